@@ -1,0 +1,50 @@
+/* Everything that the collection calls or lays out through cffi. */
+
+/* The C library. */
+long syscall(long number, ...);
+int prctl(int option, ...);
+int ioctl(int fd, unsigned long request, ...);
+int fallocate64(int fd, int mode, int64_t offset, int64_t length);
+int sync_file_range(int fd, int64_t offset, int64_t length, unsigned int flags);
+void *mmap(void *address, size_t length, int protection, int flags, int fd, long offset);
+int madvise(void *address, size_t length, int advice);
+struct iovec { uintptr_t base; size_t length; };
+ssize_t pwritev(int fd, const struct iovec *vectors, int count, long offset);
+typedef void (*entry_point)(void);
+
+/* libseccomp. */
+struct scmp_arg_cmp { unsigned int arg; int op; uint64_t datum_a, datum_b; };
+void *seccomp_init(uint32_t default_action);
+int seccomp_syscall_resolve_name(const char *name);
+int seccomp_rule_add_array(void *filter, uint32_t action, int syscall, unsigned int count,
+                           const struct scmp_arg_cmp *comparisons);
+int seccomp_load(void *filter);
+
+/* libzstd. */
+size_t ZSTD_findFrameCompressedSize(const void *source, size_t length);
+size_t ZSTD_decompress(void *target, size_t capacity, const void *source, size_t length);
+unsigned ZSTD_isError(size_t code);
+
+/* KVM on x86-64. */
+struct kvm_userspace_memory_region { uint32_t slot, flags; uint64_t guest_phys_addr, memory_size, userspace_addr; };
+struct kvm_regs {
+    uint64_t rax, rbx, rcx, rdx, rsi, rdi, rsp, rbp, r8, r9, r10, r11, r12, r13, r14, r15, rip, rflags;
+};
+struct kvm_segment {
+    uint64_t base; uint32_t limit; uint16_t selector;
+    uint8_t type, present, dpl, db, s, l, g, avl, unusable, padding;
+};
+struct kvm_dtable { uint64_t base; uint16_t limit, padding[3]; };
+struct kvm_sregs {
+    struct kvm_segment cs, ds, es, fs, gs, ss, tr, ldt;
+    struct kvm_dtable gdt, idt;
+    uint64_t cr0, cr2, cr3, cr4, cr8, efer, apic_base, interrupt_bitmap[4];
+};
+struct kvm_cpuid_entry2 { uint32_t function, index, flags, eax, ebx, ecx, edx, padding[3]; };
+struct kvm_cpuid2 { uint32_t nent, padding; struct kvm_cpuid_entry2 entries[256]; };
+struct kvm_msr_entry { uint32_t index, reserved; uint64_t data; };
+struct kvm_msrs { uint32_t nmsrs, padding; struct kvm_msr_entry entries[2]; };
+struct kvm_xcr { uint32_t xcr, reserved; uint64_t value; };
+struct kvm_xcrs { uint32_t nr_xcrs, flags; struct kvm_xcr xcrs[16]; uint64_t padding[16]; };
+/* The start of struct kvm_run, as it is after an MMIO exit. */
+struct kvm_run { uint8_t input[8]; uint32_t exit_reason, state; uint64_t cr8, apic_base, mmio_address; };

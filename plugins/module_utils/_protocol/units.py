@@ -1,0 +1,64 @@
+"""Sizes: rounding them, reading them as people type them, and showing them."""
+
+from __future__ import annotations
+
+import re
+
+from .errors import Code, DiskError
+
+SECTOR = 512
+KIB = 1 << 10
+MIB = 1 << 20
+GIB = 1 << 30
+MAX_SIZE = (1 << 63) - SECTOR
+
+_PREFIXES = "KMGTPE"
+_SIZE = re.compile(r"([0-9]{1,30})(?:([.,])([0-9]{1,30}))?\s*(?:([KMGTPE])(IB|I|B)?|B)?")
+
+
+def div_up(value: int, unit: int) -> int:
+    return -(-value // unit)
+
+
+def round_up(value: int, unit: int) -> int:
+    return div_up(value, unit) * unit
+
+
+def round_down(value: int, unit: int) -> int:
+    return value - value % unit
+
+
+def parse_size(value: object, option: str) -> int:
+    """Bytes from an integer or a text such as `1.5T`, exactly: no float is involved."""
+
+    def refuse(reason: str) -> DiskError:
+        return DiskError(Code.INVALID_ARGUMENT, f"{option}: {value!r} {reason}.")
+
+    match = _SIZE.fullmatch(str(value).strip().upper())
+    if not match:
+        raise refuse("is not a size. Give bytes as an integer, or a number and a unit such as 10G or 1.5 TiB")
+    whole, point, fraction, prefix, ending = match.groups("")
+    if point == ",":
+        raise refuse(f"is ambiguous. Write {whole}.{fraction}{prefix} or {whole}{fraction}{prefix}")
+    digits, scale = int(whole + fraction), 10 ** len(fraction)
+    power = _PREFIXES.index(prefix) + 1 if prefix else 0
+    if ending == "B":
+        number = whole + point + fraction
+        raise refuse(
+            f"is ambiguous. Write {number}{prefix} or {number}{prefix}iB for powers of 1024, "
+            f"or {digits * 1000**power // scale} for powers of 1000"
+        )
+    if not prefix and digits % scale:
+        raise refuse(f"is not a whole number of bytes. Add a unit, as in {whole}.{fraction}G")
+    size = div_up(digits << 10 * power, scale)
+    if size > MAX_SIZE:
+        raise refuse("is too large: no disk reaches 8 EiB")
+    return size
+
+
+def show_size(size: int) -> str:
+    """`50 GiB (53687091200 bytes)`."""
+    power = min((size.bit_length() - 1) // 10, len(_PREFIXES))
+    if power < 1:
+        return f"{size} bytes"
+    return f"{size / (1 << 10 * power):.4g} {_PREFIXES[power - 1]}iB ({size} bytes)"

@@ -1,0 +1,74 @@
+"""Messages on the sandbox's socket: a JSON object with a `kind`, and optional bulk data.
+
+The sandbox first says `ready`. The host then sends requests, one at a time. While it works on one, the sandbox calls:
+
+    open      device, name, role   answered by a device's facts
+    read      device, ranges       answered by the bytes, end to end
+    map       device, start        answered by the next ranges that are not holes
+    apply     patches              not answered, so planning goes on while the host copies
+    progress                       not answered; it holds off the watchdog
+
+and ends with `result` or `error`.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import struct
+from typing import Any
+
+from .errors import Code, DiskError, MissingLibraryError
+from .units import MIB
+
+Message = dict[str, Any]
+
+MAX_FIELDS = 32 * MIB
+MAX_DATA = 16 * MIB
+
+BACKING = "backing file"
+PART = "data file"
+
+_LENGTHS = struct.Struct("<II")
+
+
+class Wire:
+    def __init__(self, reader: io.BufferedIOBase, writer: io.BufferedIOBase) -> None:
+        self._reader = reader
+        self._writer = writer
+
+    def send(self, kind: str, data: bytes = b"", /, **fields: object) -> None:
+        text = json.dumps({"kind": kind, **fields}, separators=(",", ":")).encode()
+        self._writer.write(_LENGTHS.pack(len(text), len(data)) + text)
+        self._writer.write(data)
+        self._writer.flush()
+
+    def send_error(self, error: DiskError) -> None:
+        library = error.library if isinstance(error, MissingLibraryError) else None
+        self.send("error", code=error.code.value, msg=error.msg, library=library)
+
+    def receive(self) -> tuple[Message, bytes]:
+        """Raises EOFError when the peer is gone, and ValueError for anything but a message."""
+        text_length, data_length = _LENGTHS.unpack(self._read(_LENGTHS.size))
+        if text_length > MAX_FIELDS or data_length > MAX_DATA:
+            raise ValueError("an oversized message")
+        try:
+            message = json.loads(self._read(text_length))
+        except RecursionError:
+            raise ValueError("a message nested too deeply") from None
+        if not isinstance(message, dict) or not isinstance(message.get("kind"), str):
+            raise ValueError("a message without a kind")
+        return message, self._read(data_length)
+
+    def _read(self, length: int) -> bytes:
+        data = self._reader.read(length)
+        if len(data) != length:
+            raise EOFError
+        return data
+
+
+def error_from(message: Message) -> DiskError:
+    """The error that `send_error` sent. Raises ValueError for an unknown code."""
+    if message.get("library"):
+        return MissingLibraryError(str(message["library"])[:100])
+    return DiskError(Code(message.get("code")), str(message.get("msg"))[:16384])

@@ -1,0 +1,17 @@
+"""What a worker may use, and how it says why it ended."""
+
+from __future__ import annotations
+
+from .._protocol.units import MIB
+
+SOCKET = 0
+"""The worker's only file descriptor."""
+
+MEMORY_CAP = 512 * MIB
+"""Beyond what the interpreter needs to start."""
+
+WATCHDOG_SECONDS = 60.0
+"""How long a worker may go without calling the host."""
+
+EXIT_CRASHED = 70
+EXIT_OUT_OF_MEMORY = 71

@@ -1,0 +1,135 @@
+"""The host's handle on a worker: start it, watch it, and explain its end."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib.util
+import os
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+
+from .._protocol.errors import Code, DiskError, MissingLibraryError
+from .._protocol.units import MIB, show_size
+from .._protocol.wire import Wire, error_from
+from . import limits, worker
+
+KVM_DEVICE = "/dev/kvm"
+
+_PACKAGES = {"_cffi_backend": "cffi", "construct": "construct"}
+_BOOTSTRAP = "import importlib, sys; sys.path[:] = sys.argv[4:]; importlib.import_module(sys.argv[3]).main()"
+
+
+class Sandbox:
+    """A worker that is confined and waits for requests. `kind` is `kvm` or `seccomp`."""
+
+    def __init__(self, kind: str, program: str = worker.__name__) -> None:
+        self.kind = kind
+        self._socket, theirs = socket.socketpair()
+        with theirs:
+            for end in (self._socket, theirs):
+                end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 * MIB)  # Fewer exits from the guest.
+            self._process = subprocess.Popen(
+                [sys.executable, "-I", "-S", "-c", _BOOTSTRAP, kind, str(os.getpid()), program, *_import_roots()],
+                stdin=theirs.fileno(),
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.PIPE,
+                env={},
+                cwd="/",
+            )
+        self._socket.settimeout(limits.WATCHDOG_SECONDS)
+        self._streams = self._socket.makefile("rb"), self._socket.makefile("wb")
+        self._wire = Wire(*self._streams)
+        try:
+            with self.conversation() as wire:
+                greeting = wire.receive()[0]
+                if greeting["kind"] != "ready":
+                    raise error_from(greeting)
+        except DiskError as error:
+            self.close()
+            if isinstance(error, MissingLibraryError):
+                raise
+            raise _unavailable(kind, error.msg) from None
+
+    @contextlib.contextmanager
+    def conversation(self) -> Iterator[Wire]:
+        """The wire. A worker that dies, stalls or talks nonsense on it is ended, and becomes `sandbox_failed`."""
+        try:
+            yield self._wire
+        except socket.timeout:
+            cause = f"made no progress for {limits.WATCHDOG_SECONDS:g} seconds and was stopped"
+        except (EOFError, ConnectionError):
+            cause = self._cause_of_death()
+        except ValueError as error:
+            cause = f"broke the protocol ({error}) and was stopped"
+        else:
+            return
+        self.close()
+        raise DiskError(Code.SANDBOX_FAILED, f"The {self.kind} sandbox {cause}.")
+
+    @property
+    def is_closed(self) -> bool:
+        return self._process.returncode is not None
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        for stream in (*self._streams, self._socket, self._process.stderr):
+            if stream:
+                with contextlib.suppress(OSError):
+                    stream.close()
+
+    def _cause_of_death(self) -> str:
+        try:
+            complaint = self._process.communicate(timeout=5)[1]  # The worker closes stderr before it is confined.
+        except subprocess.TimeoutExpired:
+            return "hung up"
+        status = self._process.returncode
+        if status == limits.EXIT_OUT_OF_MEMORY:
+            return f"ran out of memory at its cap of {show_size(limits.MEMORY_CAP)}"
+        if status < 0:
+            return f"crashed ({signal.strsignal(-status)})"
+        if complaint.strip():
+            return f"crashed ({complaint.strip().splitlines()[-1].decode(errors='replace')})"
+        return "crashed"
+
+
+def start(choice: str, warn: Callable[[str], None]) -> Sandbox:
+    """A sandbox for the `sandbox` option. No image has been read yet, so `auto` can still fall back."""
+    for module, package in _PACKAGES.items():
+        if not importlib.util.find_spec(module):
+            raise MissingLibraryError(package)
+    if choice == "seccomp" or (choice == "auto" and not os.path.exists(KVM_DEVICE)):
+        return Sandbox("seccomp")
+    try:
+        return _start_kvm()
+    except DiskError as error:
+        if choice == "kvm" or isinstance(error, MissingLibraryError):
+            raise
+        warn(f"{error.msg} Using the seccomp sandbox instead.")
+        return Sandbox("seccomp")
+
+
+def _start_kvm() -> Sandbox:
+    machine = os.uname().machine
+    if machine != "x86_64" or sys.maxsize < 1 << 32:
+        raise _unavailable("kvm", f"it needs a 64-bit Python on x86-64, and this host is {machine}")
+    if not os.path.exists(KVM_DEVICE):
+        raise _unavailable("kvm", f"{KVM_DEVICE} does not exist. Enable virtualization and load the kvm module")
+    if not os.access(KVM_DEVICE, os.R_OK | os.W_OK):
+        raise _unavailable("kvm", f"this user may not open {KVM_DEVICE}. Add it to the group that owns the device")
+    return Sandbox("kvm")
+
+
+def _unavailable(kind: str, reason: str) -> DiskError:
+    return DiskError(Code.SANDBOX_UNAVAILABLE, f"The {kind} sandbox cannot start: {reason.rstrip('.')}.")
+
+
+def _import_roots() -> list[str]:
+    """Where this collection came from (a folder, or Ansible's payload zip), then all else that this process sees."""
+    root = os.path.abspath(__file__)
+    for _level in __name__.split("."):
+        root = os.path.dirname(root)
+    return [root, *(entry for entry in sys.path if os.path.isabs(entry))]
