@@ -1,0 +1,153 @@
+"""Files as the sandbox sees them: numbers that the host reads from and writes to."""
+
+from __future__ import annotations
+
+import bisect
+from array import array
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+
+from .._protocol import patches
+from .._protocol.errors import Code, DiskError
+from .._protocol.patches import Patch, Sync, Write
+from .._protocol.units import MIB
+from .._protocol.wire import Message, Wire, error_from
+
+_READ_BATCH = 4 * MIB
+_WRITE_BATCH = 2 * MIB
+_PATCH_BATCH = 512
+_CACHE_SIZE = 16 * MIB
+
+
+class Host:
+    """The sandbox's end of the wire, for one request. Reads see every patch up to the last `Sync`."""
+
+    def __init__(self, wire: Wire) -> None:
+        self._wire = wire
+        self._cache: OrderedDict[tuple[int, int, int], bytes] = OrderedDict()
+        self._cached = 0
+        self.devices: dict[int, Device] = {}
+
+    def device(self, facts: Message) -> Device:
+        """The one object for a file that the host has opened."""
+        return self.devices.setdefault(facts["number"], Device(self, facts))
+
+    def call(self, kind: str, **fields: object) -> tuple[Message, bytes]:
+        self._wire.send(kind, **fields)
+        answer, data = self._wire.receive()
+        if answer["kind"] == "error":
+            raise error_from(answer)
+        return answer, data
+
+    def heartbeat(self) -> None:
+        self._wire.send("progress")
+
+    def apply(self, plan: Iterable[Patch]) -> None:
+        batch: list[Patch] = []
+        weight = 0
+        for patch in _in_pieces(plan):
+            batch.append(patch)
+            weight += patch.length if isinstance(patch, Write) else 0
+            if isinstance(patch, Sync):
+                self._cache.clear()
+                self._cached = 0
+            if isinstance(patch, Sync) or weight >= _WRITE_BATCH or len(batch) >= _PATCH_BATCH:
+                self._send(batch)
+                batch, weight = [], 0
+        self._send(batch)
+
+    def recall(self, key: tuple[int, int, int]) -> bytes | None:
+        if key in self._cache:
+            self._cache.move_to_end(key)
+        return self._cache.get(key)
+
+    def remember(self, key: tuple[int, int, int], data: bytes) -> None:
+        self._cached += len(data) - len(self._cache.pop(key, b""))
+        self._cache[key] = data
+        while self._cached > _CACHE_SIZE:
+            self._cached -= len(self._cache.popitem(last=False)[1])
+
+    def _send(self, batch: list[Patch]) -> None:
+        if batch:
+            rows, data = patches.encode(batch)
+            self._wire.send("apply", data, patches=rows)
+
+
+def _in_pieces(plan: Iterable[Patch]) -> Iterator[Patch]:
+    for patch in plan:
+        if isinstance(patch, Write) and patch.length > _WRITE_BATCH:
+            for at in range(0, patch.length, _WRITE_BATCH):
+                yield Write(patch.device, patch.offset + at, patch.data[at : at + _WRITE_BATCH])
+        else:
+            yield patch
+
+
+class Device:
+    """A file or block device. Its facts are those of the moment it was opened. It reads as zeros past its end."""
+
+    def __init__(self, host: Host, facts: Message) -> None:
+        self.host = host
+        self.number: int = facts["number"]
+        self.name: str = facts["name"]
+        self.length: int = facts["length"]
+        self.usage: int = facts["usage"]
+        self.is_block: bool = facts["is_block"]
+
+    def open(self, name: str, role: str) -> Device:
+        """A file that this one refers to."""
+        return self.host.device(self.host.call("open", device=self.number, name=name, role=role)[0])
+
+    def read(self, offset: int, length: int) -> bytes:
+        if length > _READ_BATCH:
+            end = offset + length
+            return b"".join(self.read(at, min(_READ_BATCH, end - at)) for at in range(offset, end, _READ_BATCH))
+        return self.host.call("read", device=self.number, ranges=[(offset, length)])[1]
+
+    def read_each(self, offsets: Iterable[int], length: int) -> Iterator[tuple[int, bytes]]:
+        """Many tables of one size, with their offsets, in few calls."""
+        batch: list[int] = []
+        for offset in offsets:
+            batch.append(offset)
+            if len(batch) * length >= _READ_BATCH // 2:
+                yield from self._read_batch(batch, length)
+                batch = []
+        yield from self._read_batch(batch, length)
+
+    def read_table(self, offset: int, length: int, upcoming: Iterable[int] = ()) -> bytes:
+        """A cached read. If it must ask the host, it also fetches the tables at `upcoming`."""
+        data = self.host.recall((self.number, offset, length))
+        if data is None:
+            tables = dict(self.read_each((offset, *upcoming), length))
+            for at, table in tables.items():
+                self.host.remember((self.number, at, length), table)
+            data = tables[offset]
+        return data
+
+    def stored(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        """The start and end of each part of a range that is not a hole."""
+        edges = self._edges
+        index = bisect.bisect_right(edges, start) & ~1
+        while index < len(edges) and edges[index] < end:
+            yield max(start, edges[index]), min(end, edges[index + 1])
+            index += 2
+
+    def error(self, code: Code, cause: str) -> DiskError:
+        return DiskError(code, f"{self.name} {cause}")
+
+    def corrupt(self, cause: str) -> DiskError:
+        return self.error(Code.CORRUPT, f"is damaged: {cause}. Restore it from a copy, or see image_check.")
+
+    def _read_batch(self, offsets: Sequence[int], length: int) -> Iterator[tuple[int, bytes]]:
+        if offsets:
+            data = self.host.call("read", device=self.number, ranges=[(offset, length) for offset in offsets])[1]
+            for index, offset in enumerate(offsets):
+                yield offset, data[index * length : (index + 1) * length]
+
+    @cached_property
+    def _edges(self) -> array[int]:
+        """Where data starts, where it ends, where it starts again, and so on."""
+        edges = array("Q")
+        while more := self.host.call("map", device=self.number, start=edges[-1] if edges else 0)[0]["edges"]:
+            edges.extend(more)
+        return edges

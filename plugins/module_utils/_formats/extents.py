@@ -1,0 +1,101 @@
+"""The vocabulary in which formats say what is where."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from enum import Enum
+from typing import NamedTuple, Protocol
+
+from .._protocol.patches import Copy, Patch, Write, Zero
+from .._protocol.units import MIB, round_down
+from .device import Device
+
+
+class Source(Protocol):
+    """Where data is: a device, or something that has to be decoded first."""
+
+    def read(self, offset: int, length: int) -> bytes: ...
+
+
+class Kind(Enum):
+    DATA = "data"
+    ZERO = "zero"
+    """Reads as zeros, and hides the layers below."""
+    UNALLOCATED = "unallocated"
+    """Reads as the layers below do."""
+
+
+DATA, ZERO, UNALLOCATED = Kind.DATA, Kind.ZERO, Kind.UNALLOCATED
+
+
+class Extent(NamedTuple):
+    """A range of the virtual disk. Data starts at `offset` in `source`; the other kinds have no source."""
+
+    start: int
+    end: int
+    kind: Kind
+    source: Source | None = None
+    offset: int = 0
+
+    @property
+    def length(self) -> int:
+        return self.end - self.start
+
+    def clip(self, start: int, end: int) -> Extent:
+        """The part within a range that it overlaps."""
+        start = max(start, self.start)
+        return Extent(start, min(end, self.end), self.kind, self.source, self.offset + start - self.start)
+
+    def read(self) -> bytes:
+        return self.source.read(self.offset, self.length) if self.source else bytes(self.length)
+
+
+class Layer(Protocol):
+    @property
+    def size(self) -> int: ...
+
+    def extents(self, start: int, end: int) -> Iterator[Extent]:
+        """Extents that cover a range within `size`: in order, with no gaps, and none empty."""
+        ...
+
+
+def split(extents: Iterable[Extent], unit: int) -> Iterator[Extent]:
+    """Cut extents so that none crosses a multiple of `unit`."""
+    for extent in extents:
+        first = round_down(extent.start, unit)
+        if extent.end <= first + unit:
+            yield extent
+        else:
+            for start in range(first, extent.end, unit):
+                yield extent.clip(start, start + unit)
+
+
+def within(extents: Iterable[Extent], start: int, end: int) -> Iterator[Extent]:
+    return (extent.clip(start, end) for extent in extents if extent.start < end and extent.end > start)
+
+
+def without_holes(extents: Iterable[Extent]) -> Iterator[Extent]:
+    """Turn data that is a hole in its file into zero extents."""
+    for extent in extents:
+        if not isinstance(extent.source, Device):
+            yield extent
+            continue
+        position, shift = extent.start, extent.start - extent.offset
+        for start, end in extent.source.stored(extent.offset, extent.offset + extent.length):
+            if position < start + shift:
+                yield Extent(position, start + shift, ZERO)
+            position = end + shift
+            yield extent.clip(start + shift, position)
+        if position < extent.end:
+            yield Extent(position, extent.end, ZERO)
+
+
+def store(extent: Extent, target: Device, offset: int) -> Iterator[Patch]:
+    """Put an extent's bytes at `offset` in `target`. Only data that must be decoded passes through the sandbox."""
+    if extent.source is None:
+        yield Zero(target.number, offset, extent.length)
+    elif isinstance(extent.source, Device):
+        yield Copy(target.number, offset, extent.length, extent.source.number, extent.offset)
+    else:
+        for piece in split([extent], 2 * MIB):
+            yield Write(target.number, offset + piece.start - extent.start, piece.read())

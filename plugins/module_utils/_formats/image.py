@@ -1,0 +1,141 @@
+"""What every format offers. Operations know images only through this class."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+from .._protocol.errors import Code
+from .._protocol.patches import Patch
+from .._protocol.units import SECTOR
+from .._protocol.wire import BACKING
+from .device import Device
+from .extents import Extent, Layer
+from .stack import Stack
+
+Changes = Callable[[int, int], Iterator[Extent]]
+"""The data and zero extents to take in between two offsets, in order. A writer may ask more than once."""
+
+_PROBLEMS_LISTED = 100
+
+
+def no_changes(_start: int, _end: int) -> Iterator[Extent]:
+    return iter(())
+
+
+class Backing(NamedTuple):
+    """An image's reference to its parent, as it is recorded."""
+
+    name: str
+    format: str | None
+
+
+class Snapshot(NamedTuple):
+    id: str
+    name: str
+    layer: Layer
+
+
+@dataclass
+class Report:
+    """What a check found."""
+
+    corruptions: int = 0
+    leaks: int = 0
+    image_end_offset: int = 0
+    problems: list[str] = field(default_factory=list)
+
+    def add(self, problem: str, *, corruptions: int = 0, leaks: int = 0) -> None:
+        self.corruptions += corruptions
+        self.leaks += leaks
+        if len(self.problems) < _PROBLEMS_LISTED:
+            self.problems.append(problem)
+
+    def take(self, other: Report) -> None:
+        vars(self).update(vars(other), problems=list(other.problems))
+
+
+class Image(ABC):
+    """One layer of a chain.
+
+    The methods that yield patches are run twice, each time on a freshly opened image: first as a rehearsal, in which
+    nothing is written, and then for real. So they raise whatever they will raise in the rehearsal, and where and how
+    much they write never depends on reading back their own patches. An image is spent after one such call.
+    After a crash at any point the disk reads as before or as after, and the same call completes the work.
+    """
+
+    format: ClassVar[str]
+    preallocations: ClassVar[tuple[str, ...]] = ("off", "falloc", "full")
+
+    sector = SECTOR
+    backing: Backing | None = None
+
+    def __init__(self, device: Device, size: int) -> None:
+        self.device = device
+        self.size = size
+
+    @abstractmethod
+    def extents(self, start: int, end: int) -> Iterator[Extent]:
+        """See `Layer`."""
+
+    def describe(self) -> dict[str, object]:
+        """The format's share of an image_info entry."""
+        return {
+            "format": self.format,
+            "subformat": None,
+            "virtual_size": self.size,
+            "cluster_size": None,
+            "backing_file": self.backing and self.backing.name,
+            "backing_format": self.backing and self.backing.format,
+            "snapshots": [],
+            "bitmaps": [],
+            "dirty": False,
+            "corrupt": False,
+            "encrypted": False,
+            "details": {},
+        }
+
+    def open_backing(self, backing: Backing) -> Device:
+        return self.device.open(backing.name, BACKING)
+
+    def accept_parent(self, parent: Image) -> None:  # noqa: B027
+        """Raise unless `parent` is the very image that this one was made on, where the format can tell."""
+
+    def require_readable(self) -> None:  # noqa: B027
+        """Raise if the image can be described but not read."""
+
+    def verify(self) -> None:  # noqa: B027
+        """Raise unless all of the image's content can be trusted, before it is copied and the original given up."""
+
+    def snapshots(self) -> list[Snapshot]:
+        return []
+
+    def as_measured(self, layer: Layer) -> Layer:
+        """`layer`, which is this image or one of its snapshots, with what qemu-img measure counts as data."""
+        return layer
+
+    @abstractmethod
+    def grow(self, size: int, below: Stack, preallocation: str) -> Iterator[Patch]:
+        """The added range reads as zeros, whatever the file or the layers `below` hold there."""
+
+    @abstractmethod
+    def shrink(self, size: int) -> Iterator[Patch]:
+        """With the present size, this completes a shrink that was interrupted, and otherwise yields nothing."""
+
+    @abstractmethod
+    def absorb(self, changes: Changes, size: int, below: Stack) -> Iterator[Patch]:
+        """Take in `changes` and grow to `size`, durably. After a crash, changed ranges may hold either content."""
+
+    def relink(self, name: str, parent: Image) -> Iterator[Patch]:
+        """Rest on `parent`, which has just absorbed what lay between, and is found under `name`."""
+        raise self.device.error(Code.UNSUPPORTED, f"is {self.format}, which has no backing file.")
+
+    def empty(self, name: str, parent: Image) -> Iterator[Patch]:
+        """As `relink`, and then let go of all data. Yields nothing if that is so already."""
+        raise self.device.error(Code.UNSUPPORTED, f"is {self.format}, which has no backing file.")
+
+    def check(self, found: Report, left: Report, repair: str) -> Iterator[Patch]:
+        """Fill in what is `found` now, yield the repairs, and fill in what is `left` after them."""
+        raise self.device.error(Code.UNSUPPORTED, f"is {self.format}, which has no metadata to check.")

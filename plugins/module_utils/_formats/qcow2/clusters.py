@@ -1,0 +1,117 @@
+"""Reading the map from guest to host clusters that hangs off one L1 table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ..._protocol.units import MIB, div_up
+from ..device import Device
+from ..extents import DATA, UNALLOCATED, ZERO, Extent
+from ..runs import WORD, bit_runs, word_at
+from . import layout
+from .compression import CompressedCluster
+from .header import Header
+from .layout import OFFSET_MASK
+from .tables import WHOLE, Codec, Mapping
+
+_L1_PAGE = 1024
+_READ_AHEAD = 1 * MIB
+
+
+class ClusterMap:
+    """A `Layer`: the active disk, or a snapshot. It also answers for ranges past its size."""
+
+    def __init__(self, header: Header, data: Device, l1_offset: int, l1_size: int, size: int) -> None:
+        self.size = size
+        self.header = header
+        self.data = data
+        self.codec = Codec(header)
+        self.l1_offset = l1_offset
+        self.l1_size = l1_size
+        self._held: bytearray | None = None
+
+    def hold_l1(self) -> bytearray:
+        """The whole L1 table, for a writer to change. From now on this map reads it from there."""
+        if self._held is None:
+            self._held = bytearray(self.header.device.read(self.l1_offset, self.l1_size * WORD))
+        return self._held
+
+    def extents(self, start: int, end: int) -> Iterator[Extent]:
+        cluster, span = self.header.cluster_size, self.header.l2_span
+        position = start
+        for index, table in self.tables(start // span, div_up(end, span)):
+            base = index * span
+            if position < base:
+                yield Extent(position, base, UNALLOCATED)
+                position = base
+            stop = min(end, base + span)
+            for mapping in self.codec.decode(table, (position - base) // cluster, div_up(stop - base, cluster)):
+                for extent in self._extents_of(mapping, base + mapping.first * cluster):
+                    if start <= extent.start and extent.end <= end:
+                        yield extent
+                    elif extent.start < end and extent.end > start:
+                        yield extent.clip(start, end)
+            position = stop
+        if position < end:
+            yield Extent(position, end, UNALLOCATED)
+
+    def tables(self, first: int, beyond: int) -> Iterator[tuple[int, bytes]]:
+        """The L1 index and content of each L2 table in a range of indices."""
+        header, beyond = self.header, min(beyond, self.l1_size)
+        while first < beyond:
+            stop = min(beyond, first - first % _L1_PAGE + _L1_PAGE)
+            found = self._table_offsets(first, stop)
+            for number, (index, offset) in enumerate(found):
+                ahead = range(number + 1, min(len(found), number + _READ_AHEAD // header.cluster_size))
+                yield index, header.device.read_table(offset, header.cluster_size, (found[i][1] for i in ahead))
+            first = stop
+
+    def is_misplaced(self, mapping: Mapping, guest: int) -> bool:
+        """In a data file, every cluster is at its guest offset."""
+        return self.data is not self.header.device and mapping.host not in (None, guest)
+
+    def is_cut_off(self, mapping: Mapping) -> bool:
+        """Whether one of the clusters with data lies wholly past the end of its file."""
+        last = (mapping.host or 0) + (mapping.clusters - 1) * self.header.cluster_size
+        return bool(mapping.stored) and last >= self.data.length
+
+    def _table_offsets(self, first: int, beyond: int) -> list[tuple[int, int]]:
+        header, page_start = self.header, first - first % _L1_PAGE
+        if self._held is None:
+            length = min(_L1_PAGE, self.l1_size - page_start) * WORD
+            page = header.device.read_table(self.l1_offset + page_start * WORD, length)
+            entries = page[(first - page_start) * WORD : (beyond - page_start) * WORD]
+        else:
+            entries = bytes(self._held[first * WORD : beyond * WORD])
+        found = []
+        for start, count, entry in self.codec.l1_runs(entries):
+            if fault := self.codec.l1_fault(entry):
+                raise header.device.corrupt(f"L1 entry {first + start} {fault}")
+            if entry & OFFSET_MASK:
+                header.require_table("L2 table", entry & OFFSET_MASK, count * header.cluster_size)
+                found += [(first + i, word_at(entries, i) & OFFSET_MASK) for i in range(start, start + count)]
+        return found
+
+    def _extents_of(self, mapping: Mapping, start: int) -> Iterator[Extent]:
+        cluster, host = self.header.cluster_size, mapping.host or 0
+        end = start + mapping.clusters * cluster
+        if mapping.fault or self.is_misplaced(mapping, start):
+            raise self.header.device.corrupt(f"the L2 entry for offset {start:#x} {mapping.fault or 'is misplaced'}")
+        if self.is_cut_off(mapping):
+            raise self.data.corrupt(
+                f"the data for offset {start:#x} lies past the end of the file, which may be cut off"
+            )
+        if mapping.compressed_length:
+            yield Extent(start, end, DATA, CompressedCluster(self.header, host, mapping.compressed_length))
+        elif mapping.stored == WHOLE:
+            yield Extent(start, end, DATA, self.data, host)
+        elif not mapping.stored and mapping.zero in (0, WHOLE):
+            yield Extent(start, end, ZERO if mapping.zero else UNALLOCATED)
+        else:
+            unit, rest = cluster // layout.SUBCLUSTERS, WHOLE & ~(mapping.stored | mapping.zero)
+            masks = ((mapping.stored, DATA), (mapping.zero, ZERO), (rest, UNALLOCATED))
+            pattern = sorted((low * unit, high * unit, kind) for mask, kind in masks for low, high in bit_runs(mask))
+            for at in range(0, end - start, cluster):
+                for low, high, kind in pattern:
+                    source = self.data if kind is DATA else None
+                    yield Extent(start + at + low, start + at + high, kind, source, host + at + low)

@@ -1,0 +1,134 @@
+"""A reference count for every cluster of a file of any size, in bounded memory."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import zlib
+from array import array
+from collections import OrderedDict
+from collections.abc import Iterator, Sequence
+from typing import Union
+
+CHUNK = 1 << 15
+
+Values = Union[bytearray, "array[int]"]
+"""A byte per count, or eight where some count needs more."""
+
+
+@functools.cache
+def _shift(delta: int) -> tuple[bytes, bytes]:
+    """A table that adds `delta` to a byte, and the bytes for which the sum fits."""
+    fitting = bytes(value for value in range(256) if 0 <= value + delta < 256)
+    return bytes((value + delta) % 256 for value in range(256)), fitting
+
+
+class Counts:
+    """Counts are kept in chunks. Those beyond `budget` chunks are deflated, which shrinks typical ones 200 times."""
+
+    def __init__(self, budget: int) -> None:
+        self._budget = budget
+        self._hot: OrderedDict[int, Values] = OrderedDict()
+        self._cold: dict[int, bytes] = {}
+
+    def __getitem__(self, cluster: int) -> int:
+        return self.read(cluster, 1)[0]
+
+    def add(self, first: int, clusters: int, delta: int = 1) -> None:
+        for number, start, stop in _pieces(first, clusters):
+            chunk = self._chunk(number)
+            if isinstance(chunk, bytearray) and abs(delta) < 256:
+                table, fitting = _shift(delta)
+                old = chunk[start:stop]
+                if not old.translate(None, fitting):
+                    chunk[start:stop] = old.translate(table)
+                    continue
+            wide = self._hot[number] = chunk if isinstance(chunk, array) else array("q", list(chunk))
+            wide[start:stop] = array("q", [value + delta for value in wide[start:stop]])
+
+    def read(self, first: int, clusters: int) -> Values:
+        parts = [
+            self._chunk(number)[start:stop] if number in self._hot or number in self._cold else bytearray(stop - start)
+            for number, start, stop in _pieces(first, clusters)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        if all(isinstance(part, bytearray) for part in parts):
+            return bytearray().join(parts)
+        return array("q", itertools.chain.from_iterable(parts))
+
+    def runs(self, first: int, clusters: int) -> Iterator[tuple[int, int, int]]:
+        """The first cluster, length and count of each run of equal counts. Runs also end where chunks do."""
+        for number, start, stop in _pieces(first, clusters):
+            position = number * CHUNK + start
+            for length, value in equal_runs(self.read(position, stop - start)):
+                yield position, length, value
+                position += length
+
+    def used(self) -> Iterator[tuple[int, int, int]]:
+        """All `runs` whose count is not zero."""
+        for number in self.chunks():
+            yield from (run for run in self.runs(number * CHUNK, CHUNK) if run[2])
+
+    def chunks(self) -> list[int]:
+        """The numbers of the chunks that were ever touched, in order."""
+        return sorted([*self._hot, *self._cold])
+
+    def end(self) -> int:
+        """The cluster after the last one in use."""
+        for number in reversed(self.chunks()):
+            if length := len(flags(self._chunk(number)).rstrip(b"\0")):
+                return number * CHUNK + length
+        return 0
+
+    def next_free(self, cluster: int) -> int:
+        while True:
+            number, start = divmod(cluster, CHUNK)
+            found = flags(self._chunk(number)).find(0, start)
+            if found >= 0:
+                return number * CHUNK + found
+            cluster = (number + 1) * CHUNK
+
+    def free_run(self, first: int, most: int) -> int:
+        """How many clusters from `first` on are free, up to `most`."""
+        return most - len(flags(self.read(first, most)).lstrip(b"\0"))
+
+    def _chunk(self, number: int) -> Values:
+        chunk = self._hot.get(number)
+        if chunk is None:
+            if len(self._hot) >= self._budget:
+                oldest, values = self._hot.popitem(last=False)
+                self._cold[oldest] = zlib.compress(values, 1)
+            data = zlib.decompress(self._cold.pop(number)) if number in self._cold else bytes(CHUNK)
+            chunk = self._hot[number] = bytearray(data) if len(data) == CHUNK else array("q", data)
+        return chunk
+
+
+def flags(values: Values) -> bytearray:
+    """A byte for each count, which is zero where the count is."""
+    return values if isinstance(values, bytearray) else bytearray(map(bool, values))
+
+
+def equal_runs(values: Sequence[int]) -> Iterator[tuple[int, int]]:
+    """The length and value of each run of equal values."""
+    if not isinstance(values, bytearray):
+        yield from ((sum(1 for _ in group), value) for value, group in itertools.groupby(values))
+        return
+    position = 0
+    while position < len(values):
+        start, value = position, values[position : position + 1]
+        while True:
+            window = values[position : position + 1024]
+            rest = window.lstrip(value)
+            position += len(window) - len(rest)
+            if rest or not window:
+                break
+        yield position - start, value[0]
+
+
+def _pieces(first: int, clusters: int) -> Iterator[tuple[int, int, int]]:
+    while clusters > 0:
+        number, start = divmod(first, CHUNK)
+        length = min(clusters, CHUNK - start)
+        yield number, start, start + length
+        first, clusters = first + length, clusters - length

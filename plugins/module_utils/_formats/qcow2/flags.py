@@ -1,0 +1,51 @@
+"""The COPIED flag, by which an entry of the active map says that its cluster has a refcount of exactly one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+from ..._protocol.patches import Patch, Write
+from ..runs import WORD, progression, word_at
+from .clusters import ClusterMap
+from .layout import COPIED, OFFSET_MASK
+
+Refcounts = Callable[[int, int], Iterator[tuple[int, int]]]
+"""The length and value of each run of refcounts, given a first cluster and a number of clusters."""
+
+
+def correct(active: ClusterMap, refcounts: Refcounts) -> Iterator[tuple[int, Patch]]:
+    """For each table with flags that `refcounts` contradict: how many, and the patch that puts them right."""
+    header, codec, l1 = active.header, active.codec, active.hold_l1()
+    cluster, device = header.cluster_size, header.device.number
+
+    def wrong_runs(host: int, clusters: int, copied: bool) -> Iterator[tuple[int, int]]:
+        position = 0
+        for length, refcount in refcounts(host // cluster, clusters):
+            if (refcount == 1) != copied:
+                yield position, length
+            position += length
+
+    for index, count, entry in codec.l1_runs(bytes(l1)):
+        if entry & OFFSET_MASK:
+            for start, length in wrong_runs(entry & OFFSET_MASK, count, bool(entry & COPIED)):
+                at = (index + start) * WORD
+                words = l1[at : at + length * WORD] = progression((entry ^ COPIED) + start * cluster, cluster, length)
+                yield length, Write(device, active.l1_offset + at, words)
+
+    for index, entries in active.tables(0, active.l1_size):
+        table, wrong = bytearray(entries), 0
+        for old in codec.decode(entries, 0, header.l2_entries):
+            if old.host is None or old.compressed_length:
+                continue
+            if active.data is header.device:
+                found = list(wrong_runs(old.host, old.clusters, old.copied))
+            else:
+                found = [] if old.copied else [(0, old.clusters)]
+            for start, length in found:
+                host = old.host + start * cluster
+                codec.encode(
+                    table, old._replace(first=old.first + start, clusters=length, host=host, copied=not old.copied)
+                )
+                wrong += length
+        if wrong:
+            yield wrong, Write(device, word_at(l1, index) & OFFSET_MASK, bytes(table))

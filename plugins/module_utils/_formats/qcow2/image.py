@@ -1,0 +1,118 @@
+"""qcow2 versions 2 and 3, as an `Image`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ..._protocol.errors import Code
+from ..._protocol.patches import Patch
+from ..device import Device
+from ..extents import Extent, Layer, without_holes
+from ..image import Backing, Changes, Image, Report, Snapshot, no_changes
+from ..stack import Stack
+from . import layout, refblocks
+from .check import check
+from .metadata import Metadata
+from .writer import Writer, verified
+
+_QEMU_NAMES = {"vhd": "vpc"}
+
+
+class Qcow2(Image):
+    format = "qcow2"
+    preallocations = ("off", "metadata", "falloc", "full")
+
+    def __init__(self, device: Device) -> None:
+        self.metadata = Metadata(device)
+        self._header = header = self.metadata.header
+        super().__init__(device, header.size)
+        if header.backing_name:
+            self.backing = Backing(header.backing_name, header.text(layout.EXT_BACKING_FORMAT))
+
+    def extents(self, start: int, end: int) -> Iterator[Extent]:
+        return self.metadata.active.extents(start, end)
+
+    def describe(self) -> dict[str, object]:
+        header = self._header
+        return {
+            **super().describe(),
+            "subformat": f"v{header.version}",
+            "cluster_size": header.cluster_size,
+            "snapshots": [
+                {
+                    "id": entry.id,
+                    "name": entry.name,
+                    "virtual_size": self.size if entry.disk_size is None else entry.disk_size,
+                    "vm_state_size": entry.vm_state_size,
+                    "date": entry.date,
+                }
+                for entry in self.metadata.snapshots
+            ],
+            "bitmaps": [
+                {"name": b.name, "granularity": b.granularity, "enabled": b.enabled, "in_use": b.in_use}
+                for b in self.metadata.bitmaps.bitmaps
+            ],
+            "dirty": header.has(layout.DIRTY),
+            "corrupt": header.has(layout.CORRUPT),
+            "encrypted": bool(header.fields["crypt_method"]),
+            "details": {
+                "refcount_bits": header.refcount_bits,
+                "extended_l2": header.extended,
+                "lazy_refcounts": bool(header.fields["compatible_features"] & layout.LAZY_REFCOUNTS),
+                "compression_type": header.compression,
+                "data_file": header.text(layout.EXT_DATA_FILE),
+                "data_file_raw": header.has_raw_data_file,
+            },
+        }
+
+    def require_readable(self) -> None:
+        if method := self._header.fields["crypt_method"]:
+            name = {1: "AES", 2: "LUKS"}.get(method, f"method {method}")
+            raise self.device.error(Code.UNSUPPORTED, f"is encrypted ({name}), and encrypted images are not supported.")
+        if self._header.has_raw_data_file and self.backing:
+            raise self.device.corrupt("it has both a raw data file and a backing file")
+        _ = self.metadata.active  # This opens the data file.
+
+    def verify(self) -> None:
+        verified(self.metadata)
+
+    def snapshots(self) -> list[Snapshot]:
+        return [Snapshot(entry.id, entry.name, self.metadata.snapshot_map(entry)) for entry in self.metadata.snapshots]
+
+    def as_measured(self, layer: Layer) -> Layer:
+        """qemu asks the filesystem for holes only if the file takes clearly less space than its refcounts say."""
+        real = self.device.usage // self._header.cluster_size
+        is_preallocated = refblocks.count_in_use(self._header) >= max(real * 10 // 9, real + 2)
+        return _WithoutHoles(layer) if is_preallocated else layer
+
+    def grow(self, size: int, below: Stack, preallocation: str) -> Iterator[Patch]:
+        return Writer.open(self.metadata).absorb(no_changes, size, below, preallocation)
+
+    def shrink(self, size: int) -> Iterator[Patch]:
+        return Writer.open(self.metadata).shrink(size)
+
+    def absorb(self, changes: Changes, size: int, below: Stack) -> Iterator[Patch]:
+        return Writer.open(self.metadata).absorb(changes, size, below)
+
+    def relink(self, name: str, parent: Image) -> Iterator[Patch]:
+        return Writer.open(self.metadata).relink(_link_to(name, parent))
+
+    def empty(self, name: str, parent: Image) -> Iterator[Patch]:
+        is_linked = self.backing and self.backing.name == name
+        return Writer.open(self.metadata).empty(None if is_linked else _link_to(name, parent))
+
+    def check(self, found: Report, left: Report, repair: str) -> Iterator[Patch]:
+        return check(self.metadata, found, left, repair)
+
+
+def _link_to(name: str, parent: Image) -> Backing:
+    return Backing(name, _QEMU_NAMES.get(parent.format, parent.format))
+
+
+class _WithoutHoles:
+    def __init__(self, layer: Layer) -> None:
+        self.size = layer.size
+        self._layer = layer
+
+    def extents(self, start: int, end: int) -> Iterator[Extent]:
+        return without_holes(self._layer.extents(start, end))

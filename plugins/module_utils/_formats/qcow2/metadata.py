@@ -1,0 +1,57 @@
+"""The parts of one qcow2 image, each read when it is first needed."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from ..._protocol.errors import Code
+from ..._protocol.wire import PART
+from ..device import Device
+from . import layout
+from .bitmaps import Directory, read_directory
+from .clusters import ClusterMap
+from .header import Header
+from .snapshots import Entry, read_table
+
+
+class Metadata:
+    def __init__(self, device: Device) -> None:
+        self.header = Header(device)
+
+    @cached_property
+    def active(self) -> ClusterMap:
+        header = self.header
+        return ClusterMap(
+            header, self._open_data(), header.fields["l1_table_offset"], header.fields["l1_size"], header.size
+        )
+
+    @cached_property
+    def bitmaps(self) -> Directory:
+        return read_directory(self.header)
+
+    @property
+    def snapshots(self) -> list[Entry]:
+        return self._snapshot_table[0]
+
+    @property
+    def snapshot_table_length(self) -> int:
+        return self._snapshot_table[1]
+
+    def snapshot_map(self, entry: Entry) -> ClusterMap:
+        size = self.header.size if entry.disk_size is None else entry.disk_size
+        return ClusterMap(self.header, self.active.data, entry.l1_offset, entry.l1_size, size)
+
+    @cached_property
+    def _snapshot_table(self) -> tuple[list[Entry], int]:
+        return read_table(self.header)
+
+    def _open_data(self) -> Device:
+        device = self.header.device
+        if not self.header.has(layout.EXTERNAL_DATA):
+            return device
+        name = self.header.text(layout.EXT_DATA_FILE)
+        if not name:
+            raise device.error(
+                Code.UNSUPPORTED, "keeps its data in another file, and does not record that file's name."
+            )
+        return device.open(name, PART)

@@ -1,0 +1,64 @@
+"""The table of internal snapshots."""
+
+from __future__ import annotations
+
+import os
+from typing import NamedTuple
+
+from ..._protocol.units import KIB, SECTOR, round_down, round_up
+from ..runs import WORD
+from . import layout
+from .header import Header
+from .layout import SNAPSHOT, SNAPSHOT_EXTRA
+
+_READ_AHEAD = 64 * KIB
+
+
+class Entry(NamedTuple):
+    id: str
+    name: str
+    l1_offset: int
+    l1_size: int
+    disk_size: int | None
+    """None in the oldest images, whose snapshots have whatever size the disk has."""
+    vm_state_size: int
+    date: int
+
+
+def read_table(header: Header) -> tuple[list[Entry], int]:
+    """The snapshots, and the length of their table."""
+    device, offset, count = header.device, header.fields["snapshots_offset"], header.fields["nb_snapshots"]
+    if count > layout.MAX_SNAPSHOTS:
+        raise device.corrupt(f"it claims {count} snapshots, more than the format's {layout.MAX_SNAPSHOTS}")
+    header.require_table("snapshot table", offset, count * SNAPSHOT.sizeof())
+    table, position = bytearray(), 0
+
+    def take(length: int) -> bytes:
+        nonlocal position
+        position += length
+        if position > layout.MAX_SNAPSHOT_TABLE_BYTES:
+            raise device.corrupt("its snapshot table is longer than the format allows")
+        if position > len(table):
+            table.extend(device.read(offset + len(table), position - len(table) + _READ_AHEAD))
+        return bytes(table[position - length : position])
+
+    entries: list[Entry] = []
+    for _number in range(count):
+        position = round_up(position, WORD)
+        fixed = SNAPSHOT.parse(take(SNAPSHOT.sizeof()))
+        if fixed.extra_data_size > layout.MAX_SNAPSHOT_EXTRA or fixed.l1_size * WORD > layout.MAX_L1_BYTES:
+            raise device.corrupt(f"snapshot number {len(entries) + 1} has an invalid entry")
+        extra = SNAPSHOT_EXTRA.parse(take(fixed.extra_data_size).ljust(SNAPSHOT_EXTRA.sizeof(), b"\0"))
+        entry = Entry(
+            id=os.fsdecode(take(fixed.id_size)),
+            name=os.fsdecode(take(fixed.name_size)),
+            l1_offset=fixed.l1_table_offset,
+            l1_size=fixed.l1_size,
+            disk_size=round_down(extra.disk_size, SECTOR) if fixed.extra_data_size >= SNAPSHOT_EXTRA.sizeof() else None,
+            vm_state_size=extra.vm_state_size if fixed.extra_data_size >= WORD else fixed.vm_state_size,
+            date=fixed.date_seconds,
+        )
+        header.require_table(f"L1 table of snapshot {entry.name!r}", entry.l1_offset, entry.l1_size * WORD)
+        entries.append(entry)
+    header.require_table("snapshot table", offset, position)
+    return entries, position

@@ -1,0 +1,170 @@
+"""Each change to a qcow2 image, as a sequence of steps that are safe to interrupt."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ..._protocol.errors import Code
+from ..._protocol.patches import Patch, Sync, Truncate, Write
+from ..._protocol.units import div_up, round_up, show_size
+from ..extents import ZERO, Extent
+from ..image import Backing, Changes, no_changes
+from ..runs import WORD
+from ..stack import Stack
+from . import flags, layout
+from .census import Census
+from .metadata import Metadata
+from .refcounts import Refcounts
+from .remap import Remap
+from .tracking import Tracking
+
+
+def verified(image: Metadata) -> Census:
+    """The census of an image whose content can be trusted."""
+    device = image.header.device
+    if image.header.has(layout.CORRUPT):
+        raise device.error(Code.CORRUPT, "is marked as corrupt. Run image_check on it with repair: all.")
+    census = Census(image)
+    if census.damage:
+        raise device.corrupt(census.damage)
+    return census
+
+
+class Writer:
+    def __init__(self, image: Metadata, census: Census) -> None:
+        self._image = image
+        self._header = header = image.header
+        self._active = image.active
+        self._census = census
+        self._refcounts = Refcounts(header, census)
+        self._tracking = Tracking(header, image.bitmaps, self._refcounts)
+
+    @classmethod
+    def open(cls, image: Metadata) -> Writer:
+        census = verified(image)
+        if census.too_low and not image.header.has(layout.DIRTY):
+            raise image.header.device.error(
+                Code.CORRUPT, f"has wrong refcounts: {census.too_low}. Run image_check on it with repair: all."
+            )
+        if any(kind not in layout.KNOWN_EXTENSIONS for kind, _ in image.header.extensions):
+            census.adopt_leaks()  # They may belong to the extension.
+        return cls(image, census)
+
+    def repair(self) -> Iterator[Patch]:
+        """Make the stored refcounts and flags the true ones. Every other change starts with this."""
+        header, census = self._header, self._census
+        autoclear = header.fields["autoclear_features"]
+        if autoclear & ~layout.KNOWN_AUTOCLEAR:
+            yield from header.update(autoclear_features=autoclear & layout.KNOWN_AUTOCLEAR)
+        if census.wrong_blocks or census.table_is_wrong:
+            yield from self._refcounts.secure()
+            self._refcounts.settle()
+            yield from self._refcounts.finish()
+        if not census.all_copied:
+            counts = self._refcounts.counts
+            true = lambda first, clusters: (run[1:] for run in counts.runs(first, clusters))  # noqa: E731
+            yield from (patch for _wrong, patch in flags.correct(self._active, true))
+            yield Sync()
+        if header.has(layout.DIRTY | layout.CORRUPT):
+            features = header.fields["incompatible_features"] & ~(layout.DIRTY | layout.CORRUPT)
+            yield from header.update(incompatible_features=features)
+
+    def absorb(self, changes: Changes, size: int, below: Stack, preallocation: str = "off") -> Iterator[Patch]:
+        """The added range is prepared while it is still out of sight. The new size comes last."""
+        old_size = self._header.size
+        if size > old_size:
+            self._require_resizable()
+        yield from self.repair()
+        yield from self._tracking.mark(changes)
+        yield from self._make_room(size)
+        remap = Remap(self._active, self._refcounts, below, preallocation)
+        yield from remap.write(self._with_zeros(changes, old_size, size))
+        if size > old_size:
+            yield from self._refcounts.finish()
+            yield from self._tracking.set_size(size, changes)
+        yield from self._refcounts.finish()
+
+    def shrink(self, size: int) -> Iterator[Patch]:
+        """The new size comes first, so that the guest never sees a disk with its tail half gone."""
+        remap, data = Remap(self._active, self._refcounts), self._active.data
+        shrinks = size < self._header.size
+        if shrinks:
+            self._require_resizable()
+        elif not remap.has_mappings(size) and not self._census.has_leaks:
+            return
+        yield from self.repair()
+        if shrinks:
+            yield from self._tracking.set_size(size, no_changes)
+        yield from remap.unmap(size)
+        if data is not self._header.device and not data.is_block:
+            yield Truncate(data.number, size)
+        yield from self._tracking.move_down()
+        yield from self._give_back()
+
+    def relink(self, backing: Backing) -> Iterator[Patch]:
+        yield from self.repair()
+        yield from self._link(backing)
+
+    def empty(self, backing: Backing | None) -> Iterator[Patch]:
+        """The link comes first: without its data, the image would show what the layers in between still hold."""
+        remap = Remap(self._active, self._refcounts)
+        if backing or remap.has_mappings(0) or self._census.has_leaks:
+            yield from self.repair()
+            if backing:
+                yield from self._link(backing)
+            yield from remap.unmap(0)
+            yield from self._give_back()
+
+    def _link(self, backing: Backing) -> Iterator[Patch]:
+        recorded = backing.format.encode() if backing.format else None
+        yield from self._header.update({layout.EXT_BACKING_FORMAT: recorded}, backing.name)
+
+    def _give_back(self) -> Iterator[Patch]:
+        yield from self._refcounts.trim()
+        yield from self._refcounts.finish()
+
+    def _require_resizable(self) -> None:
+        snapshots = self._image.snapshots
+        if snapshots and (self._header.version == 2 or any(entry.disk_size is None for entry in snapshots)):
+            raise self._header.device.error(
+                Code.UNSUPPORTED,
+                "has internal snapshots in the version 2 layout, which qemu cannot revert to after a resize. "
+                "Upgrade it with `qemu-img amend -o compat=1.1`, or delete the snapshots.",
+            )
+
+    def _with_zeros(self, changes: Changes, old_size: int, size: int) -> Iterator[Extent]:
+        """The changes, and zeros for the rest of the added range up to the end of its last cluster."""
+        yield from changes(0, old_size)
+        if size > old_size:
+            position = old_size
+            for extent in changes(old_size, size):
+                if position < extent.start:
+                    yield Extent(position, extent.start, ZERO)
+                yield extent
+                position = extent.end
+            if position < (end := round_up(size, self._header.cluster_size)):
+                yield Extent(position, end, ZERO)
+
+    def _make_room(self, size: int) -> Iterator[Patch]:
+        """Let the L1 table, and any data file, cover `size`."""
+        header, active, l1 = self._header, self._active, self._active.hold_l1()
+        if active.data is not header.device and active.data.length < size:
+            yield Truncate(active.data.number, size)
+        active.size = size
+        old_length, length = len(l1), div_up(size, header.l2_span) * WORD
+        if length > layout.MAX_L1_BYTES:
+            largest = show_size(layout.MAX_L1_BYTES // WORD * header.l2_span)
+            raise header.device.error(Code.LIMIT_EXCEEDED, f"cannot be larger than {largest} with its cluster size.")
+        if length <= old_length:
+            return
+        l1.extend(bytes(length - old_length))
+        if length <= round_up(old_length, header.cluster_size):
+            yield Write(header.device.number, active.l1_offset + old_length, bytes(l1[old_length:]))
+        else:
+            self._refcounts.release(active.l1_offset, old_length)
+            active.l1_offset = self._refcounts.allocate_table(length)
+            yield Write(header.device.number, active.l1_offset, bytes(l1))
+        active.l1_size = length // WORD
+        yield from self._refcounts.secure()  # The header must never point at a table that is not on disk.
+        yield from header.update(l1_table_offset=active.l1_offset, l1_size=active.l1_size)
+        self._refcounts.settle()

@@ -1,0 +1,60 @@
+"""Raw images: the file is the disk."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from .._protocol.errors import Code
+from .._protocol.patches import Allocate, Fill, Patch, Sync, Truncate
+from .._protocol.units import SECTOR, round_up
+from .device import Device
+from .extents import DATA, Extent, store, without_holes
+from .image import Changes, Image
+from .options import Options
+from .stack import Stack
+from .target import Measurement, Usage
+
+
+class Raw(Image):
+    format = "raw"
+
+    def __init__(self, device: Device) -> None:
+        super().__init__(device, round_up(device.length, SECTOR))
+
+    def extents(self, start: int, end: int) -> Iterator[Extent]:
+        return without_holes([Extent(start, end, DATA, self.device, start)])
+
+    def grow(self, size: int, below: Stack, preallocation: str) -> Iterator[Patch]:
+        number, old = self.device.number, self.device.length
+        if preallocation != "off":
+            yield Allocate(number, old, size - old)
+            yield Sync()  # Once the size has changed nothing is retried, so the space comes first.
+        yield Truncate(number, size)
+        if preallocation == "full":
+            yield Fill(number, old, size - old)
+        yield Sync()
+
+    def shrink(self, size: int) -> Iterator[Patch]:
+        if size == self.size:
+            return
+        if self.device.is_block:
+            raise self.device.error(Code.UNSUPPORTED, "is a raw block device. Reduce the volume itself instead.")
+        yield Truncate(self.device.number, size)
+        yield Sync()
+
+    def absorb(self, changes: Changes, size: int, below: Stack) -> Iterator[Patch]:
+        if size > self.size:
+            yield Truncate(self.device.number, size)
+        for extent in changes(0, size):
+            yield from store(extent, self.device, extent.start)
+        yield Sync()
+
+
+class RawTarget:
+    unit = SECTOR
+
+    def __init__(self, options: Options) -> None:
+        self.preallocation = options.choice("preallocation", Raw.preallocations)
+
+    def measure(self, size: int, usage: Usage, source: Image | None) -> Measurement:
+        return Measurement(size, size)

@@ -1,0 +1,31 @@
+"""What the operations that write have in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+
+from .._formats.extents import Layer
+from .._formats.image import Image
+from .._protocol.patches import Patch
+from .._protocol.wire import Message
+
+
+class Change(ABC):
+    images: list[Image]
+    """The chain, newest first."""
+
+    def validate(self) -> None:  # noqa: B027
+        """The refusals that `patches` does not come upon by itself."""
+
+    @abstractmethod
+    def patches(self) -> Iterator[Patch]:
+        """None at all if there is nothing to do."""
+
+    @abstractmethod
+    def result(self) -> Message:
+        """Known once `patches` has run to its end."""
+
+    def layers_after(self, index: int) -> Sequence[Layer]:
+        """What will be seen through `images[index]` afterwards, in terms of today's files."""
+        return self.images[index:]

@@ -1,0 +1,133 @@
+"""Moving the layers from `top` down to just above `base` into `base`. Both image_commit and image_merge do this."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from .._formats.chain import open_chain
+from .._formats.detect import HEAD_LENGTH, detect
+from .._formats.device import Host
+from .._formats.extents import DATA, UNALLOCATED, Extent, Layer
+from .._formats.image import Changes
+from .._formats.stack import Stack, differences, first_difference
+from .._protocol.errors import Code
+from .._protocol.patches import Patch
+from .._protocol.units import SECTOR
+from .._protocol.wire import Message
+from .change import Change
+
+
+class Commit(Change):
+    """`top` and `base` are places in the chain. `fate` is what becomes of the top:
+
+    keep    nothing, and only what differs is copied
+    empty   it rests directly on the base, under the name `link`, and holds no data
+    drop    the host deletes it, and its child, if there is one, rests on the base under the name `link`
+
+    Nothing that the top shows is touched until the base holds it durably, so the view never changes.
+    """
+
+    def __init__(self, host: Host, request: Message) -> None:
+        self.images = images = open_chain(host.device(request["image"]), request["format"])
+        self._request = request
+        self._top: int = request["top"]
+        self._base: int = request["base"]
+        self._fate: str = request["fate"]
+        self._upper = Stack(images[self._top : self._base], see_through=True)
+        self._lower = Stack(images[self._base :])
+        self._size = max(self._upper.size, self._lower.size)
+        # A longer child reads zeros past the end of the top. It must still do so when it rests on a longer base.
+        reach = self._upper.size
+        if self._top:
+            child = images[self._top - 1]
+            reach = max(reach, child.size, *(snapshot.layer.size for snapshot in child.snapshots()))
+        self._zeros_end = min(reach, self._size)
+        self._committed = self._zeroed = 0
+
+    def validate(self) -> None:
+        for image in self.images[self._top : self._base]:
+            image.verify()
+        self._keep_raw_recognisable()
+        if not self._request["ignore_snapshots"]:
+            self._protect_snapshots()
+        for extent in self._changes(0, self._size):
+            if extent.kind is DATA:
+                self._committed += extent.length
+            else:
+                self._zeroed += extent.length
+
+    def patches(self) -> Iterator[Patch]:
+        base = self.images[self._base]
+        if self._size > base.size or next(self._changes(0, self._size), None):
+            yield from base.absorb(self._changes, self._size, Stack(self.images[self._base + 1 :]))
+        if self._fate == "empty":
+            yield from self.images[self._top].empty(self._request["link"], base)
+        elif self._fate == "drop" and self._top:
+            yield from self.images[self._top - 1].relink(self._request["link"], base)
+
+    def result(self) -> Message:
+        return {
+            "bytes_committed": self._committed,
+            "bytes_zeroed": self._zeroed,
+            "top_size": self._upper.size,
+            "base_size": self._size,
+        }
+
+    def layers_after(self, index: int) -> Sequence[Layer]:
+        if not self._top < index <= self._base:
+            return self.images[index:]
+        return [*self.images[index : self._base], _Merged(self._size, self._all_changes, self._lower)]
+
+    def _all_changes(self, start: int, end: int) -> Iterator[Extent]:
+        """With unallocated extents where the base stays as it is."""
+        yield from self._upper.extents(start, min(end, self._zeros_end))
+        if end > self._zeros_end:
+            yield Extent(max(start, self._zeros_end), end, UNALLOCATED)
+
+    def _changes(self, start: int, end: int) -> Iterator[Extent]:
+        changes = (extent for extent in self._all_changes(start, end) if extent.kind is not UNALLOCATED)
+        return differences(changes, self._lower) if self._fate == "keep" else changes
+
+    def _protect_snapshots(self) -> None:
+        for index in range(self._top, self._base):
+            image = self.images[index]
+            below = self.layers_after(self._base if index == self._top and self._fate == "empty" else index + 1)
+            for snapshot in image.snapshots():
+                before = Stack([snapshot.layer, *self.images[index + 1 :]])
+                if index in self._request["lost"]:
+                    harm = "be deleted with it"
+                elif first_difference(before, Stack([snapshot.layer, *below]), 0, before.size) is not None:
+                    harm = f"read differently once {self.images[self._base].device.name} has changed"
+                else:
+                    continue
+                raise image.device.error(
+                    Code.WOULD_LOSE_DATA,
+                    f"has an internal snapshot {snapshot.name!r} that would {harm}. "
+                    "Delete the snapshot first, or set ignore_snapshots: true.",
+                )
+
+    def _keep_raw_recognisable(self) -> None:
+        """A guest can write anything to its disk, including the header of an image."""
+        base, child = self.images[self._base], self.images[self._base - 1]
+        if base.format == "raw" and child.backing and not child.backing.format:
+            after = Stack(self.layers_after(self._base))
+            looks_like = detect(after.read(0, HEAD_LENGTH), after.read(max(self._size - SECTOR, 0), SECTOR))
+            if looks_like != "raw":
+                raise base.device.error(
+                    Code.NOT_ALLOWED,
+                    f"would look like a {looks_like} image afterwards, and {child.device.name} does not record that it "
+                    "is raw. Record the backing format there first.",
+                )
+
+
+class _Merged:
+    """The base as it will be."""
+
+    def __init__(self, size: int, changes: Changes, lower: Stack) -> None:
+        self.size = size
+        self._changes = changes
+        self._lower = lower
+
+    def extents(self, start: int, end: int) -> Iterator[Extent]:
+        for extent in self._changes(start, end):
+            yield from self._lower.extents(extent.start, extent.end) if extent.kind is UNALLOCATED else [extent]

@@ -1,0 +1,71 @@
+"""Growing and shrinking the newest image of a chain."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from .._formats.chain import open_chain
+from .._formats.device import Host
+from .._formats.extents import Layer
+from .._formats.stack import NOTHING, Resized, Stack, first_difference
+from .._protocol.errors import Code
+from .._protocol.patches import Patch
+from .._protocol.units import MAX_SIZE, round_up, show_size
+from .._protocol.wire import Message
+from .change import Change
+
+
+class Resize(Change):
+    """`meaning` says what `size` is: `exact`, `minimum`, or `relative` with a sign."""
+
+    def __init__(self, host: Host, request: Message) -> None:
+        self.images = open_chain(host.device(request["image"]), request["format"])
+        self._request = request
+        self._image = image = self.images[0]
+        self._old = image.size
+        wanted = request["size"] + (image.size if request["meaning"] == "relative" else 0)
+        self._new = round_up(wanted, image.sector)
+        if request["meaning"] == "minimum":
+            self._new = max(self._new, self._old)
+        self._cuts_data = False
+
+    def validate(self) -> None:
+        image, request = self._image, self._request
+        if self._new <= 0 < self._old or self._new > MAX_SIZE:
+            raise image.device.error(
+                Code.INVALID_ARGUMENT, f"is {show_size(self._old)} and cannot be resized to {self._new} bytes."
+            )
+        if request["preallocation"] not in image.preallocations:
+            raise image.device.error(
+                Code.UNSUPPORTED,
+                f"is {image.format} and has no preallocation {request['preallocation']}. "
+                f"Use one of {', '.join(image.preallocations)}.",
+            )
+        if self._new >= self._old:
+            return
+        if not request["shrink"]:
+            raise image.device.error(
+                Code.SHRINK_REFUSED,
+                f"is {show_size(self._old)}, more than the requested {show_size(self._new)}. "
+                "Set shrink: true to reduce it, or use min_size to leave larger images alone.",
+            )
+        offset = first_difference(Stack(self.images), NOTHING, self._new, self._old)
+        self._cuts_data = offset is not None
+        if self._cuts_data and not request["discard_data"]:
+            raise image.device.error(
+                Code.WOULD_LOSE_DATA,
+                f"holds data past the requested {show_size(self._new)}, starting near byte {offset}. "
+                "Shrink the guest's filesystems and partitions first, then set discard_data: true.",
+            )
+
+    def patches(self) -> Iterator[Patch]:
+        if self._new > self._old:
+            yield from self._image.grow(self._new, Stack(self.images[1:]), self._request["preallocation"])
+        elif self._request["shrink"] and self._request["meaning"] != "minimum":
+            yield from self._image.shrink(self._new)
+
+    def result(self) -> Message:
+        return {"format": self._image.format, "old": self._old, "new": self._new, "affects_children": self._cuts_data}
+
+    def layers_after(self, index: int) -> Sequence[Layer]:
+        return self.images[index:] if index else [Resized(Stack(self.images), self._new)]

@@ -1,0 +1,72 @@
+"""The sandbox's main loop. Every request starts from the files, and keeps nothing from the one before."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Callable
+
+from .._formats.device import Host
+from .._protocol.errors import Code, DiskError
+from .._protocol.wire import Message, Wire
+from . import dependents, info, measure
+from .change import Change
+from .check import Check
+from .commit import Commit
+from .forecast import forecast
+from .resize import Resize
+
+_CHANGES: dict[str, Callable[[Host, Message], Change]] = {"resize": Resize, "commit": Commit, "check": Check}
+
+
+def _change(host: Host, request: Message) -> Change:
+    return _CHANGES[request["change"]](host, request)
+
+
+def _rehearse(host: Host, request: Message) -> Message:
+    """Everything that `_perform` does, and every refusal, with no patch leaving the sandbox."""
+    change = _change(host, request)
+    change.validate()
+    effects = forecast(host, change.patches())
+    return {"effects": effects, "result": change.result()}
+
+
+def _perform(host: Host, request: Message) -> Message:
+    host.apply(_change(host, request).patches())
+    return {}
+
+
+def _compare(host: Host, request: Message) -> Message:
+    return {"differs": dependents.reads_differently(host, request, _change(host, request))}
+
+
+_HANDLERS: dict[str, Callable[[Host, Message], Message]] = {
+    "info": info.describe,
+    "survey": info.survey,
+    "measure": measure.measure,
+    "rehearse": _rehearse,
+    "perform": _perform,
+    "compare": _compare,
+}
+
+
+def serve(wire: Wire) -> None:
+    while True:
+        request = wire.receive()[0]
+        try:
+            wire.send("result", **_HANDLERS[request["kind"]](Host(wire), request))
+        except DiskError as error:
+            wire.send_error(error)
+        except MemoryError:
+            raise
+        except Exception as error:  # noqa: BLE001
+            wire.send_error(_bug(error))
+        if request["kind"] == "rehearse":
+            gc.collect()  # The performance needs the same memory again.
+
+
+def _bug(error: Exception) -> DiskError:
+    place, frames = "", error.__traceback__
+    while frames:
+        place = f"{frames.tb_frame.f_code.co_filename.rpartition('/')[2]} line {frames.tb_lineno}"
+        frames = frames.tb_next
+    return DiskError(Code.SANDBOX_FAILED, f"The planner crashed with {error!r} in {place}. Please report this.")
