@@ -1,0 +1,89 @@
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+"""Documentation that the modules share."""
+
+from __future__ import annotations
+
+
+class ModuleDocFragment:
+    DOCUMENTATION = r"""
+options:
+  format:
+    description:
+      - The image's format, V(raw) or V(qcow2), in any letter case. It is detected when omitted.
+      - Set it for raw disks. A guest can write any format's header to its own disk, and detection would believe it.
+      - A format that is recognised but not supported is refused, unless you say V(raw).
+      - The format that an image records for its backing file always beats detection.
+    type: str
+  sandbox:
+    description:
+      - Where images are parsed. There is no unsandboxed mode.
+      - V(kvm) is a KVM guest without a kernel. It needs x86-64 and access to C(/dev/kvm).
+      - V(seccomp) is a process that may only compute and talk to the module.
+      - V(auto) takes V(kvm) if it can. It warns when C(/dev/kvm) exists but cannot be used.
+    type: str
+    choices: [auto, kvm, seccomp]
+    default: auto
+  allowed_paths:
+    description:
+      - The folders and files to which references inside an image (backing files, data files) may lead, after links
+        are resolved. A folder includes its subfolders.
+      - A relative entry starts at the folder of the image. A block device needs an absolute entry.
+      - Files that the task names are always allowed. This option grants reading only.
+    type: list
+    elements: path
+    default: ["."]
+requirements:
+  - Linux with Python 3.9 or later
+  - cffi
+  - construct
+  - libseccomp
+  - libzstd, for images compressed with zstd
+notes:
+  - The role R(hermetic.disk.host_setup,ansible_collections.hermetic.disk.host_setup_role) installs the requirements.
+  - A failure has an C(error_code) beside its message. The collection's C(docs/errors.md) lists the codes.
+"""
+
+    READER = r"""
+options: {}
+attributes:
+  check_mode:
+    description: Can run in check mode and predict its result.
+    support: full
+    details: It never changes anything.
+  diff_mode:
+    description: Shows what has changed, or would change in check mode, when in diff mode.
+    support: N/A
+    details: It never changes anything.
+"""
+
+    WRITER = r"""
+options: {}
+attributes:
+  check_mode:
+    description: Can run in check mode and predict its result.
+    support: full
+    details: It makes the whole plan, with every refusal, and opens nothing for writing.
+  diff_mode:
+    description: Shows what has changed, or would change in check mode, when in diff mode.
+    support: full
+notes:
+  - It takes the same locks as qemu, and fails with C(in_use) if a VM or tool has the image open.
+  - Files are changed in place, so their owner, mode and labels stay. A file without write permission bits is refused,
+    also for root.
+"""
+
+    GUARDS = r"""
+options:
+  ignore_dependents:
+    description:
+      - Go ahead even if another image in the chain's folders would read differently or lose its parent.
+      - Images in other folders cannot be found. Remove the write permission bits of a shared base to protect it.
+    type: bool
+    default: false
+  ignore_snapshots:
+    description:
+      - Go ahead even if an internal snapshot of a layer above the base would read differently or be deleted.
+      - The base's own snapshots are never affected.
+    type: bool
+    default: false
+"""

@@ -1,0 +1,67 @@
+"""The host's own record of a chain: the files that the sandbox asked for, and was allowed."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+
+from .._protocol.errors import Code, DiskError
+from .._protocol.wire import BACKING
+from . import locks, paths
+from .files import File, identity_of
+
+MAX_FILES = 65536
+
+
+class Chain:
+    """`layers` are newest first. With a `lock`, that is what the newest gets, and all other files a reader's."""
+
+    def __init__(self, path: str, policy: paths.Policy, lock: locks.Mode = locks.NONE) -> None:
+        self._policy = policy
+        self._lock = locks.NONE if lock is locks.NONE else locks.READER
+        self._followed: dict[tuple[File, str, str], File] = {}
+        self.layers = [File(path, policy)]
+        self._files = {self.layers[0].identity: self.layers[0]}
+        self.is_sealed = False
+        """Once anything is writable, no further file is opened."""
+        try:
+            self.layers[0].lock(lock)
+        except DiskError:
+            self.close()
+            raise
+
+    @property
+    def files(self) -> list[File]:
+        return list(self._files.values())
+
+    def follow(self, owner: File, reference: str, role: str) -> File:
+        """Open what `owner` refers to. Raises ValueError for a request that no chain could give rise to."""
+        if known := self._followed.get((owner, reference, role)):
+            return known
+        if self.is_sealed or (owner is not self.layers[-1] if role == BACKING else owner not in self.layers):
+            raise ValueError("a request to open a file out of turn")
+        subject = f"The {role} {reference!r} of {owner.name}"
+        if paths.is_protocol(reference) or "\0" in reference:
+            raise DiskError(Code.UNSUPPORTED, f"{subject} is not a local file. Only files and devices are supported.")
+        if len(self._files) >= MAX_FILES:
+            raise DiskError(Code.LIMIT_EXCEEDED, f"The chain of {self.layers[0].name} has over {MAX_FILES} files.")
+        file = File(paths.absolute(os.path.join(os.path.dirname(owner.name), reference)), self._policy, subject)
+        if twin := self._files.get(file.identity):
+            file.close()
+            raise DiskError(Code.CORRUPT, f"{subject} leads back to {twin.name}: the chain has a loop.")
+        self._files[file.identity] = file
+        file.lock(self._lock)
+        (self.layers if role == BACKING else owner.parts).append(file)
+        self._followed[owner, reference, role] = file
+        return file
+
+    def place_of(self, path: str) -> int | None:
+        """Which layer a path leads to."""
+        with contextlib.suppress(OSError):
+            identity = identity_of(os.stat(path))
+            return next((index for index, layer in enumerate(self.layers) if layer.identity == identity), None)
+        return None
+
+    def close(self) -> None:
+        for file in self._files.values():
+            file.close()

@@ -1,0 +1,109 @@
+"""The search for images outside a chain that a change to it would harm.
+
+It has a sandbox of its own, which can write nothing. The one that can write never sees a neighbour.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Iterable, Sequence
+
+from .._protocol.errors import Code, DiskError
+from .._sandbox.process import Sandbox
+from . import paths
+from .chain import Chain
+from .files import File, files_in
+from .plan import Plan
+from .session import Session
+from .task import Task
+
+_NAMED = 20
+
+
+def require_none(task: Task, chain: Chain, plan: Plan, removed: Sequence[File] = ()) -> None:
+    """`removed` are the layers that will be deleted, newest first."""
+    if task.options["ignore_dependents"] or not (plan.writes or removed):
+        return
+    search = _Search(task, chain, plan, removed)
+    harmed = [f"{name} {harm}" for name in search.neighbours() if (harm := search.harm_to(name))]
+    if search.unreadable:
+        task.warnings.append(f"Not known whether these depend on {chain.layers[0].name}: {_some(search.unreadable)}")
+    if harmed:
+        raise DiskError(
+            Code.HAS_DEPENDENTS,
+            f"Other images rest on the chain of {chain.layers[0].name}: {_some(harmed)}. "
+            "Rebase or remove them first, or set ignore_dependents: true to give them up.",
+        )
+
+
+class _Search:
+    def __init__(self, task: Task, chain: Chain, plan: Plan, removed: Sequence[File]) -> None:
+        self._task = task
+        self._chain = chain
+        self._plan = plan
+        self._members = {layer.identity: index for index, layer in enumerate(chain.layers)}
+        # A layer that is only reported is lost all the same if one below it is deleted.
+        self._lost = range(plan.request["top"], chain.layers.index(removed[-1]) + 1) if removed else range(0)
+        parts = (part for layer in removed for part in layer.parts)
+        self._touched = {file.identity for file in (*plan.writes, *removed, *parts)}
+        files = [layer for layer in chain.layers if not layer.is_block]
+        self._folders = sorted({folder for file in files for folder in (file.folder, paths.folder_of(file.name))})
+        allowed = [*task.options["allowed_paths"], *self._folders]
+        self._policy = paths.Policy(chain.layers[0].name, allowed, (file.real for file in chain.files))
+        self._sandbox: Sandbox | None = None
+        self.unreadable: list[str] = []
+
+    def neighbours(self) -> list[str]:
+        own, names = {file.real for file in self._chain.files}, []
+        for folder in self._folders:
+            try:
+                names += [name for name in files_in(folder) if os.path.realpath(name) not in own]
+            except DiskError as error:
+                self.unreadable.append(error.msg)
+        return names
+
+    def harm_to(self, name: str) -> str | None:
+        try:
+            neighbour = Chain(name, self._policy)
+        except DiskError as error:
+            self.unreadable.append(error.msg)
+            return None
+        with contextlib.closing(neighbour):
+            failure = None
+            try:
+                session = self._session()
+                session.ask("survey", {}, image=session.introduce(neighbour), format=None)
+            except DiskError as error:
+                failure = error  # What was opened up to here may already show that it depends on the chain.
+            for depth, layer in enumerate(neighbour.layers):
+                if layer.identity in self._members:
+                    return self._harm_through(neighbour, depth, self._members[layer.identity]) if depth else None
+                if any(file.identity in self._touched for file in (layer, *layer.parts)):
+                    return "shares a data file with it"
+            if failure:
+                self.unreadable.append(failure.msg)
+            return None
+
+    def _harm_through(self, neighbour: Chain, depth: int, member: int) -> str | None:
+        if member in self._lost:
+            return "would lose its parent"
+        try:
+            session = self._session()
+            chains = {"neighbour": session.introduce(neighbour), "image": session.introduce(self._chain)}
+            answer = session.ask(
+                "compare", {"differs": bool}, depth=depth, member=member, **chains, **self._plan.request
+            )
+        except DiskError as error:
+            return f"may read differently ({error.msg})"
+        return "would read differently" if answer["differs"] else None
+
+    def _session(self) -> Session:
+        if not self._sandbox or self._sandbox.is_closed:
+            self._sandbox = self._task.new_sandbox()
+        return Session(self._sandbox)
+
+
+def _some(items: Iterable[str]) -> str:
+    listed = list(items)
+    return "; ".join(listed[:_NAMED]) + (f"; and {len(listed) - _NAMED} more" if len(listed) > _NAMED else "")

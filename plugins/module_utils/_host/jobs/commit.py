@@ -1,0 +1,42 @@
+"""image_commit."""
+
+from __future__ import annotations
+
+from ..._protocol.errors import Code, DiskError
+from .. import dependents
+from ..task import Result, Task
+from .descent import Descent, finished_base
+
+
+def run(task: Task) -> Result:
+    overlay = task.options["overlay"]
+    if overlay == "delete" and (done := finished_base(task)):
+        nothing = {"bytes_committed": 0, "bytes_zeroed": 0, "obsolete": []}
+        return {"base": done["path"], "required_size": done["file_size"], **nothing}
+    descent = Descent(task)
+    if len(descent.layers) == 1:
+        raise DiskError(Code.INVALID_ARGUMENT, f"{descent.layers[0].name} has no backing file to commit to.")
+    named_base = descent.named("base")
+    base = 1 if named_base is None else named_base
+    lost = [0] if overlay == "delete" else []
+    plan = descent.plan(0, base, "drop" if overlay == "delete" else overlay, lost)
+    removed = descent.deletable(lost)
+    dependents.require_none(task, descent.chain, plan, removed)
+
+    before = descent.names()
+    after = {"keep": before, "empty": before[:1] + before[base:], "delete": before[base:]}[overlay]
+    pending = plan.result["bytes_committed"] + plan.result["bytes_zeroed"]
+    result = {
+        "base": before[base],
+        "bytes_committed": plan.result["bytes_committed"],
+        "bytes_zeroed": plan.result["bytes_zeroed"],
+        "required_size": plan.required_size(descent.layers[base]),
+        "obsolete": before[0 if lost and not removed else 1 : base],
+        "diff": {
+            "before": {"chain": before, "uncommitted_bytes": pending},
+            "after": {"chain": after, "uncommitted_bytes": 0},
+        },
+    }
+    plan.perform()
+    descent.delete(removed)
+    return result

@@ -1,0 +1,132 @@
+"""What image_commit and image_merge share: choosing layers, and planning their way down into the base."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+
+from ..._protocol.errors import Code, DiskError
+from .. import locks, paths
+from ..files import File
+from ..plan import Plan
+from ..session import Session
+from ..task import Result, Task
+from . import info
+
+_RESULT = dict.fromkeys(("bytes_committed", "bytes_zeroed", "top_size", "base_size"), int)
+
+
+def finished_base(task: Task) -> Result | None:
+    """If `path` is gone and the base that the task names is there: that base's image_info entry, as far as it goes."""
+    path, base = task.path("path"), task.path("base")
+    if not path or not base or os.path.exists(path) or not os.path.exists(base):
+        return None
+    return info.describe(task, base, task.policy(path, [base]), None, backing_chain=True)[0]
+
+
+class Descent:
+    """The chain of `path`, open and locked."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self.chain = task.open(locks.WRITER)
+        self.layers = self.chain.layers
+        self.folder = paths.folder_of(self.layers[0].name)
+        session = Session(task.sandbox)
+        request = {"image": session.introduce(self.chain), "format": task.format()}
+        surveyed = session.ask("survey", {"layers": [{"backing_file": str}]}, **request)["layers"]
+        self._references = dict(enumerate(layer["backing_file"] for layer in surveyed))
+
+    def named(self, option: str) -> int | None:
+        """The place of the layer that an option names."""
+        path = self._task.path(option)
+        if path is None:
+            return None
+        place = self.chain.place_of(path)
+        if place is None and not os.path.exists(path):
+            raise DiskError(Code.NOT_FOUND, f"The {option} {path} does not exist.")
+        if place is None:
+            raise DiskError(
+                Code.INVALID_ARGUMENT, f"The {option} {path} is not in the chain {' > '.join(self.names())}."
+            )
+        return place
+
+    def names(self, places: Iterable[int] | None = None) -> list[str]:
+        return [self.layers[place].name for place in (range(len(self.layers)) if places is None else places)]
+
+    def is_ours(self, place: int) -> bool:
+        """Only a layer that the task names, or one in the folder of `path`, is ever written or deleted."""
+        layer = self.layers[place]
+        is_named = any(
+            path and self.chain.place_of(path) == place for path in map(self._task.path, ("path", "top", "base"))
+        )
+        return is_named or (layer.folder == self.folder and not layer.is_block and not self.layers[0].is_block)
+
+    def plan(self, top: int, base: int, fate: str, lost: Sequence[int]) -> Plan:
+        """See `Commit` for `fate`. `lost` are the layers that cannot be opened afterwards."""
+        if base <= top:
+            raise DiskError(
+                Code.INVALID_ARGUMENT, f"The base {self.layers[base].name} is not below {self.layers[top].name}."
+            )
+        relinked = top if fate == "empty" else top - 1 if fate == "drop" and top else None
+        written = [base] if relinked is None else [base, relinked]
+        if not self.is_ours(base):
+            raise DiskError(
+                Code.NOT_ALLOWED,
+                f"{self.layers[base].name} is outside the folder of {self.layers[0].name}, "
+                "so other images may rest on it. To write to it all the same, name it in base.",
+            )
+        if relinked is not None and not self.is_ours(relinked):
+            raise DiskError(
+                Code.NOT_ALLOWED,
+                f"{self.layers[relinked].name} would have to be relinked, but is outside the folder of "
+                f"{self.layers[0].name}. Give it as path instead.",
+            )
+        for place in lost:
+            self.layers[place].lock(locks.WRITER)
+        request = {
+            "change": "commit",
+            "top": top,
+            "base": base,
+            "fate": fate,
+            "lost": list(lost),
+            "link": None if relinked is None else self._link(relinked, base),
+            "ignore_snapshots": self._task.options["ignore_snapshots"],
+        }
+        plan = Plan(self._task, self.chain, [self.layers[place] for place in written], request, _RESULT)
+        if fate == "drop" and not top and plan.result["base_size"] > plan.result["top_size"]:
+            self._task.warnings.append(
+                f"{self.layers[base].name} is larger than {self.layers[0].name} was, "
+                "and keeps its old content past that size."
+            )
+        return plan
+
+    def deletable(self, places: Iterable[int]) -> list[File]:
+        """Those of these layers that may be deleted. Block devices never are."""
+        layers = [self.layers[place] for place in places if self.is_ours(place) and not self.layers[place].is_block]
+        for file in files_of(layers):
+            file.lock(locks.WRITER)
+            file.require_deletable()
+        return layers
+
+    def delete(self, layers: Iterable[File]) -> None:
+        """Newest first, so that no file is ever left without its parent."""
+        for file in files_of(layers):
+            self._task.changed = True
+            if not self._task.check_mode:
+                file.delete()
+
+    def _link(self, child: int, base: int) -> str:
+        reference: str = self._references.get(child, "")
+        if base == child + 1:
+            return reference
+        return paths.reference_to(
+            self.layers[base].name, self.layers[child].name, relative=not os.path.isabs(reference)
+        )
+
+
+def files_of(layers: Iterable[File]) -> list[File]:
+    """Each layer, and those of its parts that lie beside it."""
+    return [
+        file for layer in layers for file in (layer, *layer.parts) if file.folder == layer.folder and not file.is_block
+    ]

@@ -1,0 +1,72 @@
+"""image_info. It takes no locks, so that it works on images in use."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+
+from ..._protocol.errors import Code, DiskError, MissingLibraryError
+from ..._protocol.wire import error_from
+from ..chain import Chain
+from ..files import files_in
+from ..paths import Policy
+from ..session import Session
+from ..shapes import SCALARS
+from ..task import Result, Task, checked_path
+
+_LAYER = {
+    "format": str,
+    "subformat": (None, str),
+    "virtual_size": int,
+    "cluster_size": (None, int),
+    "backing_file": (None, str),
+    "backing_format": (None, str),
+    "snapshots": [SCALARS],
+    "bitmaps": [SCALARS],
+    "dirty": bool,
+    "corrupt": bool,
+    "encrypted": bool,
+    "details": SCALARS,
+}
+_ANSWER = {"layers": [_LAYER], "error": (None, {"code": tuple(code.value for code in Code), "msg": str})}
+
+
+def run(task: Task) -> Result:
+    images = []
+    for given in task.options["paths"]:
+        path = checked_path(given, "paths")
+        policy = task.policy(path)
+        if os.path.isdir(path):
+            images += [_entry_in_folder(task, name, policy) for name in files_in(path)]
+        else:
+            entry, error = describe(task, path, policy, task.format(), backing_chain=task.options["backing_chain"])
+            if error:
+                raise error
+            images.append(entry)
+    return {"images": images}
+
+
+def _entry_in_folder(task: Task, path: str, policy: Policy) -> Result:
+    try:
+        entry, error = describe(task, path, policy, task.format(), backing_chain=task.options["backing_chain"])
+    except DiskError as failure:
+        if isinstance(failure, MissingLibraryError) or failure.code is Code.SANDBOX_UNAVAILABLE:
+            raise
+        entry, error = {"path": path}, failure
+    return {**entry, "error": error.msg, "error_code": error.code.value} if error else entry
+
+
+def describe(
+    task: Task, path: str, policy: Policy, declared: str | None, *, backing_chain: bool
+) -> tuple[Result, DiskError | None]:
+    """As much of an entry as could be made, and what stood in the way of the rest."""
+    with contextlib.closing(Chain(path, policy)) as chain:
+        session = Session(task.sandbox)
+        request = {"format": declared, "backing_chain": backing_chain}
+        answer = session.ask("info", _ANSWER, image=session.introduce(chain), **request)
+        entries = [
+            {"path": file.name, **layer, "file_size": file.length, "disk_usage": file.usage, "in_use": file.in_use}
+            for file, layer in zip(chain.layers, answer["layers"])
+        ]
+        entry = {**entries[0], "chain": entries[1:]} if entries else {"path": path, "file_size": chain.layers[0].length}
+    return entry, answer["error"] and error_from(answer["error"])

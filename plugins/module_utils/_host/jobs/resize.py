@@ -1,0 +1,62 @@
+"""image_resize."""
+
+from __future__ import annotations
+
+from ..._protocol.errors import Code, DiskError
+from ..._protocol.units import parse_size
+from .. import dependents, locks
+from ..plan import Plan
+from ..task import Result, Task
+
+_RESULT = {"format": str, "old": int, "new": int, "affects_children": bool}
+_PREALLOCATIONS = ("off", "metadata", "falloc", "full")
+
+
+def run(task: Task) -> Result:
+    options = task.options
+    request = {
+        "change": "resize",
+        **_size(options["size"], options["min_size"]),
+        "preallocation": _preallocation(options["preallocation"]),
+        "shrink": options["shrink"],
+        "discard_data": options["discard_data"],
+    }
+    chain = task.open(locks.WRITER)
+    image = chain.layers[0]
+    plan = Plan(task, chain, [image], request, _RESULT)
+    if plan.result["affects_children"]:
+        dependents.require_none(task, chain, plan)
+    old, new = plan.result["old"], plan.result["new"]
+    old_length, new_length = image.length, plan.length_after(image)
+    plan.perform()
+    return {
+        "format": plan.result["format"],
+        "action": "grow" if new > old else "shrink" if plan.writes else "noop",
+        "old_virtual_size": old,
+        "new_virtual_size": new,
+        "old_file_size": old_length,
+        "new_file_size": new_length,
+        "diff": {
+            "before": {"path": image.name, "virtual_size": old, "file_size": old_length},
+            "after": {"path": image.name, "virtual_size": new, "file_size": new_length},
+        },
+    }
+
+
+def _size(size: object, min_size: object) -> Result:
+    if size is None:
+        return {"size": parse_size(min_size, "min_size"), "meaning": "minimum"}
+    text = str(size).strip()
+    if text.startswith(("+", "-")):
+        return {"size": parse_size(text[1:], "size") * (-1 if text[0] == "-" else 1), "meaning": "relative"}
+    return {"size": parse_size(size, "size"), "meaning": "exact"}
+
+
+def _preallocation(value: object) -> str:
+    """YAML reads a bare `off` as false."""
+    name = str(value).lower()
+    if name == "false":
+        return "off"
+    if name not in _PREALLOCATIONS:
+        raise DiskError(Code.INVALID_ARGUMENT, f"preallocation: {value!r} is not one of {', '.join(_PREALLOCATIONS)}.")
+    return name

@@ -1,0 +1,63 @@
+"""Where the collection meets Ansible: the shared options, and results and errors on their way out."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+from ansible.module_utils.basic import AnsibleModule, missing_required_lib
+
+from .._protocol.errors import Code, DiskError, MissingLibraryError
+from .task import Result, Task
+
+COMMON_OPTIONS: dict[str, dict[str, Any]] = {
+    "format": {"type": "str"},
+    "sandbox": {"type": "str", "default": "auto", "choices": ["auto", "kvm", "seccomp"]},
+    "allowed_paths": {"type": "list", "elements": "path", "default": ["."]},
+}
+GUARD_OPTIONS: dict[str, dict[str, Any]] = {
+    "ignore_dependents": {"type": "bool", "default": False},
+    "ignore_snapshots": {"type": "bool", "default": False},
+}
+
+
+class _Module(AnsibleModule):  # type: ignore[misc]
+    def fail_json(self, msg: Any, **fields: Any) -> Any:
+        """Ansible's own complaints about the arguments get an error code too."""
+        fields.setdefault("error_code", Code.INVALID_ARGUMENT.value)
+        super().fail_json(msg, **fields)
+
+
+def run(job: Callable[[Task], Result], options: dict[str, dict[str, Any]], **constraints: Any) -> None:
+    """Run `job` as a module that has `options` besides the common ones, and exit."""
+    module = _Module(argument_spec={**COMMON_OPTIONS, **options}, supports_check_mode=True, **constraints)
+    task = Task(module.params, check_mode=module.check_mode)
+    try:
+        with contextlib.closing(task):
+            result = job(task)
+    except DiskError as error:
+        msg = missing_required_lib(error.library) if isinstance(error, MissingLibraryError) else error.msg
+        result = {**error.details, "msg": msg, "error_code": error.code.value}
+    except OSError as error:
+        result = {"msg": str(error), "error_code": Code.IO_ERROR.value}
+    for warning in task.warnings:
+        module.warn(_printable(warning))
+    if not (module._diff and task.changed):
+        result.pop("diff", None)
+    result = _printable({**result, "changed": task.changed, "sandbox": task.sandbox_kind})
+    if "error_code" in result:
+        module.fail_json(**result)
+    module.exit_json(**result)
+
+
+def _printable(value: Any) -> Any:
+    """Names in images are bytes. Those that are not UTF-8 are shown as escapes."""
+    if isinstance(value, str):
+        try:
+            return value.encode(errors="surrogateescape").decode(errors="backslashreplace")
+        except UnicodeEncodeError:
+            return value.encode(errors="backslashreplace").decode()
+    if isinstance(value, dict):
+        return {_printable(key): _printable(item) for key, item in value.items()}
+    return [_printable(item) for item in value] if isinstance(value, list) else value

@@ -1,0 +1,122 @@
+"""A change, from its rehearsal through the host's own refusals to its performance."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+from .._protocol.errors import Code, DiskError
+from .._protocol.units import show_size
+from .._protocol.wire import Message
+from . import locks
+from .chain import Chain
+from .executor import Executor
+from .files import File, explained
+from .session import Session
+from .task import Task
+
+_EFFECT = {"device": int, "length": int, "longest": int, "reach": int, "space": int}
+
+
+class Plan:
+    """Constructing it rehearses the change, and raises all that the sandbox or the host has against it.
+
+    `targets` are the layers that the user's options allow to be written. The image has no say in that.
+    """
+
+    def __init__(
+        self, task: Task, chain: Chain, targets: Iterable[File], request: Message, shape: dict[str, Any]
+    ) -> None:
+        self._task = task
+        self._chain = chain
+        self._targets = list(targets)
+        self.request = {"format": task.format(), **request}
+        for layer in self._targets:
+            layer.lock(locks.WRITER)
+        self._session = session = Session(task.sandbox)
+        answer = session.ask(
+            "rehearse", {"effects": [_EFFECT], "result": shape}, image=session.introduce(chain), **self.request
+        )
+        self.result: Message = answer["result"]
+        numbers = {number: file for number, file in enumerate(session.files) if self._owner(file)}
+        if any(effect["device"] not in numbers for effect in answer["effects"]):
+            raise DiskError(Code.SANDBOX_FAILED, f"The plan for {chain.layers[0].name} writes to a read-only file.")
+        self._effects = {numbers[effect["device"]]: effect for effect in answer["effects"]}
+        for file in self._effects:
+            self._require_writable(file)
+
+    @property
+    def writes(self) -> list[File]:
+        return list(self._effects)
+
+    def length_after(self, file: File) -> int:
+        return file.length if file.is_block or file not in self._effects else int(self._effects[file]["length"])
+
+    def required_size(self, file: File) -> int:
+        return int(self._effects[file]["longest"]) if file in self._effects else file.length
+
+    def perform(self) -> None:
+        """In check mode this ends with the last refusal."""
+        self._require_space()
+        if self._task.check_mode:
+            self._task.changed |= bool(self._effects)
+            return
+        # A killed run may have left writes in the page cache. This one must not build on them, or vouch for them.
+        for file in self._chain.files:
+            if self._owner(file):
+                with explained(f"{file.name} cannot be written"):
+                    os.fdatasync(file.fd)
+        if not self._effects:
+            return
+        self._chain.is_sealed = True
+        for file in self._effects:
+            file.open_for_writing()
+        session = self._session
+        session.executor = Executor(session.files, {file: effect["reach"] for file, effect in self._effects.items()})
+        try:
+            session.ask("perform", {}, image=session.introduce(self._chain), **self.request)
+            session.executor.sync()
+        finally:
+            self._task.changed |= session.executor.has_written
+
+    def _owner(self, file: File) -> File | None:
+        return next((layer for layer in self._targets if file is layer or file in layer.parts), None)
+
+    def _require_writable(self, file: File) -> None:
+        owner = self._owner(file)
+        if owner and file is not owner and (file.is_block or file.folder != owner.folder):
+            raise DiskError(
+                Code.NOT_ALLOWED,
+                f"{owner.name} keeps its data in {file.real}. allowed_paths only grants reading: "
+                "a data file is written only if it is in the same folder as its image.",
+            )
+        file.require_writable()
+        file.lock(locks.WRITER)
+
+    def _require_space(self) -> None:
+        needs: Counter[int] = Counter()
+        for file, effect in self._effects.items():
+            required = self.required_size(file)
+            if file.is_block:
+                needed, free = required, file.length
+            else:
+                # Space that was reserved beforehand looks like holes, but is part of the usage.
+                needs[file.identity[0]] += min(effect["space"], max(0, required - file.usage))
+                needed, free = needs[file.identity[0]], _free_space(file)
+            if needed > free:
+                place = "The device has" if file.is_block else "Its filesystem has"
+                raise DiskError(
+                    Code.NO_SPACE,
+                    f"{file.name} needs {show_size(needed)}{'' if file.is_block else ' more'}. "
+                    f"{place} {show_size(free)}. Make room and run the task again.",
+                    required_size=required,
+                )
+
+
+def _free_space(file: File) -> int:
+    status = os.fstatvfs(file.fd)
+    if not status.f_blocks:  # It does not say.
+        return 1 << 63
+    return status.f_frsize * (status.f_bfree if os.geteuid() == 0 else status.f_bavail)

@@ -1,0 +1,98 @@
+"""Putting a request to the sandbox, and answering its calls as one would a stranger's."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._protocol import patches
+from .._protocol.errors import Code, DiskError
+from .._protocol.wire import BACKING, MAX_DATA, PART, Message, Wire, error_from
+from .._sandbox.process import Sandbox
+from .chain import Chain
+from .executor import Executor
+from .files import File, explained
+from .shapes import shaped
+
+_MAP_BATCH = 4096
+
+
+class Session:
+    """The sandbox knows a file by its place in `files`, and only once it has been introduced or has opened it."""
+
+    def __init__(self, sandbox: Sandbox) -> None:
+        self._sandbox = sandbox
+        self._known: dict[File, tuple[int, Chain]] = {}
+        self.files: list[File] = []
+        self.executor: Executor | None = None
+
+    def introduce(self, chain: Chain, file: File | None = None) -> Message:
+        """The facts about a file of `chain`: by default, its newest layer."""
+        file = file or chain.layers[0]
+        if file not in self._known:
+            self._known[file] = len(self.files), chain
+            self.files.append(file)
+        with explained(f"{file.name} cannot be read"):
+            facts = {"length": file.length, "usage": file.usage}
+        return {"number": self._known[file][0], "name": file.name, "is_block": file.is_block, **facts}
+
+    def ask(self, kind: str, shape: dict[str, Any], **request: object) -> Message:
+        """The result of a request, checked against `shape`."""
+        try:
+            with self._sandbox.conversation() as wire:
+                wire.send(kind, **request)
+                while True:
+                    call, data = wire.receive()
+                    if call["kind"] == "result":
+                        result: Message = shaped(call, shape)
+                        return result
+                    if call["kind"] == "error":
+                        raise error_from(call)
+                    self._serve(wire, call, data)
+        except DiskError as error:
+            if error.code is Code.SANDBOX_FAILED and self.files:
+                raise DiskError(error.code, f"Work on {self.files[0].name} ended early. {error.msg}") from None
+            raise
+
+    def _file(self, number: object) -> File:
+        index: int = shaped(number, int)
+        if index >= len(self.files):
+            raise ValueError("an unknown device")
+        return self.files[index]
+
+    def _serve(self, wire: Wire, call: Message, data: bytes) -> None:
+        if call["kind"] == "apply":
+            if not self.executor:
+                raise ValueError("a write to a read-only file")
+            for patch in patches.decode(shaped(call.get("patches"), [[int]]), data):
+                self.executor.apply(patch)
+        elif call["kind"] != "progress":
+            handler = {"open": self._open, "read": self._read, "map": self._map}.get(call["kind"])
+            if not handler:
+                raise ValueError("an unknown call")
+            try:
+                fields, data = handler(self._file(call.get("device")), call)
+            except DiskError as error:
+                wire.send_error(error)  # The sandbox may have another way, such as a second parent locator.
+            else:
+                wire.send("answer", data, **fields)
+
+    def _open(self, file: File, call: Message) -> tuple[Message, bytes]:
+        if call.get("role") not in (BACKING, PART):
+            raise ValueError("an unknown kind of reference")
+        chain = self._known[file][1]
+        return self.introduce(chain, chain.follow(file, shaped(call.get("name"), str), call["role"])), b""
+
+    def _read(self, file: File, call: Message) -> tuple[Message, bytes]:
+        ranges = shaped(call.get("ranges"), [[int]])
+        if sum(length for _, length in ranges) > MAX_DATA or any(offset + length >> 63 for offset, length in ranges):
+            raise ValueError("an oversized read")
+        return {}, b"".join(file.read(offset, length) for offset, length in ranges)
+
+    def _map(self, file: File, call: Message) -> tuple[Message, bytes]:
+        edges: list[int] = []
+        position = shaped(call.get("start"), int)
+        with explained(f"{file.name} cannot be read"):
+            while len(edges) < _MAP_BATCH and (found := file.stored(position)):
+                edges += found
+                position = found[1]
+        return {"edges": edges}, b""

@@ -1,0 +1,107 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: image_commit
+short_description: Write an overlay's changes into its base
+version_added: 1.0.0
+author: The hermetic.disk maintainers
+extends_documentation_fragment:
+  - hermetic.disk.image
+  - hermetic.disk.image.writer
+  - hermetic.disk.image.guards
+description:
+  - Copies what an overlay holds, and what any layers in between hold, into a base further down its chain.
+  - What a guest sees through the overlay is the same before, after and at every moment between. If the task is
+    interrupted, run it again.
+  - A larger overlay grows the base. A smaller one leaves the base's size and tail alone.
+  - The base's internal snapshots are kept, and its enabled bitmaps record what was committed.
+options:
+  path:
+    description: The overlay.
+    type: path
+    required: true
+  base:
+    description:
+      - The layer to write to. The default is the overlay's parent. A relative path starts at the folder of O(path).
+      - A base outside the folder of O(path) is written only when it is named here.
+    type: path
+  overlay:
+    description:
+      - What becomes of the overlay.
+      - V(empty) leaves it without data, directly on the base.
+      - V(keep) leaves it as it is, still resting on any layers in between. Only bytes that differ are copied.
+      - V(delete) deletes it. A second run is unchanged if O(base) is named and exists.
+    type: str
+    choices: [empty, keep, delete]
+    default: empty
+seealso:
+  - module: hermetic.disk.image_merge
+"""
+
+EXAMPLES = r"""
+- name: Commit an overlay to its parent and go on using it
+  hermetic.disk.image_commit:
+    path: /var/lib/libvirt/images/web1.snap1
+
+- name: Commit through several layers and delete the overlay
+  hermetic.disk.image_commit:
+    path: /var/lib/libvirt/images/web1.snap3
+    base: /var/lib/libvirt/images/web1.qcow2
+    overlay: delete
+"""
+
+RETURN = r"""
+base:
+  description: The layer that was written to.
+  returned: success
+  type: str
+  sample: /var/lib/libvirt/images/web1.qcow2
+bytes_committed:
+  description: The bytes of data that went into the base.
+  returned: success
+  type: int
+  sample: 1048576
+bytes_zeroed:
+  description: The bytes that the layers above the base said to be zeros.
+  returned: success
+  type: int
+  sample: 0
+required_size:
+  description: The length that the base needs. A C(no_space) failure has it too.
+  returned: success
+  type: int
+  sample: 2097152
+obsolete:
+  description: The layers in between. They are not deleted, and no longer show the state that they were taken at.
+  returned: success
+  type: list
+  elements: str
+  sample: ["/var/lib/libvirt/images/web1.snap1"]
+sandbox:
+  description: The sandbox that parsed the images, V(kvm) or V(seccomp).
+  returned: success
+  type: str
+  sample: kvm
+"""
+
+from ..module_utils._host.jobs import commit
+from ..module_utils._host.module import GUARD_OPTIONS, run
+
+
+def main() -> None:
+    run(
+        commit.run,
+        {
+            "path": {"type": "path", "required": True},
+            "base": {"type": "path"},
+            "overlay": {"type": "str", "default": "empty", "choices": ["empty", "keep", "delete"]},
+            **GUARD_OPTIONS,
+        },
+    )
+
+
+if __name__ == "__main__":
+    main()

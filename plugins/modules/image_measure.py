@@ -1,0 +1,109 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: image_measure
+short_description: Work out how much space a disk image needs
+version_added: 1.0.0
+author: The hermetic.disk maintainers
+extends_documentation_fragment:
+  - hermetic.disk.image
+  - hermetic.disk.image.reader
+description:
+  - Tells how large a new image would be, either empty or holding what a guest sees through an existing chain.
+  - The figures equal those of C(qemu-img measure). Like it, this goes by what is allocated and never looks at content.
+  - It fails with C(in_use) while the source is being written.
+options:
+  path:
+    description: The source image. Give either this or O(size).
+    type: path
+  size:
+    description: The size of an empty disk, in bytes or with a unit such as V(10G) or V(1.5 TiB).
+    type: raw
+  target_format:
+    description: The format of the new image, V(qcow2) or V(raw).
+    type: str
+    default: qcow2
+  target_options:
+    description:
+      - Options of the new image, under the names of C(qemu-img create -o).
+      - qcow2 has C(cluster_size), C(refcount_bits), C(extended_l2), C(compat), C(preallocation), C(backing_file),
+        C(backing_fmt), C(lazy_refcounts) and C(compression_type). Raw has C(preallocation).
+    type: dict
+  snapshot:
+    description:
+      - Measure this internal snapshot of O(path), given by id or name.
+      - As with C(qemu-img convert -l), the disk has its present size, even if the snapshot was taken at another.
+    type: str
+"""
+
+EXAMPLES = r"""
+- name: Find the size of the volume that a flattened copy needs
+  hermetic.disk.image_measure:
+    path: /var/lib/libvirt/images/web1.qcow2
+  register: copy
+
+- name: Find the overhead of an empty terabyte with large clusters
+  hermetic.disk.image_measure:
+    size: 1T
+    target_options:
+      cluster_size: 2M
+      extended_l2: true
+"""
+
+RETURN = r"""
+required:
+  description: The bytes that the new image needs, without bitmaps.
+  returned: success
+  type: int
+  sample: 327680
+fully_allocated:
+  description: The bytes that it needs once the guest has written everywhere.
+  returned: success
+  type: int
+  sample: 1074135040
+bitmaps:
+  description: The further bytes that the source's bitmaps need. 0 unless both images are qcow2 version 3.
+  returned: success
+  type: int
+  sample: 0
+virtual_size:
+  description: The size that a guest sees.
+  returned: success
+  type: int
+  sample: 1073741824
+allocated_bytes:
+  description: The bytes of the source that are data.
+  returned: success
+  type: int
+  sample: 65536
+sandbox:
+  description: The sandbox that parsed the images, V(kvm) or V(seccomp).
+  returned: success
+  type: str
+  sample: kvm
+"""
+
+from ..module_utils._host.jobs import measure
+from ..module_utils._host.module import run
+
+
+def main() -> None:
+    run(
+        measure.run,
+        {
+            "path": {"type": "path"},
+            "size": {"type": "raw"},
+            "target_format": {"type": "str", "default": "qcow2"},
+            "target_options": {"type": "dict"},
+            "snapshot": {"type": "str"},
+        },
+        mutually_exclusive=[("path", "size")],
+        required_one_of=[("path", "size")],
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,136 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: image_resize
+short_description: Grow or shrink a disk image
+version_added: 1.0.0
+author: The hermetic.disk maintainers
+extends_documentation_fragment:
+  - hermetic.disk.image
+  - hermetic.disk.image.writer
+description:
+  - Sets the size that a guest sees. Partitions and filesystems inside the disk are left alone.
+  - An added range always reads as zeros, whatever lay there before or lies in a backing file.
+  - Internal snapshots keep their own size and content. Bitmaps are resized with the disk.
+options:
+  path:
+    description: The image file or block device.
+    type: path
+    required: true
+  size:
+    description:
+      - The size to have, in bytes or with a unit. V(10G), V(10 GiB) and V(1.5T) are powers of 1024. V(10GB) is
+        ambiguous and is refused. Sizes round up to the image's sector.
+      - V(+1G) and V(-1G) are relative. That is the one form that changes the image on every run. Quote V("+1024"),
+        or YAML drops the sign.
+    type: raw
+  min_size:
+    description: Instead of O(size), grow to this size if the image is smaller, and otherwise leave it alone.
+    type: raw
+  shrink:
+    description:
+      - Allow O(size) to be less than the present size. The space that this frees goes back to the filesystem.
+      - If the size is right already, this also frees what an interrupted shrink left behind.
+    type: bool
+    default: false
+  discard_data:
+    description: Allow a shrink to cut off data that is not zeros.
+    type: bool
+    default: false
+  ignore_dependents:
+    description: Cut off data even if an overlay in the chain's folders still shows it.
+    type: bool
+    default: false
+  preallocation:
+    description:
+      - How to provide for the added range. It has no effect unless the image grows.
+      - V(off) allocates nothing, V(metadata) maps the range without reserving space (not for raw), V(falloc) reserves
+        space, and V(full) writes zeros.
+    type: raw
+    default: "off"
+"""
+
+EXAMPLES = r"""
+- name: Make a disk at least 50 GiB
+  hermetic.disk.image_resize:
+    path: /var/lib/libvirt/images/web1.qcow2
+    min_size: 50G
+
+- name: Grow a raw disk and reserve the space
+  hermetic.disk.image_resize:
+    path: /var/lib/libvirt/images/db1.img
+    format: raw
+    size: 200G
+    preallocation: falloc
+
+- name: Shrink a disk, as long as only zeros are cut off
+  hermetic.disk.image_resize:
+    path: /var/lib/libvirt/images/web1.qcow2
+    size: 40G
+    shrink: true
+"""
+
+RETURN = r"""
+format:
+  description: The image's format.
+  returned: success
+  type: str
+  sample: qcow2
+action:
+  description: V(grow), V(shrink) or V(noop).
+  returned: success
+  type: str
+  sample: grow
+old_virtual_size:
+  description: The size that a guest saw before.
+  returned: success
+  type: int
+  sample: 10737418240
+new_virtual_size:
+  description: The size that a guest sees now.
+  returned: success
+  type: int
+  sample: 53687091200
+old_file_size:
+  description: The length of the file before.
+  returned: success
+  type: int
+  sample: 196768
+new_file_size:
+  description: The length of the file now.
+  returned: success
+  type: int
+  sample: 197408
+sandbox:
+  description: The sandbox that parsed the images, V(kvm) or V(seccomp).
+  returned: success
+  type: str
+  sample: kvm
+"""
+
+from ..module_utils._host.jobs import resize
+from ..module_utils._host.module import run
+
+
+def main() -> None:
+    run(
+        resize.run,
+        {
+            "path": {"type": "path", "required": True},
+            "size": {"type": "raw"},
+            "min_size": {"type": "raw"},
+            "shrink": {"type": "bool", "default": False},
+            "discard_data": {"type": "bool", "default": False},
+            "ignore_dependents": {"type": "bool", "default": False},
+            "preallocation": {"type": "raw", "default": "off"},
+        },
+        mutually_exclusive=[("size", "min_size")],
+        required_one_of=[("size", "min_size")],
+    )
+
+
+if __name__ == "__main__":
+    main()

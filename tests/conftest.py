@@ -1,0 +1,95 @@
+import lzma
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import hypothesis
+import pytest
+
+pytest.register_assert_rewrite("support")
+
+from support.qemu import Qemu  # noqa: E402
+from support.runners import ROOT, EngineRunner, ModuleRunner  # noqa: E402
+
+_UNHURRIED = {"deadline": None, "database": None, "suppress_health_check": list(hypothesis.HealthCheck)}
+hypothesis.settings.register_profile("quick", max_examples=40, derandomize=True, **_UNHURRIED)
+hypothesis.settings.register_profile("long", max_examples=1500, derandomize=False, print_blob=True, **_UNHURRIED)
+hypothesis.settings.load_profile("long" if os.environ.get("LONG") else "quick")
+
+
+@pytest.fixture
+def qemu(tmp_path):
+    return Qemu(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def run():
+    return ModuleRunner()
+
+
+@pytest.fixture(scope="session")
+def engine():
+    return EngineRunner()
+
+
+@pytest.fixture
+def corpus(tmp_path):
+    """`corpus("dissect/basic.qcow2", ...)` unpacks other tools' images, and returns the path of the first."""
+    source = ROOT.parent / "shared" / "corpus"
+    if not source.is_dir():
+        pytest.skip(f"the sample images are not at {source}")
+
+    def unpack(*names):
+        for name in names:
+            with lzma.open(source / f"{name}.xz") as packed, (tmp_path / Path(name).name).open("wb") as file:
+                while chunk := packed.read(1 << 16):
+                    file.write(chunk) if chunk.strip(b"\0") else file.seek(len(chunk), os.SEEK_CUR)
+                file.truncate()
+        return tmp_path / Path(names[0]).name
+
+    return unpack
+
+
+@pytest.fixture
+def loop_device():
+    """`loop_device(file)` attaches a file, and returns the device."""
+    if os.geteuid():
+        pytest.skip("loop devices need root")
+    attached = []
+
+    def attach(file, *options):
+        attached.append(subprocess.check_output(["losetup", "--find", "--show", *options, file], text=True).strip())
+        return Path(attached[-1])
+
+    yield attach
+    for device in attached:
+        subprocess.run(["losetup", "--detach", device], check=True)
+
+
+@pytest.fixture
+def filesystem():
+    """`filesystem("ext4", size)` mounts a new one, and returns its folder. Its backing file lies beside that."""
+    if os.geteuid():
+        pytest.skip("mounting needs root")
+    scratch, mounted = Path(tempfile.mkdtemp()), []
+
+    def mount(kind, size, *, inside=None):
+        folder = scratch / f"{kind}{len(mounted)}"
+        folder.mkdir()
+        if kind == "tmpfs":
+            subprocess.run(["mount", "-t", "tmpfs", "-o", f"size={size}", "tmpfs", folder], check=True)
+        else:
+            backing = (inside or scratch) / f"{folder.name}.img"
+            with backing.open("wb") as file:
+                file.truncate(size)
+            subprocess.run([f"mkfs.{kind}", "-q", *(["-m0"] if kind == "ext4" else []), backing], check=True)
+            subprocess.run(["mount", "-o", "loop", backing, folder], check=True)
+        mounted.append(folder)
+        return folder
+
+    yield mount
+    for folder in reversed(mounted):
+        subprocess.run(["umount", folder], check=True)
+    shutil.rmtree(scratch)

@@ -1,0 +1,112 @@
+"""Two ways to run a module: as Ansible would, and inside the test's own process for speed and for spying."""
+
+import contextlib
+import importlib
+import json
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+from pathlib import Path
+from unittest import mock
+
+from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
+from ansible_collections.hermetic.disk.plugins.module_utils._host import module as glue
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task import Task
+from ansible_collections.hermetic.disk.plugins.module_utils._operations import server
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import DiskError
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol.wire import Wire
+from ansible_collections.hermetic.disk.plugins.module_utils._sandbox import process
+
+ROOT = Path(__file__).resolve().parents[2]
+MODULES = "ansible_collections.hermetic.disk.plugins.modules"
+
+
+class Result(dict):
+    def __getattr__(self, name):
+        if name not in self:
+            raise AttributeError(f"no {name} in {self}")
+        return self[name]
+
+
+def plain(arguments):
+    """With disks and paths as strings."""
+    return json.loads(json.dumps(arguments, default=os.fspath))
+
+
+class Runner:
+    """`runner(module, **options)` must succeed, and `runner.refused(code, module, **options)` must fail."""
+
+    def __call__(self, module, **options):
+        result = self.attempt(module, **options)
+        assert not result.get("failed"), f"{result.get('error_code')}: {result.get('msg')}"
+        return result
+
+    def refused(self, code, module, **options):
+        result = self.attempt(module, **options)
+        assert result.get("error_code") == code, result
+        return result
+
+
+class ModuleRunner(Runner):
+    """The module as a process of its own, with a real sandbox."""
+
+    def command(self, module, folder, *, check_mode=False, diff=False, **options):
+        arguments = Path(folder, "arguments.json")
+        options = {**plain(options), "_ansible_check_mode": check_mode, "_ansible_diff": diff}
+        arguments.write_text(json.dumps({"ANSIBLE_MODULE_ARGS": options}))
+        return ["env", f"PYTHONPATH={ROOT / 'collections'}", sys.executable, "-m", f"{MODULES}.{module}", arguments]
+
+    def attempt(self, module, *, wrapper=(), **options):
+        with tempfile.TemporaryDirectory() as folder:
+            command = [*wrapper, *self.command(module, folder, **options)]
+            done = subprocess.run(command, capture_output=True, text=True, check=False)
+        assert not done.stderr, done.stderr
+        result = Result(json.loads(done.stdout))
+        result["warnings"] = [json.dumps(warning) for warning in result.get("warnings", [])]
+        return result
+
+
+class ThreadSandbox:
+    """The real planners and protocol, without confinement."""
+
+    kind = "thread"
+    is_closed = False
+
+    def __init__(self, serve=server.serve):
+        self._ends = socket.socketpair()
+        self._wire, theirs = (Wire(end.makefile("rb"), end.makefile("wb")) for end in self._ends)
+        self._thread = threading.Thread(target=self._serve, args=(serve, theirs))
+        self._thread.start()
+
+    def _serve(self, serve, wire):
+        with contextlib.suppress(EOFError, OSError):
+            serve(wire)
+
+    @contextlib.contextmanager
+    def conversation(self):
+        yield self._wire
+
+    def close(self):
+        self._ends[0].shutdown(socket.SHUT_RDWR)
+        self._thread.join()
+        for end in self._ends:
+            end.close()
+
+
+class EngineRunner(Runner):
+    def attempt(self, module, *, check_mode=False, **options):
+        with mock.patch.object(importlib.import_module(f"{MODULES}.{module}"), "run") as declared:
+            importlib.import_module(f"{MODULES}.{module}").main()
+        job, specification = declared.call_args.args
+        checked = ArgumentSpecValidator({**glue.COMMON_OPTIONS, **specification}).validate(plain(options))
+        assert not checked.error_messages, checked.error_messages
+        task = Task(checked.validated_parameters, check_mode=check_mode)
+        try:
+            with mock.patch.object(process, "start", lambda *_: ThreadSandbox()), contextlib.closing(task):
+                result = job(task)
+        except DiskError as error:
+            result = {**error.details, "failed": True, "msg": error.msg, "error_code": error.code.value}
+        return Result(result, changed=task.changed, warnings=task.warnings)
