@@ -93,3 +93,30 @@ def filesystem():
     for folder in reversed(mounted):
         subprocess.run(["umount", folder], check=True)
     shutil.rmtree(scratch)
+
+
+_STATES = []
+
+
+@pytest.fixture(scope="session")
+def record_states():
+    """Counts crash states, for the closing summary."""
+
+    def record(count):
+        assert count > 1
+        _STATES.append(count)
+
+    return record
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    report.crash_states = sum(_STATES)  # A report is all that reaches the summary from a parallel worker.
+    _STATES.clear()
+    return report
+
+
+def pytest_terminal_summary(terminalreporter):
+    if total := sum(getattr(report, "crash_states", 0) for report in terminalreporter.stats.get("passed", [])):
+        terminalreporter.write_line(f"{total} crash states were tried")
