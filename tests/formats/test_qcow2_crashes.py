@@ -154,7 +154,10 @@ def test_every_crash_state(engine, make, record_states):
 
 @pytest.mark.parametrize("sync", [0, 1], ids=["before the pointers", "before the refcounts fall"])
 def test_the_simulator_catches_a_removed_sync(engine, sync):
-    with scratch() as folder, pytest.raises(AssertionError, match=f"after {sync} syncs, .*(first difference|is corrupt)"):
+    with (
+        scratch() as folder,
+        pytest.raises(AssertionError, match=f"after {sync} syncs, .*(first difference|is corrupt)"),
+    ):
         commit_over_a_snapshot(Qemu(folder), engine).survive(without_sync=sync)
 
 

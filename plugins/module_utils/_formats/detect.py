@@ -11,10 +11,13 @@ from .device import Device
 from .image import Image
 from .qcow2.image import Qcow2
 from .raw import Raw
+from .vhd.image import Vhd
+from .vhdx.image import Vhdx
+from .vmdk.image import Vmdk
 
 HEAD_LENGTH = 4 * SECTOR
 
-_OPENERS: dict[str, Callable[[Device], Image]] = {"raw": Raw, "qcow2": Qcow2}
+_OPENERS: dict[str, Callable[[Device], Image]] = {"raw": Raw, "qcow2": Qcow2, "vmdk": Vmdk, "vhd": Vhd, "vhdx": Vhdx}
 _ALIASES = {"vpc": "vhd", "file": "raw", "host_device": "raw"}
 
 _SIGNATURES = {

@@ -128,6 +128,18 @@ class Image(ABC):
     def absorb(self, changes: Changes, size: int, below: Stack) -> Iterator[Patch]:
         """Take in `changes` and grow to `size`, durably. After a crash, changed ranges may hold either content."""
 
+    def breaks_link(self, child_format: str, size: int) -> bool:
+        """Whether a child in that format stops working once this image has been written, and has `size`."""
+        return False
+
+    def before_parent_changes(self, parent: Image) -> Iterator[Patch]:
+        """Make sure of still recognising `parent` at every moment of its `absorb`. This does not spend the image."""
+        return iter(())
+
+    def after_parent_changed(self, parent: Image) -> Iterator[Patch]:
+        """The counterpart of `before_parent_changes`. It does not spend the image either."""
+        return iter(())
+
     def relink(self, name: str, parent: Image) -> Iterator[Patch]:
         """Rest on `parent`, which has just absorbed what lay between, and is found under `name`."""
         raise self.device.error(Code.UNSUPPORTED, f"is {self.format}, which has no backing file.")

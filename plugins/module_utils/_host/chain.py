@@ -6,9 +6,10 @@ import contextlib
 import os
 
 from .._protocol.errors import Code, DiskError
-from .._protocol.wire import BACKING
+from .._protocol.wire import BACKING, NEW_PART
 from . import locks, paths
 from .files import File, identity_of
+from .new_file import NewFile
 
 MAX_FILES = 65536
 
@@ -45,7 +46,11 @@ class Chain:
             raise DiskError(Code.UNSUPPORTED, f"{subject} is not a local file. Only files and devices are supported.")
         if len(self._files) >= MAX_FILES:
             raise DiskError(Code.LIMIT_EXCEEDED, f"The chain of {self.layers[0].name} has over {MAX_FILES} files.")
-        file = File(paths.absolute(os.path.join(os.path.dirname(owner.name), reference)), self._policy, subject)
+        name = paths.absolute(os.path.join(os.path.dirname(owner.name), reference))
+        if role == NEW_PART and not os.path.lexists(name):
+            file: File = NewFile(name, owner)
+        else:
+            file = File(name, self._policy, subject)
         if twin := self._files.get(file.identity):
             file.close()
             raise DiskError(Code.CORRUPT, f"{subject} leads back to {twin.name}: the chain has a loop.")

@@ -96,7 +96,7 @@ class _Search:
             )
         except DiskError as error:
             return f"may read differently ({error.msg})"
-        return "would read differently" if answer["differs"] else None
+        return "would read differently or stop working" if answer["differs"] else None
 
     def _session(self) -> Session:
         if not self._sandbox or self._sandbox.is_closed:

@@ -6,7 +6,7 @@ import errno
 import os
 from collections.abc import Iterator, Mapping, Sequence
 
-from .._protocol.patches import Allocate, Copy, Discard, Fill, Patch, Sync, Truncate, Write, Zero, end_of
+from .._protocol.patches import Allocate, Copy, Delete, Discard, Fill, Patch, Sync, Truncate, Write, Zero, end_of
 from .._protocol.units import MIB
 from .files import File, explained
 
@@ -44,6 +44,8 @@ class Executor:
             raise ValueError(f"a write past the allowance of {file.name}")
         if isinstance(patch, Copy) and (patch.source >= len(self._files) or patch.source_offset + patch.length >> 63):
             raise ValueError("a copy from nowhere")
+        if isinstance(patch, Delete) and not any(file in layer.parts for layer in self._files):
+            raise ValueError("the deletion of a file that is not a part of the image")
         self._unsynced.add(file)
         self.has_written |= not isinstance(patch, Truncate)  # Only a truncation fails without leaving a trace.
         with explained(f"{file.name} cannot be written"):
@@ -67,6 +69,8 @@ class Executor:
             self._fill(fd, patch.offset, patch.offset + patch.length)
         elif file.is_block:
             return  # Its length was checked beforehand, and its space is not ours to manage.
+        elif isinstance(patch, Delete):
+            file.delete()
         elif isinstance(patch, Allocate):
             if not self._fallocate(fd, 0, patch.offset, patch.length):
                 os.posix_fallocate(fd, patch.offset, patch.length)

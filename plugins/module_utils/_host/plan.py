@@ -40,10 +40,9 @@ class Plan:
             "rehearse", {"effects": [_EFFECT], "result": shape}, image=session.introduce(chain), **self.request
         )
         self.result: Message = answer["result"]
-        numbers = {number: file for number, file in enumerate(session.files) if self._owner(file)}
-        if any(effect["device"] not in numbers for effect in answer["effects"]):
-            raise DiskError(Code.SANDBOX_FAILED, f"The plan for {chain.layers[0].name} writes to a read-only file.")
-        self._effects = {numbers[effect["device"]]: effect for effect in answer["effects"]}
+        if any(effect["device"] >= len(session.files) for effect in answer["effects"]):
+            raise DiskError(Code.SANDBOX_FAILED, f"The plan for {chain.layers[0].name} writes to an unknown file.")
+        self._effects = {session.files[effect["device"]]: effect for effect in answer["effects"]}
         for file in self._effects:
             self._require_writable(file)
 
@@ -86,7 +85,13 @@ class Plan:
 
     def _require_writable(self, file: File) -> None:
         owner = self._owner(file)
-        if owner and file is not owner and (file.is_block or file.folder != owner.folder):
+        if not owner:
+            raise DiskError(
+                Code.NOT_ALLOWED,
+                f"{file.name} would have to be written, but the task does not name it, "
+                f"and it is not in the folder of {self._chain.layers[0].name}.",
+            )
+        if file is not owner and (file.is_block or file.folder != owner.folder):
             raise DiskError(
                 Code.NOT_ALLOWED,
                 f"{owner.name} keeps its data in {file.real}. allowed_paths only grants reading: "
@@ -103,8 +108,9 @@ class Plan:
                 needed, free = required, file.length
             else:
                 # Space that was reserved beforehand looks like holes, but is part of the usage.
-                needs[file.identity[0]] += min(effect["space"], max(0, required - file.usage))
-                needed, free = needs[file.identity[0]], _free_space(file)
+                filesystem = os.stat(file.folder).st_dev
+                needs[filesystem] += min(effect["space"], max(0, required - file.usage))
+                needed, free = needs[filesystem], _free_space(file.folder)
             if needed > free:
                 place = "The device has" if file.is_block else "Its filesystem has"
                 raise DiskError(
@@ -115,8 +121,8 @@ class Plan:
                 )
 
 
-def _free_space(file: File) -> int:
-    status = os.fstatvfs(file.fd)
+def _free_space(folder: str) -> int:
+    status = os.statvfs(folder)
     if not status.f_blocks:  # It does not say.
         return 1 << 63
     return status.f_frsize * (status.f_bfree if os.geteuid() == 0 else status.f_bavail)

@@ -6,7 +6,7 @@ from typing import Any
 
 from .._protocol import patches
 from .._protocol.errors import Code, DiskError
-from .._protocol.wire import BACKING, MAX_DATA, PART, Message, Wire, error_from
+from .._protocol.wire import BACKING, MAX_DATA, NEW_PART, PART, Message, Wire, error_from
 from .._sandbox.process import Sandbox
 from .chain import Chain
 from .executor import Executor
@@ -77,7 +77,7 @@ class Session:
                 wire.send("answer", data, **fields)
 
     def _open(self, file: File, call: Message) -> tuple[Message, bytes]:
-        if call.get("role") not in (BACKING, PART):
+        if call.get("role") not in (BACKING, PART, NEW_PART):
             raise ValueError("an unknown kind of reference")
         chain = self._known[file][1]
         return self.introduce(chain, chain.follow(file, shaped(call.get("name"), str), call["role"])), b""

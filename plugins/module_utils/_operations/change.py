@@ -29,3 +29,7 @@ class Change(ABC):
     def layers_after(self, index: int) -> Sequence[Layer]:
         """What will be seen through `images[index]` afterwards, in terms of today's files."""
         return self.images[index:]
+
+    def breaks_link(self, index: int, child_format: str) -> bool:
+        """Whether a child of `images[index]` from outside the chain will no longer accept it as its parent."""
+        return False

@@ -57,9 +57,11 @@ class Commit(Change):
                 self._zeroed += extent.length
 
     def patches(self) -> Iterator[Patch]:
-        base = self.images[self._base]
-        if self._size > base.size or next(self._changes(0, self._size), None):
+        base, child = self.images[self._base], self.images[self._base - 1]
+        if self._changes_base():
+            yield from child.before_parent_changes(base)
             yield from base.absorb(self._changes, self._size, Stack(self.images[self._base + 1 :]))
+            yield from child.after_parent_changed(base)
         if self._fate == "empty":
             yield from self.images[self._top].empty(self._request["link"], base)
         elif self._fate == "drop" and self._top:
@@ -77,6 +79,12 @@ class Commit(Change):
         if not self._top < index <= self._base:
             return self.images[index:]
         return [*self.images[index : self._base], _Merged(self._size, self._all_changes, self._lower)]
+
+    def breaks_link(self, index: int, child_format: str) -> bool:
+        return index == self._base and self.images[index].breaks_link(child_format, self._size) and self._changes_base()
+
+    def _changes_base(self) -> bool:
+        return self._size > self._lower.size or next(self._changes(0, self._size), None) is not None
 
     def _all_changes(self, start: int, end: int) -> Iterator[Extent]:
         """With unallocated extents where the base stays as it is."""

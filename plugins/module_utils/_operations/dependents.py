@@ -15,7 +15,7 @@ def reads_differently(host: Host, request: Message, change: Change) -> bool:
     """The `neighbour` has `depth` layers of its own, and then rests on layer `member` of the changing chain."""
     *own, parent = itertools.islice(follow(host.device(request["neighbour"]), None), request["depth"] + 1)
     member = request["member"]
-    if parent.format != change.images[member].format:
+    if parent.format != change.images[member].format or change.breaks_link(member, own[-1].format):
         return True
     for image in own:
         image.require_readable()

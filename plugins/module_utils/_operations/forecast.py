@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from .._formats.device import Device, Host
-from .._protocol.patches import Allocate, Copy, Fill, Patch, Sync, Truncate, Write, end_of
+from .._protocol.patches import Allocate, Copy, Delete, Fill, Patch, Sync, Truncate, Write, end_of
 from .._protocol.wire import Message
 
 _HEARTBEAT = 1024
@@ -30,7 +30,7 @@ def forecast(host: Host, patches: Iterable[Patch]) -> list[Message]:
         if not effect:
             start = {"device": device.number, "length": device.length, "longest": device.length, "reach": 0, "space": 0}
             effect = effects[device.number] = start
-        if isinstance(patch, Truncate):
+        if isinstance(patch, (Truncate, Delete)):
             effect["length"] = end
         elif isinstance(patch, (Write, Copy, Fill)):
             effect["length"] = max(effect["length"], end)

@@ -13,18 +13,23 @@ from .._formats.qcow2.measure import Qcow2Target
 from .._formats.raw import RawTarget
 from .._formats.stack import Resized, Stack
 from .._formats.target import Target, Usage, usage_of
-from .._protocol.errors import Code, DiskError
+from .._formats.vhd.measure import VhdTarget
+from .._formats.vhdx.measure import VhdxTarget
+from .._formats.vmdk.measure import VmdkTarget
+from .._protocol.errors import Code
 from .._protocol.units import SECTOR, round_up
 from .._protocol.wire import Message
 
-_TARGETS: dict[str, Callable[[Options], Target]] = {"raw": RawTarget, "qcow2": Qcow2Target}
+_TARGETS: dict[str, Callable[[Options], Target]] = {
+    "raw": RawTarget,
+    "qcow2": Qcow2Target,
+    "vmdk": VmdkTarget,
+    "vhd": VhdTarget,
+    "vhdx": VhdxTarget,
+}
 
 
 def measure(host: Host, request: Message) -> Message:
-    if request["target_format"] not in _TARGETS:
-        raise DiskError(
-            Code.UNSUPPORTED, f"target_format {request['target_format']} is not supported. Use {' or '.join(_TARGETS)}."
-        )
     options = Options(request["target_options"])
     target = _TARGETS[request["target_format"]](options)
     options.refuse_others()

@@ -65,7 +65,11 @@ class Resize(Change):
             yield from self._image.shrink(self._new)
 
     def result(self) -> Message:
-        return {"format": self._image.format, "old": self._old, "new": self._new, "affects_children": self._cuts_data}
+        affects_children = self._cuts_data or self.breaks_link(0, self._image.format)
+        return {"format": self._image.format, "old": self._old, "new": self._new, "affects_children": affects_children}
 
     def layers_after(self, index: int) -> Sequence[Layer]:
         return self.images[index:] if index else [Resized(Stack(self.images), self._new)]
+
+    def breaks_link(self, index: int, child_format: str) -> bool:
+        return not index and self._new != self._old and self._image.breaks_link(child_format, self._new)

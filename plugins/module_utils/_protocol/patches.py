@@ -68,18 +68,24 @@ class Truncate(NamedTuple):
     length: int
 
 
+class Delete(NamedTuple):
+    """Remove a file that is part of an image, durably. An image itself is only ever deleted by the host."""
+
+    device: int
+
+
 class Sync(NamedTuple):
     """All earlier patches, on all devices, are durable before any later one starts."""
 
 
-Patch = Union[Write, Copy, Zero, Fill, Allocate, Discard, Truncate, Sync]
+Patch = Union[Write, Copy, Zero, Fill, Allocate, Discard, Truncate, Delete, Sync]
 
-_KINDS: tuple[type[Patch], ...] = (Write, Copy, Zero, Fill, Allocate, Discard, Truncate, Sync)
+_KINDS: tuple[type[Patch], ...] = (Write, Copy, Zero, Fill, Allocate, Discard, Truncate, Delete, Sync)
 
 
 def end_of(patch: Patch) -> int:
     """How far into its device a patch reaches."""
-    if isinstance(patch, Sync):
+    if isinstance(patch, (Sync, Delete)):
         return 0
     return patch.length if isinstance(patch, Truncate) else patch.offset + patch.length
 

@@ -28,6 +28,8 @@ MAX_DATA = 16 * MIB
 
 BACKING = "backing file"
 PART = "data file"
+NEW_PART = "new data file"
+"""A part beside its image that need not exist. It reads as empty, and is created before the first patch."""
 
 _LENGTHS = struct.Struct("<II")
 

@@ -69,18 +69,13 @@ class Descent:
                 Code.INVALID_ARGUMENT, f"The base {self.layers[base].name} is not below {self.layers[top].name}."
             )
         relinked = top if fate == "empty" else top - 1 if fate == "drop" and top else None
-        written = [base] if relinked is None else [base, relinked]
+        # In some formats the base's child has to be told that its parent is about to change.
+        written = [place for place in (base, base - 1, relinked) if place is not None and self.is_ours(place)]
         if not self.is_ours(base):
             raise DiskError(
                 Code.NOT_ALLOWED,
                 f"{self.layers[base].name} is outside the folder of {self.layers[0].name}, "
                 "so other images may rest on it. To write to it all the same, name it in base.",
-            )
-        if relinked is not None and not self.is_ours(relinked):
-            raise DiskError(
-                Code.NOT_ALLOWED,
-                f"{self.layers[relinked].name} would have to be relinked, but is outside the folder of "
-                f"{self.layers[0].name}. Give it as path instead.",
             )
         for place in lost:
             self.layers[place].lock(locks.WRITER)

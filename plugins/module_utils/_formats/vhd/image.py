@@ -1,0 +1,11 @@
+"""VHD is recognised, and refused."""
+
+from __future__ import annotations
+
+from typing import NoReturn
+
+from ..._protocol.errors import Code, DiskError
+
+
+def Vhd(_argument: object) -> NoReturn:
+    raise DiskError(Code.UNSUPPORTED, "The format vhd is not supported.")

@@ -1,0 +1,11 @@
+"""VHDX is recognised, and refused."""
+
+from __future__ import annotations
+
+from typing import NoReturn
+
+from ..._protocol.errors import Code, DiskError
+
+
+def Vhdx(_argument: object) -> NoReturn:
+    raise DiskError(Code.UNSUPPORTED, "The format vhdx is not supported.")

@@ -1,0 +1,55 @@
+"""A part of an image that does not exist yet, such as the next extent of a VMDK."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import stat
+
+from .._protocol.errors import Code, DiskError
+from . import locks, paths
+from .files import File, explained, identity_of, sync_folder
+
+
+class NewFile(File):
+    """An empty file in memory stands in for it, until it is opened for writing. It then looks like its `owner`."""
+
+    def __init__(self, name: str, owner: File) -> None:
+        self.name = name
+        self.real = os.path.join(paths.folder_of(name), os.path.basename(name))
+        self.parts = []
+        self.is_block = False
+        self.write_fd = None
+        self.fd = os.memfd_create("absent")
+        self.identity = identity_of(os.fstat(self.fd))
+        self._lock = locks.WRITER
+        self._owner = owner
+
+    def require_writable(self) -> None:
+        if not os.access(self.folder, os.W_OK | os.X_OK, effective_ids=True):
+            raise DiskError(
+                Code.NOT_ALLOWED, f"{self.name} cannot be created by this user, or is on read-only storage."
+            )
+
+    def open_for_writing(self) -> None:
+        with explained(f"{self.name} cannot be created"):
+            self.write_fd = os.open(self.real, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
+            os.dup2(self.write_fd, self.fd, inheritable=False)
+            self.identity = identity_of(os.fstat(self.fd))
+            self._lock = locks.NONE
+            self.lock(locks.WRITER)
+            copy_attributes(self._owner.fd, self.fd)
+            os.fsync(self.fd)
+            sync_folder(self.folder)
+
+
+def copy_attributes(source: int, target: int) -> None:
+    """Owner, mode, access list and security label, as far as this user and the filesystem allow."""
+    status = os.fstat(source)
+    for owner in ((-1, status.st_gid), (status.st_uid, -1)):
+        with contextlib.suppress(PermissionError):
+            os.fchown(target, *owner)
+    os.fchmod(target, stat.S_IMODE(status.st_mode) & 0o777)
+    for attribute in ("system.posix_acl_access", "security.selinux"):
+        with contextlib.suppress(OSError):
+            os.setxattr(target, attribute, os.getxattr(source, attribute))
