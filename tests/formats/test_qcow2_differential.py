@@ -3,25 +3,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 from support.chains import assert_covers, draw_chain, fitted, qcow2_options, scratch, sizes
-from support.qemu import fingerprint
-
-
-def predicted_and_run(engine, folder, module, **options):
-    """Check mode must touch nothing, and say exactly what the real run then says."""
-    before = fingerprint(folder)
-    forecast = engine.attempt(module, check_mode=True, **options)
-    assert fingerprint(folder) == before
-    result = engine.attempt(module, **options)
-    assert result == forecast
-    if not result.changed:
-        assert fingerprint(folder) == before
-    return result
-
-
-def assert_settled(engine, folder, module, **options):
-    before = fingerprint(folder)
-    assert not engine(module, **options).changed
-    assert fingerprint(folder) == before
+from support.operations import assert_settled, predicted_and_run
 
 
 def assert_measure_agrees(engine, disk, snapshot=None, **target):
