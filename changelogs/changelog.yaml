@@ -1,0 +1,37 @@
+---
+ancestor: null
+releases:
+  1.0.0:
+    changes:
+      release_summary: The first release. It handles raw and qcow2 images, and parses them only inside a sandbox.
+    modules:
+      - name: image_check
+        description: Check a disk image's metadata, and repair it
+        namespace: ""
+      - name: image_commit
+        description: Write an overlay's changes into its base
+        namespace: ""
+      - name: image_info
+        description: Describe disk images and their backing chains
+        namespace: ""
+      - name: image_measure
+        description: Work out how much space a disk image needs
+        namespace: ""
+      - name: image_merge
+        description: Shorten a chain of snapshots
+        namespace: ""
+      - name: image_resize
+        description: Grow or shrink a disk image
+        namespace: ""
+    objects:
+      role:
+        - name: cold_merge
+          description: Merge the snapshots of stopped VMs' disks
+          namespace: null
+        - name: host_setup
+          description: Install what the modules need, and report whether KVM is usable
+          namespace: null
+      playbook:
+        - name: merge_snapshots
+          description: Run the role cold_merge
+          namespace: null

@@ -1,0 +1,28 @@
+---
+namespace: hermetic
+name: disk
+version: 1.0.0
+readme: README.md
+authors:
+  - The hermetic.disk maintainers
+description: Merge, commit, resize, measure and check virtual disk images without qemu-img, parsing them in a sandbox
+license:
+  - GPL-3.0-or-later
+tags:
+  - infrastructure
+  - linux
+  - storage
+  - kvm
+  - qcow2
+build_ignore:
+  - ".*"
+  - ansible.cfg
+  - build
+  - collections  # Holds a link back to this folder.
+  - extensions
+  - Makefile
+  - merge_snapshots.yml
+  - pyproject.toml
+  - requirements*.txt
+  - scripts
+  - tests

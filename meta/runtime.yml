@@ -1,0 +1,10 @@
+---
+requires_ansible: ">=2.15.0"
+action_groups:
+  image:
+    - image_check
+    - image_commit
+    - image_info
+    - image_measure
+    - image_merge
+    - image_resize
