@@ -1,0 +1,3 @@
+---
+- name: Merge snapshots, from a clone
+  ansible.builtin.import_playbook: playbooks/merge_snapshots.yml

@@ -1,0 +1,2 @@
+---
+cold_merge_disks: []

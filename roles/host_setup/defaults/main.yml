@@ -1,0 +1,2 @@
+---
+host_setup_enable_epel: false

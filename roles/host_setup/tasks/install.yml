@@ -1,0 +1,42 @@
+---
+# Asking first means that a host that is ready needs no root, no package lists and no network. Unlike package_facts
+# and apt, this also works in check mode on a host without python3-apt.
+- name: List the installed packages
+  ansible.builtin.command:
+    argv: "{{ host_setup_family.list_installed }}"
+  register: host_setup_installed
+  changed_when: false
+  check_mode: false
+
+- name: Find the missing packages
+  ansible.builtin.set_fact:
+    host_setup_missing: >-
+      {{ host_setup_packages | default(host_setup_family.packages)
+         | reject('in', host_setup_installed.stdout | regex_findall('(?m)^installed (.+)$')) | list }}
+
+- name: Say what would be installed
+  ansible.builtin.debug:
+    msg: Would install {{ host_setup_missing | join(', ') }}. Until then, the sandbox cannot be tried.
+  changed_when: true
+  when: ansible_check_mode and host_setup_missing | length > 0
+
+- name: Install the missing packages
+  when: not ansible_check_mode and host_setup_missing | length > 0
+  become: true
+  block:
+    - name: Install with apt
+      ansible.builtin.apt:
+        name: "{{ host_setup_missing }}"
+        install_recommends: false
+        update_cache: true
+      when: ansible_facts.os_family == 'Debian'
+
+    - name: Enable EPEL
+      ansible.builtin.dnf:
+        name: epel-release
+      when: ansible_facts.os_family == 'RedHat' and host_setup_enable_epel | bool
+
+    - name: Install with dnf, which needs EPEL for python3-construct
+      ansible.builtin.dnf:
+        name: "{{ host_setup_missing }}"
+      when: ansible_facts.os_family == 'RedHat'
