@@ -1,0 +1,9 @@
+---
+- name: Clean up
+  hosts: hypervisors
+  gather_facts: false
+  tasks:
+    - name: Remove the pool
+      ansible.builtin.file:
+        path: "{{ pool }}"
+        state: absent

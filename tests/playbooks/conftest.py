@@ -1,0 +1,122 @@
+import base64
+import importlib.util
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+MANAGED_PYTHON = os.environ.get("MANAGED_PYTHON", sys.executable)
+
+
+class Output:
+    def __init__(self, done):
+        self.status = done.returncode
+        self.stdout = done.stdout
+        self.text = done.stdout + done.stderr
+        self.words = " ".join(self.text.split())  # Ansible wraps long warnings.
+
+    @property
+    def changed(self):
+        return int(re.search(r"PLAY RECAP.* changed=(\d+)", self.stdout, re.DOTALL)[1])
+
+    @property
+    def summary(self):
+        """The lines that cold_merge ends with."""
+        return json.JSONDecoder().raw_decode(self.stdout.split(": Summarize]")[1].split("=> ", 1)[1])[0]["msg"]
+
+    @property
+    def registered(self):
+        return json.loads(base64.b64decode(re.search(r"REGISTERED (\S+) ", self.stdout)[1]))
+
+
+class Ansible:
+    """The real commands, outside the checkout, with none of the user's settings and no qemu on PATH."""
+
+    def __init__(self, home, programs):
+        self.home = self.cwd = home
+        self.python = MANAGED_PYTHON
+        self.environment = {
+            "PATH": str(programs),
+            "HOME": str(home),
+            "LC_ALL": "C.UTF-8",
+            "ANSIBLE_ASYNC_DIR": str(home / "async"),
+            "ANSIBLE_REMOTE_TMP": str(home / "remote"),
+            "ANSIBLE_CALLBACK_RESULT_FORMAT": "json",
+            "ANSIBLE_COLLECTIONS_PATH": str(ROOT / "collections"),
+        }
+
+    def __call__(self, tool, *arguments, status=0):
+        command = [Path(sys.executable).with_name(f"ansible-{tool}"), *arguments]
+        streams = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True}
+        output = Output(subprocess.run(command, cwd=self.cwd, env=self.environment, check=False, **streams))
+        assert output.status == status, output.text
+        return output
+
+    def write(self, name, content):
+        (self.home / name).write_text(json.dumps(content, default=os.fspath))
+        return self.home / name
+
+    def playbook(self, name, *arguments, status=0, **variables):
+        extra = self.write("variables.json", {"ansible_python_interpreter": self.python, **variables})
+        return self("playbook", name, "-e", f"@{extra}", *arguments, status=status)
+
+    def merge(self, disks, *arguments, **options):
+        return self.playbook("hermetic.disk.merge_snapshots", *arguments, cold_merge_disks=disks, **options)
+
+    def play(self, tasks, *arguments, **options):
+        """Runs tasks on localhost. What they register is in the output's `registered`."""
+        names = ", ".join(f"'{task['register']}': {task['register']}" for task in tasks if "register" in task)
+        report = {"debug": {"msg": "REGISTERED {{ {" + names + "} | to_json | b64encode }} ."}}
+        play = {"hosts": "localhost", "gather_facts": False, "tasks": [*tasks, report]}
+        return self.playbook(self.write("play.yml", [play]), *arguments, **options)
+
+
+@pytest.fixture(scope="session")
+def programs():
+    """A folder for PATH, with all of the system's programs but qemu's."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        folder.chmod(0o755)
+        for program in (*Path("/usr/bin").iterdir(), *Path("/bin").iterdir()):
+            if not program.name.startswith("qemu") and not (folder / program.name).is_symlink():
+                (folder / program.name).symlink_to(program)
+        yield folder
+
+
+@pytest.fixture
+def ansible(tmp_path_factory, programs):
+    return Ansible(tmp_path_factory.mktemp("home"), programs)
+
+
+@pytest.fixture
+def public_folder():
+    """Unlike tmp_path and perhaps the checkout, one that other users can enter."""
+    with tempfile.TemporaryDirectory() as name:
+        Path(name).chmod(0o755)
+        yield Path(name)
+
+
+@pytest.fixture
+def python_with(public_folder):
+    """`python_with("construct", ...)` is an interpreter that has no other third-party module."""
+
+    def build(*modules):
+        venv = public_folder / "venv"
+        subprocess.run([sys.executable, "-m", "venv", "--without-pip", venv], check=True, umask=0o022)
+        (packages,) = venv.glob("lib/*/site-packages")
+        for module in modules:
+            source = Path(importlib.util.find_spec(module).origin)
+            if source.name == "__init__.py":
+                shutil.copytree(source.parent, packages / module)
+            else:
+                shutil.copy(source, packages)
+        return venv / "bin" / "python"
+
+    return build

@@ -1,0 +1,85 @@
+"""What the collection says about itself agrees with what it does."""
+
+import importlib
+import json
+from unittest import mock
+
+import pytest
+import yaml
+from ansible.module_utils.basic import AnsibleModule
+from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
+from support.runners import MODULES, ROOT
+
+NAMES = sorted(module.stem for module in ROOT.glob("plugins/modules/[!_]*.py"))
+UNSTATED = {"type": "str", "elements": None, "required": False, "default": None, "choices": None, "aliases": None}
+
+
+def declared(name):
+    """The arguments that the module gives to AnsibleModule."""
+    with mock.patch.object(AnsibleModule, "__init__", side_effect=SystemExit) as init, pytest.raises(SystemExit):
+        importlib.import_module(f"{MODULES}.{name}").main()
+    return dict(init.call_args.kwargs)
+
+
+def essentials(options):
+    return {name: {key: option.get(key, usual) for key, usual in UNSTATED.items()} for name, option in options.items()}
+
+
+def examples(name):
+    return yaml.safe_load(importlib.import_module(f"{MODULES}.{name}").EXAMPLES)
+
+
+def read(path):
+    return yaml.safe_load((ROOT / path).read_text())
+
+
+def test_module_docs_agree_with_the_argument_specs(ansible):
+    pages = json.loads(ansible("doc", "--json", *(f"hermetic.disk.{name}" for name in NAMES)).stdout)
+
+    for name in NAMES:
+        page = pages[f"hermetic.disk.{name}"]
+        assert essentials(page["doc"]["options"]) == essentials(declared(name)["argument_spec"]), name
+        assert page["doc"]["attributes"]["check_mode"]["support"] == "full"
+        assert page["return"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_examples_have_valid_arguments(name):
+    rules = declared(name)
+    del rules["supports_check_mode"]
+    calls = [task[f"hermetic.disk.{name}"] for task in examples(name) if f"hermetic.disk.{name}" in task]
+
+    assert calls
+    for arguments in calls:
+        assert not ArgumentSpecValidator(**rules).validate(arguments).error_messages
+
+
+def test_examples_are_tasks(ansible):
+    play = {"hosts": "localhost", "tasks": [task for name in NAMES for task in examples(name)]}
+
+    listing = ansible("playbook", "--list-tasks", ansible.write("examples.yml", [play])).stdout
+
+    assert all(task["name"] in listing for task in play["tasks"])
+
+
+def test_role_docs_parse(ansible):
+    roles = [f"hermetic.disk.{role.name}" for role in (ROOT / "roles").iterdir()]
+
+    pages = json.loads(ansible("doc", "--json", "--type", "role", *roles).stdout)
+
+    assert all(pages[role]["entry_points"]["main"]["options"] for role in roles)
+
+
+def test_cold_merge_passes_on_every_option_of_image_merge():
+    main = read("roles/cold_merge/meta/argument_specs.yml")["argument_specs"]["main"]
+    (passed,) = filter(
+        None, (task.get("hermetic.disk.image_merge") for task in read("roles/cold_merge/tasks/main.yml"))
+    )
+
+    assert set(main["options"]["cold_merge_disks"]["options"]) == set(declared("image_merge")["argument_spec"])
+    assert set(passed) == set(declared("image_merge")["argument_spec"])
+    assert all(f"cold_merge_disk.{option} " in value for option, value in passed.items())
+
+
+def test_action_group_has_every_image_module():
+    assert read("meta/runtime.yml")["action_groups"]["image"] == [name for name in NAMES if name.startswith("image_")]

@@ -1,0 +1,45 @@
+"""The role host_setup. The molecule scenario runs it with the distribution's own packages."""
+
+import pytest
+
+ROLE = [
+    {"import_role": {"name": "hermetic.disk.host_setup"}},
+    {"debug": {"msg": "{{ host_setup_sandbox | default('untried') }}"}, "register": "sandbox"},
+]
+
+
+@pytest.mark.kvm
+def test_check_mode_reports_usable_kvm(ansible):
+    output = ansible.play(ROLE, "--check")
+
+    assert output.changed == 0
+    assert output.registered["sandbox"]["msg"] == "kvm"
+    assert "KVM is usable" in output.text
+
+
+def test_unusable_kvm_is_reported_with_its_reason(ansible):
+    as_32_bit = ansible.home / "python"
+    as_32_bit.write_text(f'#!/bin/sh\nexec setarch linux32 "{ansible.python}" "$@"\n')
+    as_32_bit.chmod(0o755)
+    ansible.python = as_32_bit
+
+    output = ansible.play(ROLE, host_setup_packages=[])
+
+    assert output.registered["sandbox"]["msg"] == "seccomp"
+    assert "KVM is not usable. Images will be parsed under seccomp. The kvm sandbox cannot start: " in output.text
+
+
+def test_check_mode_names_only_the_missing_packages(ansible):
+    output = ansible.play(ROLE, "--check", host_setup_packages=["bash", "bas", "not-installed"])
+
+    assert output.changed == 1
+    assert "Would install bas, not-installed." in output.text
+    assert output.registered["sandbox"]["msg"] == "untried"
+
+
+def test_it_fails_when_no_sandbox_can_start(ansible, python_with):
+    ansible.python = python_with("construct")
+
+    output = ansible.play(ROLE, host_setup_packages=[], status=2)
+
+    assert "Failed to import the required Python library (cffi)" in output.text

@@ -1,0 +1,94 @@
+"""The modules as Ansible ships and starts them."""
+
+import os
+import pwd
+import subprocess
+
+import pytest
+from support.qemu import M, Qemu, assert_same
+from support.runners import ROOT
+
+AS_NOBODY = {
+    "ansible_become": True,
+    "ansible_become_user": "nobody",
+    "ansible_become_method": "su",
+    "ansible_become_flags": "--shell /bin/sh",
+}
+
+
+def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **variables):
+    base, _, _, top = qemu.chain(4)
+    content, measured = top.content(), top.measure()
+    prepare()
+    steps = {
+        "image_info": {},
+        "image_measure": {},
+        "image_merge": {},
+        "image_resize": {"size": "6M"},
+        "image_commit": {},
+        "image_check": {},
+    }
+    assert set(steps) == {module.stem for module in ROOT.glob("plugins/modules/[!_]*.py")}
+    tasks = [
+        {f"hermetic.disk.{module}": {"path": top, **options}, "register": module, **(keywords or {})}
+        for module, options in steps.items()
+    ]
+
+    output = ansible.play(tasks, **variables)
+
+    results = output.registered
+    assert len(results["image_info"]["images"][0]["chain"]) == 3
+    assert results["image_measure"]["required"] == measured[0]
+    assert results["image_merge"]["chain"] == [str(top), str(base)]
+    assert results["image_check"]["clean"]
+    assert output.changed == 3
+    assert_same(base.content(), content + bytes(2 * M))
+    assert base.check().clean
+    assert top.own_map() == []
+    return output
+
+
+def test_every_module_runs_under_async(ansible, qemu):
+    output = run_every_module(ansible, qemu, keywords={"async": 300, "poll": 1})
+
+    assert all(result["ansible_job_id"] for result in output.registered.values())
+
+
+def test_every_module_runs_with_pipelining(ansible, qemu):
+    ansible.environment["ANSIBLE_VERBOSITY"] = "3"
+
+    output = run_every_module(ansible, qemu, ansible_pipelining=True)
+
+    assert "EXEC" in output.text
+    assert "AnsiballZ_" not in output.text  # No module was copied as a file.
+
+
+def test_every_module_runs_without_root(ansible, public_folder, python_with):
+    is_root = os.geteuid() == 0
+    user = pwd.getpwnam("nobody") if is_root else pwd.getpwuid(os.geteuid())
+    pool = public_folder / "pool"
+    identity = {}
+    if is_root:
+        identity = {"user": user.pw_uid, "group": user.pw_gid, "extra_groups": []}
+        ansible.python = python_with("_cffi_backend", "construct")  # The checkout's may be out of reach.
+        ansible.environment["ANSIBLE_REMOTE_TMP"] = str(pool / ".remote")
+    has_kvm = subprocess.run(["test", "-w", "/dev/kvm"], check=False, **identity).returncode == 0
+
+    def hand_over():
+        for path in (pool, *pool.iterdir()):
+            os.chown(path, user.pw_uid, user.pw_gid)
+
+    output = run_every_module(ansible, Qemu(pool), hand_over, **(AS_NOBODY if is_root else {}))
+
+    assert {result["sandbox"] for result in output.registered.values()} == {"kvm" if has_kvm else "seccomp"}
+    assert ("this user may not open /dev/kvm" in output.words) == (os.path.exists("/dev/kvm") and not has_kvm)
+
+
+@pytest.mark.parametrize(("missing", "present"), [("cffi", "construct"), ("construct", "_cffi_backend")])
+def test_missing_library_gives_ansibles_usual_message(ansible, qemu, python_with, missing, present):
+    ansible.python = python_with(present)
+
+    (line,) = ansible.merge([{"path": qemu.chain(3)[-1]}], status=2).summary
+
+    assert f"Failed to import the required Python library ({missing})" in line
+    assert str(ansible.python) in line
