@@ -1,0 +1,73 @@
+# Each target installs what it needs: Debian packages that are missing, and Python tools into .venv.
+
+# The system's interpreter, because one under a home folder is closed to the other users that tests run as.
+SYSTEM_PYTHON ?= /usr/bin/python3
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH):/usr/sbin:/sbin
+
+DEMO_PACKAGES := qemu-utils libseccomp2 libzstd1
+TEST_PACKAGES := $(DEMO_PACKAGES) e2fsprogs xfsprogs strace git libvhdi-utils libvmdk-utils \
+	python3-libvhdi python3-libvmdk python3-cffi python3-construct
+GUEST_PACKAGES := binutils binutils-x86-64-linux-gnu
+
+.PHONY: help demo test lint guest test-molecule test-long test-python test-nested sanity test-tools guest-tools
+.NOTPARALLEL:
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-14s %s\n", $$1, $$2}' Makefile
+
+demo: .venv/requirements.installed ## Merge a small chain with the playbook, and show it before and after
+	@scripts/packages.sh $(DEMO_PACKAGES)
+	@scripts/demo.sh
+
+test: test-molecule ## Run the molecule scenario and pytest
+	scripts/pytest.sh "$(BIN)/python" tests
+
+lint: guest-tools ## Check style, types, Ansible content, import directions and the generated guest code
+	ruff check .
+	ruff format --check .
+	mypy -p ansible_collections.hermetic.disk.plugins
+	mypy guest $(wildcard scripts/*.py)
+	ansible-lint --offline
+	PYTHONPATH=collections lint-imports --no-logo --cache-dir .cache/import-linter
+	python guest/build.py --check
+
+guest: guest-tools ## Rebuild the generated Python files from guest/
+	python guest/build.py
+
+test-molecule: test-tools ## Run only the molecule scenario
+	molecule test
+
+test-long: test-tools ## Run the format tests with many more random cases
+	LONG=1 scripts/pytest.sh "$(BIN)/python" tests/formats
+
+# First with the newest ansible-core that runs on that interpreter, then with it only as the managed host's.
+test-python: OTHER = $(CURDIR)/.cache/python/$(shell "$(PYTHON)" -c 'import platform; print(platform.python_version())')
+test-python: test-tools ## Run the module, sandbox and playbook tests on PYTHON=/path/to/python
+	$(if $(PYTHON),,$(error Name the interpreter: make test-python PYTHON=/path/to/python))
+	"$(PYTHON)" -m venv "$(OTHER)"
+	"$(OTHER)/bin/python" -m pip install --quiet --upgrade --requirement requirements-any-python.txt
+	"$(OTHER)/bin/python" -m pip freeze | grep -E '^(ansible-core|cffi|construct)='
+	scripts/pytest.sh "$(OTHER)/bin/python" tests/modules tests/sandbox \
+		tests/playbooks/test_modules.py tests/playbooks/test_cold_merge.py tests/playbooks/test_host_setup.py
+	MANAGED_PYTHON="$(OTHER)/bin/python" pytest -n 2 tests/playbooks/test_modules.py
+
+test-nested: test-tools ## Run the sandbox tests and a real merge on stock kvm-amd, under software emulation
+	scripts/nested.sh pytest -n 2 tests/sandbox 'tests/playbooks/test_installs.py::test_playbook_merges_a_foreign_chain[clone]'
+
+sanity: .venv/requirements.installed ## Run ansible-test sanity, which downloads its own tools
+	scripts/sanity.sh
+
+test-tools: guest-tools
+	@scripts/packages.sh $(TEST_PACKAGES)
+
+guest-tools: .venv/requirements-dev.installed
+	@scripts/packages.sh $(GUEST_PACKAGES)
+
+.venv/bin/pip:
+	@scripts/packages.sh python3-venv
+	$(SYSTEM_PYTHON) -m venv .venv
+
+.venv/%.installed: %.txt requirements.txt | .venv/bin/pip
+	.venv/bin/python -m pip install --quiet --requirement $<
+	@touch $@

@@ -1,0 +1,12 @@
+#!/bin/bash
+# Usage: pytest.sh PYTHON [ARGUMENT...]
+# Runs pytest. Where /dev/kvm is not usable, the tests marked `kvm` run in the nested kernel instead.
+set -euo pipefail
+pytest=("$1" -m pytest -n 2 "${@:2}")
+
+if [[ -c /dev/kvm ]] && (: <>/dev/kvm) 2>/dev/null; then
+  exec "${pytest[@]}"
+fi
+echo "/dev/kvm is not usable here. The tests marked kvm will run afterwards, under software emulation."
+"${pytest[@]}" -m "not kvm"
+"$(dirname "$0")/nested.sh" "${pytest[@]}" -m kvm
