@@ -104,12 +104,12 @@ def public_folder():
 
 
 @pytest.fixture
-def python_with(public_folder):
+def python_with(tmp_path_factory):
     """`python_with("construct", ...)` is an interpreter that has no other third-party module."""
 
     def build(*modules):
-        venv = public_folder / "venv"
-        subprocess.run([sys.executable, "-m", "venv", "--without-pip", venv], check=True, umask=0o022)
+        venv = tmp_path_factory.mktemp("venv")
+        subprocess.run([sys.executable, "-m", "venv", "--without-pip", venv], check=True)
         (packages,) = venv.glob("lib/*/site-packages")
         for module in modules:
             source = Path(importlib.util.find_spec(module).origin)

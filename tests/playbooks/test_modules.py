@@ -63,14 +63,14 @@ def test_every_module_runs_with_pipelining(ansible, qemu):
     assert "AnsiballZ_" not in output.text  # No module was copied as a file.
 
 
-def test_every_module_runs_without_root(ansible, public_folder, python_with):
+def test_every_module_runs_without_root(ansible, public_folder):
     is_root = os.geteuid() == 0
     user = pwd.getpwnam("nobody") if is_root else pwd.getpwuid(os.geteuid())
     pool = public_folder / "pool"
     identity = {}
     if is_root:
         identity = {"user": user.pw_uid, "group": user.pw_gid, "extra_groups": []}
-        ansible.python = python_with("_cffi_backend", "construct")  # The checkout's may be out of reach.
+        ansible.python = "/usr/bin/python3"  # Any other may lie in a folder that is closed to that user.
         ansible.environment["ANSIBLE_REMOTE_TMP"] = str(pool / ".remote")
     has_kvm = subprocess.run(["test", "-w", "/dev/kvm"], check=False, **identity).returncode == 0
 
