@@ -128,6 +128,10 @@ class Image(ABC):
     def absorb(self, changes: Changes, size: int, below: Stack) -> Iterator[Patch]:
         """Take in `changes` and grow to `size`, durably. After a crash, changed ranges may hold either content."""
 
+    def finish(self) -> Iterator[Patch]:
+        """For a task with nothing else to do: end one whose change was already in effect when it was interrupted."""
+        return iter(())
+
     def breaks_link(self, child_format: str, size: int) -> bool:
         """Whether a child in that format stops working once this image has been written, and has `size`."""
         return False

@@ -62,6 +62,9 @@ class Commit(Change):
             yield from child.before_parent_changes(base)
             yield from base.absorb(self._changes, self._size, Stack(self.images[self._base + 1 :]))
             yield from child.after_parent_changed(base)
+        else:
+            yield from base.finish()
+            yield from child.finish()
         if self._fate == "empty":
             yield from self.images[self._top].empty(self._request["link"], base)
         elif self._fate == "drop" and self._top:

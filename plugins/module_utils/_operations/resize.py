@@ -63,6 +63,8 @@ class Resize(Change):
             yield from self._image.grow(self._new, Stack(self.images[1:]), self._request["preallocation"])
         elif self._request["shrink"] and self._request["meaning"] != "minimum":
             yield from self._image.shrink(self._new)
+        else:
+            yield from self._image.finish()
 
     def result(self) -> Message:
         affects_children = self._cuts_data or self.breaks_link(0, self._image.format)

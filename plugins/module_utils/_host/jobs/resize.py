@@ -31,7 +31,7 @@ def run(task: Task) -> Result:
     plan.perform()
     return {
         "format": plan.result["format"],
-        "action": "grow" if new > old else "shrink" if plan.writes else "noop",
+        "action": "grow" if new > old else "shrink" if plan.writes and options["shrink"] else "noop",
         "old_virtual_size": old,
         "new_virtual_size": new,
         "old_file_size": old_length,
