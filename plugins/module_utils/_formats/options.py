@@ -9,7 +9,9 @@ from .._protocol.units import parse_size
 
 
 class Options:
-    def __init__(self, values: Mapping[str, object]) -> None:
+    def __init__(self, values: Mapping[str, object], size: int) -> None:
+        self.size = size
+        """Of the disk. Some defaults depend on it."""
         self._values = values
         self._known: list[str] = []
 

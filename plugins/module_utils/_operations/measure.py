@@ -12,7 +12,7 @@ from .._formats.options import Options
 from .._formats.qcow2.measure import Qcow2Target
 from .._formats.raw import RawTarget
 from .._formats.stack import Resized, Stack
-from .._formats.target import Target, Usage, usage_of
+from .._formats.target import Target, usage_of
 from .._formats.vhd.measure import VhdTarget
 from .._formats.vhdx.measure import VhdxTarget
 from .._formats.vmdk.measure import VmdkTarget
@@ -30,17 +30,17 @@ _TARGETS: dict[str, Callable[[Options], Target]] = {
 
 
 def measure(host: Host, request: Message) -> Message:
-    options = Options(request["target_options"])
-    target = _TARGETS[request["target_format"]](options)
-    options.refuse_others()
     if request["image"] is None:
-        source, size, usage = None, round_up(request["size"], SECTOR), Usage(0, 0)
+        source, size, view = None, round_up(request["size"], SECTOR), Stack([])
     else:
         source, *parents = open_chain(host.device(request["image"]), request["format"])
         top = source if request["snapshot"] is None else _snapshot(source, request["snapshot"])
         view = Stack([source.as_measured(top), *(parent.as_measured(parent) for parent in parents)])
         size = source.size  # Also for a snapshot of another size: this is what qemu-img convert -l writes.
-        usage = usage_of(view.extents(0, size), target.unit)
+    options = Options(request["target_options"], size)
+    target = _TARGETS[request["target_format"]](options)
+    options.refuse_others()
+    usage = usage_of(view.extents(0, size), target.unit)
     return {**target.measure(size, usage, source)._asdict(), "virtual_size": size, "allocated_bytes": usage.data_bytes}
 
 
