@@ -76,6 +76,11 @@ class Image(ABC):
         self.device = device
         self.size = size
 
+    @property
+    def widest(self) -> int:
+        """The largest size that any reader sees, where readers disagree. `extents` answers up to here."""
+        return self.size
+
     @abstractmethod
     def extents(self, start: int, end: int) -> Iterator[Extent]:
         """See `Layer`."""

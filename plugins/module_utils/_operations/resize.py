@@ -26,7 +26,7 @@ class Resize(Change):
         wanted = request["size"] + (image.size if request["meaning"] == "relative" else 0)
         self._new = round_up(wanted, image.sector)
         if request["meaning"] == "minimum":
-            self._new = max(self._new, self._old)
+            self._new = max(self._new, image.widest) if self._new > self._old else self._old
         self._cuts_data = False
 
     def validate(self) -> None:
@@ -41,15 +41,17 @@ class Resize(Change):
                 f"is {image.format} and has no preallocation {request['preallocation']}. "
                 f"Use one of {', '.join(image.preallocations)}.",
             )
-        if self._new >= self._old:
+        if self._new >= image.widest or request["meaning"] == "minimum":
             return
         if not request["shrink"]:
             raise image.device.error(
                 Code.SHRINK_REFUSED,
-                f"is {show_size(self._old)}, more than the requested {show_size(self._new)}. "
+                f"is {show_size(image.widest)}{' to some readers' if image.widest > self._old else ''}, "
+                f"more than the requested {show_size(self._new)}. "
                 "Set shrink: true to reduce it, or use min_size to leave larger images alone.",
             )
-        offset = first_difference(Stack(self.images), NOTHING, self._new, self._old)
+        whole = Stack([Resized(image, image.widest), *self.images[1:]])
+        offset = first_difference(whole, NOTHING, self._new, whole.size)
         self._cuts_data = offset is not None
         if self._cuts_data and not request["discard_data"]:
             raise image.device.error(
