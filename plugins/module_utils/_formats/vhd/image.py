@@ -1,11 +1,138 @@
-"""VHD is recognised, and refused."""
+"""Fixed, dynamic and differencing VHD, as an `Image`.
+
+Readers can disagree on the size of a VHD. `size` is what all of them see, and `widest` what any of them sees.
+"""
 
 from __future__ import annotations
 
-from typing import NoReturn
+from collections.abc import Iterator
 
-from ..._protocol.errors import Code, DiskError
+from ..._protocol.errors import Code
+from ..._protocol.patches import Patch
+from ..._protocol.units import SECTOR, show_size
+from ..device import Device
+from ..extents import Extent
+from ..image import Backing, Changes, Image, Report, no_changes
+from ..stack import NOTHING, Stack, first_difference
+from ..windows import open_parent
+from . import layout
+from .disk import Disk, last_sector, uncovered
+from .dynamic import Dynamic
+from .fixed import Fixed, lost_footer
+from .footer import Footer
 
 
-def Vhd(_argument: object) -> NoReturn:
-    raise DiskError(Code.UNSUPPORTED, "The format vhd is not supported.")
+class Vhd(Image):
+    format = "vhd"
+
+    def __init__(self, device: Device) -> None:
+        self._disk = disk = _open(device)
+        super().__init__(device, min(disk.readings))
+        self._child = disk if isinstance(disk, Dynamic) and disk.has_parent else None
+        if self._child:
+            self.backing = Backing(next(iter(self._child.header.parent_names()), ""), self.format)
+
+    @property
+    def widest(self) -> int:
+        return self._disk.size
+
+    def extents(self, start: int, end: int) -> Iterator[Extent]:
+        return self._disk.extents(start, end)
+
+    def describe(self) -> dict[str, object]:
+        disk, footer = self._disk, self._disk.footer
+        return {
+            **super().describe(),
+            "subformat": layout.SUBFORMATS[footer.disk_type],
+            "cluster_size": disk.header.block_size if isinstance(disk, Dynamic) else None,
+            "dirty": disk.is_interrupted,
+            "details": {
+                "current_size": footer.size,
+                "chs_size": footer.chs_size,
+                "geometry": "/".join(map(str, footer.geometry)),
+                "size_is_ambiguous": len(disk.readings) > 1,
+                "creator": footer.fields["creator"].decode(errors="replace").rstrip(" \0"),
+                "uuid": layout.show_id(footer.unique_id),
+                "parent_uuid": layout.show_id(self._child.header.parent_id) if self._child else None,
+                "saved_state": bool(footer.fields["saved_state"]),
+            },
+        }
+
+    def open_backing(self, backing: Backing) -> Device:
+        return open_parent(self.device, self._child.header.parent_names() if self._child else ())
+
+    def accept_parent(self, parent: Image) -> None:
+        """From here on the parent is read as Hyper-V reads it: qemu's way plays no part in a chain of VHDs."""
+        if not self._child or not isinstance(parent, Vhd):
+            return
+        disk, wanted = parent._disk, self._child.header.parent_id
+        if disk.footer.unique_id != wanted:
+            raise self.device.error(
+                Code.CORRUPT,
+                f"was made on a parent with the UUID {layout.show_id(wanted)}, but {parent.device.name} has "
+                f"{layout.show_id(disk.footer.unique_id)}. Put the right parent in its place.",
+            )
+        parent.size = min(footer.size for footer in disk.footers)
+        if isinstance(disk, Dynamic) and not disk.has_parent:
+            disk.honour_bitmaps()
+
+    def verify(self) -> None:
+        self._disk.verify()
+        self._require_no_disputed_data(self.size, self.widest, NOTHING)
+
+    def grow(self, size: int, below: Stack, preallocation: str) -> Iterator[Patch]:
+        if size < self.widest and self._disk.can_shrink_to(size):
+            return self._disk.shrink(size)
+        return self._disk.absorb(no_changes, size, below, preallocation)
+
+    def shrink(self, size: int) -> Iterator[Patch]:
+        return self._disk.shrink(size)
+
+    def absorb(self, changes: Changes, size: int, below: Stack) -> Iterator[Patch]:
+        if size <= self.size:
+            return self._disk.absorb(changes, None, below, "off")
+        if self.size < (disputed_end := min(size, self.widest)):
+            for start, end in uncovered(changes(self.size, disputed_end), self.size, disputed_end):
+                self._require_no_disputed_data(start, end, below)
+        within_size: Changes = lambda start, end: changes(start, min(end, size))  # noqa: E731
+        return self._disk.absorb(within_size, max(size, self.widest), below, "off")
+
+    def breaks_link(self, child_format: str, size: int) -> bool:
+        """Hyper-V does not open a differencing disk whose parent has another size."""
+        return child_format == self.format and size != self.size and size != self._disk.footer.size
+
+    def relink(self, name: str, parent: Image) -> Iterator[Patch]:
+        if self._child and isinstance(parent, Vhd):
+            return self._child.relink(name, parent._disk.footer.unique_id)
+        return super().relink(name, parent)
+
+    def empty(self, name: str, parent: Image) -> Iterator[Patch]:
+        if self._child and isinstance(parent, Vhd):
+            return self._child.empty(name, parent._disk.footer.unique_id)
+        return super().empty(name, parent)
+
+    def check(self, found: Report, left: Report, repair: str) -> Iterator[Patch]:
+        return self._disk.check(found, left, repair)
+
+    def _require_no_disputed_data(self, start: int, end: int, below: Stack) -> None:
+        if first_difference(Stack([self._disk, *below.layers]), NOTHING, start, end) is not None:
+            raise self.device.error(
+                Code.WOULD_LOSE_DATA,
+                f"is {show_size(self.size)} to some readers and {show_size(self.widest)} to others, and holds data "
+                f"that only the latter see. Run image_resize on it with size: {self.widest} first.",
+            )
+
+
+def _open(device: Device) -> Disk:
+    """The last sector decides whether it is fixed, since the guest of a fixed disk can write anything to the first."""
+    head, tail = (Footer(device.read(offset, SECTOR)) for offset in (0, last_sector(device)))
+    if tail.is_fixed:
+        return Fixed(device, tail)
+    if not tail.fault or not (head.fault or head.is_fixed):
+        return Dynamic(device, head, tail)
+    if footer := lost_footer(device):
+        return Fixed(device, footer, is_lost=True)
+    if Footer(device.read(max(device.length - SECTOR, 0), SECTOR)).is_fixed:
+        raise device.error(Code.UNSUPPORTED, "is a fixed VHD whose data is not a whole number of sectors.")
+    copy = f", and the copy in its first sector {head.fault}" if head.data.startswith(layout.FOOTER_COOKIE) else ""
+    raise device.corrupt(f"its VHD footer {tail.fault}{copy if head.fault else ''}")

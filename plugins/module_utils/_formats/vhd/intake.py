@@ -1,0 +1,134 @@
+"""Taking data into the blocks of a dynamic or differencing disk.
+
+Data is durable before a bitmap or the table shows it, so a sector reads as before or as after, and never as stale.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+from ..._protocol.errors import Code
+from ..._protocol.patches import Allocate, Fill, Patch, Sync, Write, Zero
+from ..._protocol.units import KIB, MIB, SECTOR, div_up, round_down, round_up
+from ..extents import DATA, ZERO, Extent, split, store
+from ..image import Changes
+from ..runs import bit_runs, bits
+from ..stack import Stack
+from . import layout
+from .blocks import used_entries
+from .disk import uncovered
+from .metadata import Metadata
+
+_ALIGNMENT = 4 * KIB
+"""Of a block's data in the file, as Windows has it. Only aligned data can be shared by a reflink."""
+_BITMAP_BYTE = 8 * SECTOR
+_PENDING_BITMAPS = 4 * MIB
+
+
+class Intake:
+    """What `changes` leaves out between `old` and `size` becomes zeros. `below` is None if there is no parent."""
+
+    def __init__(
+        self, metadata: Metadata, changes: Changes, old: int, size: int, below: Stack | None, preallocation: str
+    ) -> None:
+        self._metadata = metadata
+        self._device = metadata.device
+        self._blocks = metadata.blocks
+        self._changes = changes
+        self._old, self._size = old, size
+        self._below = below
+        self._preallocation = preallocation
+
+    @property
+    def is_empty(self) -> bool:
+        return next(self._wanted(), None) is None
+
+    def patches(self) -> Iterator[Patch]:
+        metadata, block = self._metadata, self._blocks.block_size
+        table_offset = metadata.place_table(div_up(self._size, block))
+        for extent in self._wanted():
+            for index in range(extent.start // block, div_up(extent.end, block)):
+                self._allocate(index)
+        yield from metadata.lengthen()
+        pending: list[Write] = []
+        for index, pieces in itertools.groupby(split(self._wanted(), block), lambda piece: piece.start // block):
+            yield from self._write_block(index, list(pieces), pending)
+            if len(pending) * self._blocks.bitmap_length >= _PENDING_BITMAPS:
+                yield Sync()
+                yield from pending
+                pending.clear()
+        yield Sync()
+        yield from pending
+        yield from metadata.store_table(table_offset)
+
+    def _wanted(self) -> Iterator[Extent]:
+        """Zeros are only written over data, or where space is to be set aside."""
+        seen = Stack([self._blocks, *(self._below.layers if self._below else ())])
+        for extent in self._with_zeros():
+            if extent.kind is DATA or self._preallocation != "off":
+                yield extent
+            else:
+                yield from (Extent(e.start, e.end, ZERO) for e in seen.extents(extent.start, extent.end) if e.source)
+
+    def _with_zeros(self) -> Iterator[Extent]:
+        position = self._old
+        for extent in self._changes(0, self._size):
+            if position < extent.start:
+                yield Extent(position, extent.start, ZERO)
+            yield extent
+            position = max(position, extent.end)
+        if position < self._size:
+            yield Extent(position, self._size, ZERO)
+
+    def _allocate(self, index: int) -> None:
+        table, at = self._metadata.table, index * layout.ENTRY.size
+        if layout.ENTRY.unpack_from(table, at)[0] == layout.UNUSED:
+            offset = self._metadata.space.take(
+                self._blocks.stride, aligned=_ALIGNMENT, after=self._blocks.bitmap_length
+            )
+            if offset // SECTOR >= layout.UNUSED:
+                raise self._device.error(Code.LIMIT_EXCEEDED, "would need blocks past 2 TiB, where a BAT cannot point.")
+            layout.ENTRY.pack_into(table, at, offset // SECTOR)
+
+    def _write_block(self, index: int, pieces: list[Extent], pending: list[Write]) -> Iterator[Patch]:
+        """The bitmap of a block that is in sight goes to `pending`."""
+        blocks, number = self._blocks, self._device.number
+        offset = layout.ENTRY.unpack_from(self._metadata.table, index * layout.ENTRY.size)[0] * SECTOR
+        origin = index * blocks.block_size
+        shift = offset + blocks.bitmap_length - origin
+        is_new = not any(used_entries(blocks.table, index, index + 1))
+        if is_new:
+            yield Zero(number, origin + shift, blocks.block_size)
+            before = 0 if self._below else bits(0, blocks.block_size // SECTOR)
+        else:
+            before = blocks.present(index, offset)
+
+        unit, touched = _BITMAP_BYTE if self._below else SECTOR, 0
+        for piece in pieces:
+            touched |= bits(
+                round_down(piece.start - origin, unit) // SECTOR, round_up(piece.end - origin, unit) // SECTOR
+            )
+            if piece.source or not is_new:
+                yield from store(piece, self._device, piece.start + shift)
+            if self._preallocation != "off":
+                yield (Fill if self._preallocation == "full" else Allocate)(number, piece.start + shift, piece.length)
+        for extent in self._inherited(origin, pieces, touched & ~before):
+            yield from store(extent, self._device, extent.start + shift)
+
+        if is_new:
+            yield Write(number, offset, blocks.bitmap(before | touched))
+        elif touched & ~before:
+            pending.append(Write(number, offset, blocks.bitmap(before | touched)))
+
+    def _inherited(self, origin: int, pieces: list[Extent], added: int) -> Iterator[Extent]:
+        """The parent's bytes for what the pieces leave of the `added` sectors.
+
+        Bits are set a whole byte at a time, because libvhdi takes every bit after a set one in the same byte for set.
+        """
+        if self._below and added:
+            for start, end in uncovered(pieces, origin, origin + self._blocks.block_size):
+                for first, beyond in bit_runs(added & bits((start - origin) // SECTOR, div_up(end - origin, SECTOR))):
+                    yield from self._below.extents(
+                        max(start, origin + first * SECTOR), min(end, origin + beyond * SECTOR)
+                    )
