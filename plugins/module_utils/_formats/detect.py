@@ -11,6 +11,7 @@ from .device import Device
 from .image import Image
 from .qcow2.image import Qcow2
 from .raw import Raw
+from .vhd.fixed import is_interrupted_growth
 from .vhd.image import Vhd
 from .vhdx.image import Vhdx
 from .vmdk.image import Vmdk
@@ -51,6 +52,8 @@ def open_image(device: Device, declared: str | None) -> Image:
         name = _ALIASES.get(declared.lower(), declared.lower())
     else:
         name = detect(device.read(0, HEAD_LENGTH), device.read(max(device.length - SECTOR, 0), SECTOR))
+        if name == "raw" and is_interrupted_growth(device):
+            name = "vhd"
     if name not in _OPENERS:
         raise device.error(
             Code.UNSUPPORTED,
