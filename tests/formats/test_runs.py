@@ -1,0 +1,56 @@
+"""The table arithmetic, against plain loops."""
+
+import struct
+from collections import Counter
+
+from ansible_collections.hermetic.disk.plugins.module_utils._formats import runs
+from ansible_collections.hermetic.disk.plugins.module_utils._formats.qcow2.counts import CHUNK, Counts
+from hypothesis import given
+from hypothesis import strategies as st
+
+FIRSTS = st.sampled_from([0, 1, 512, 1 << 40, (1 << 64) - 2048, (1 << 64) - 1])
+LENGTHS = st.one_of(st.integers(1, 20), st.integers(1, 10_000))
+
+
+def step_after(word):
+    return None if word == 1 else 512 if word else 0
+
+
+@given(st.lists(st.tuples(FIRSTS, st.sampled_from([0, 512]), LENGTHS), max_size=8))
+def test_runs(pieces):
+    words = [(first + step * i) % (1 << 64) for first, step, length in pieces for i in range(length)]
+    expected = []
+    for index, word in enumerate(words):
+        step = step_after(expected[-1][2]) if expected else None
+        if step is not None and word == words[index - 1] + step:
+            expected[-1][1] += 1
+        else:
+            expected.append([index, 1, word])
+
+    assert [list(run) for run in runs.runs(struct.pack(f">{len(words)}Q", *words), step_after)] == expected
+
+
+@given(st.integers(0, 1 << 63), st.sampled_from([0, 512, 1 << 21]), LENGTHS)
+def test_progression(first, step, count):
+    assert runs.progression(first, step, count) == b"".join((first + step * i).to_bytes(8, "big") for i in range(count))
+
+
+@given(st.integers(0, (1 << 32) - 1))
+def test_bit_runs(mask):
+    found = list(runs.bit_runs(mask))
+
+    assert [bit for low, high in found for bit in range(low, high)] == [bit for bit in range(32) if mask >> bit & 1]
+    assert all(high < low for (_, high), (low, _) in zip(found, found[1:]))
+
+
+@given(st.lists(st.tuples(st.integers(0, 3 * CHUNK), LENGTHS, st.sampled_from([1, 1, 200, 70_000])), max_size=8))
+def test_counts_survive_widening_and_deflation(additions):
+    counts, model = Counts(budget=1), Counter()
+    for first, clusters, delta in additions:
+        counts.add(first, clusters, delta)
+        model.update(dict.fromkeys(range(first, first + clusters), delta))
+
+    assert {c: count for first, length, count in counts.used() for c in range(first, first + length)} == model
+    assert counts.end() == max(model, default=-1) + 1
+    for first, _clusters, _delta in additions:
+        assert counts.next_free(first) == next(c for c in range(first, 5 * CHUNK) if c not in model)
