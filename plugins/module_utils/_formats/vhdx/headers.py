@@ -1,0 +1,82 @@
+"""The two headers. They are the only metadata that does not go through the log."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from ..._protocol.errors import Code
+from ..._protocol.patches import Patch, Sync, Write
+from ..._protocol.units import MIB
+from ..device import Device
+from . import layout
+from .checksum import is_intact, sealed
+
+_OUR_LOG = b"hrmt"
+"""How our log GUIDs begin, so that a task can tell its own unfinished work from a crash of the VM."""
+
+
+def new_guid() -> bytes:
+    guid = bytearray(os.urandom(16))
+    guid[7], guid[8] = guid[7] & 0x0F | 0x40, guid[8] & 0x3F | 0x80  # Version 4.
+    return bytes(guid)
+
+
+def new_log_guid() -> bytes:
+    return _OUR_LOG + new_guid()[len(_OUR_LOG) :]
+
+
+class Headers:
+    def __init__(self, device: Device) -> None:
+        self._device = device
+        if device.read(0, len(layout.MAGIC)) != layout.MAGIC:
+            raise device.error(Code.CORRUPT, "is not a VHDX image: it does not start with the signature.")
+        if device.length < MIB:
+            raise device.corrupt(f"it is cut off after {device.length} bytes, within its header section")
+        copies = [page for _, page in device.read_each(layout.HEADER_OFFSETS, layout.PAGE)]
+        valid = {index: layout.HEADER.parse(page) for index, page in enumerate(copies) if is_intact(page, b"head")}
+        if not valid:
+            raise device.corrupt("both headers have a wrong signature or checksum")
+        self.damaged = [index for index in range(2) if index not in valid]
+        self._current = max(valid, key=lambda index: valid[index].sequence_number)
+        self._fields: dict[str, Any] = dict(valid[self._current])
+        self._reserved = copies[self._current][layout.HEADER.sizeof() :]
+        # Disk2vhd writes two identical headers.
+        if len(valid) == 2 and valid[0].sequence_number == valid[1].sequence_number and copies[0] != copies[1]:
+            raise device.corrupt("its two headers differ, but have the same sequence number")
+        if self._fields["version"] != 1:
+            raise device.error(Code.UNSUPPORTED, f"has VHDX version {self._fields['version']}. Only 1 is supported.")
+        self.log_version: int = self._fields["log_version"]
+        self.log_offset: int = self._fields["log_offset"]
+        self.log_length: int = self._fields["log_length"]
+        if self.log_offset % MIB or self.log_length % MIB or (self.log_length and not self.log_offset):
+            raise device.corrupt(f"its log of {self.log_length} bytes at {self.log_offset} is misplaced")
+
+    @property
+    def data_write_guid(self) -> bytes:
+        return bytes(self._fields["data_write_guid"])
+
+    @property
+    def log_guid(self) -> bytes:
+        return bytes(self._fields["log_guid"])
+
+    @property
+    def has_open_log(self) -> bool:
+        return self.log_guid != layout.NO_GUID
+
+    @property
+    def has_our_log(self) -> bool:
+        return self.log_guid.startswith(_OUR_LOG)
+
+    def update(self, **fields: bytes) -> Iterator[Patch]:
+        """The older copy first, so that one is always whole. Then the other, so that either can be lost later."""
+        self._fields.update(fields)
+        for _ in layout.HEADER_OFFSETS:
+            self._current ^= 1
+            self._fields["sequence_number"] += 1
+            if self._fields["sequence_number"] >> 64:
+                raise self._device.error(Code.LIMIT_EXCEEDED, "has used up its headers' sequence numbers.")
+            page = sealed(layout.HEADER.build(self._fields) + self._reserved)
+            yield Write(self._device.number, layout.HEADER_OFFSETS[self._current], page)
+            yield Sync()

@@ -1,0 +1,60 @@
+"""The two region tables, which say where the BAT and the metadata are."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..._protocol.errors import Code
+from ..._protocol.units import MIB
+from . import layout
+from .checksum import is_intact, sealed
+from .replay import Replayed
+
+_NAMES = {layout.BAT_REGION: "the BAT", layout.METADATA_REGION: "the metadata region"}
+
+
+class Region(NamedTuple):
+    name: str
+    offset: int
+    length: int
+
+
+class Regions:
+    def __init__(self, file: Replayed) -> None:
+        device = file.device
+        self.copies = [file.read(offset, layout.TABLE_LENGTH) for offset in layout.REGION_TABLE_OFFSETS]
+        valid = {copy for copy in set(self.copies) if is_intact(copy, b"regi")}
+        if not valid:
+            raise device.corrupt("both region tables have a wrong signature or checksum")
+        self.damaged = [index for index, copy in enumerate(self.copies) if copy not in valid]
+        self.table = next(copy for copy in self.copies if copy in valid)
+        count = layout.REGION_TABLE.parse(self.table).entry_count
+        if count > layout.MAX_TABLE_ENTRIES:
+            raise device.corrupt(f"its region table claims {count} entries")
+        first, step = layout.REGION_TABLE.sizeof(), layout.REGION.sizeof()
+        self.disagree = len({copy[8 : first + count * step] for copy in valid}) > 1
+        self.all: dict[bytes, Region] = {}
+        self._places: dict[bytes, slice] = {}
+        for at in range(first, first + count * step, step):
+            entry = layout.REGION.parse(self.table[at : at + step])
+            name = _NAMES.get(entry.guid, f"the region {layout.show_guid(entry.guid)}")
+            if entry.guid not in _NAMES and entry.flags & layout.REGION_REQUIRED:
+                raise device.error(Code.UNSUPPORTED, f"requires {name}, which is not known.")
+            if entry.guid in self.all:
+                raise device.corrupt(f"{name} is listed twice")
+            if entry.offset % MIB or entry.length % MIB or not entry.offset:
+                raise device.corrupt(f"{name}, of {entry.length} bytes at {entry.offset}, is misplaced")
+            self.all[entry.guid] = Region(name, entry.offset, entry.length)
+            self._places[entry.guid] = slice(at, at + step)
+        for guid, name in _NAMES.items():
+            if guid not in self.all or not self.all[guid].length:
+                raise device.corrupt(f"{name} is missing")
+            if self.all[guid].offset + self.all[guid].length > file.length:
+                raise device.corrupt(f"{name} reaches past the end of the file")
+        self.bat, self.metadata = self.all[layout.BAT_REGION], self.all[layout.METADATA_REGION]
+
+    def with_bat(self, offset: int, length: int) -> bytes:
+        """The table for a BAT that has moved."""
+        table, place = bytearray(self.table), self._places[layout.BAT_REGION]
+        table[place] = layout.REGION.build({**layout.REGION.parse(table[place]), "offset": offset, "length": length})
+        return sealed(bytes(table))
