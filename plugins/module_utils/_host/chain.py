@@ -21,6 +21,7 @@ class Chain:
         self._policy = policy
         self._lock = locks.NONE if lock is locks.NONE else locks.READER
         self._followed: dict[tuple[File, str, str], File] = {}
+        self._missed: dict[tuple[File, str, str], DiskError] = {}
         self.layers = [File(path, policy)]
         self._files = {self.layers[0].identity: self.layers[0]}
         self.is_sealed = False
@@ -39,6 +40,8 @@ class Chain:
         """Open what `owner` refers to. Raises ValueError for a request that no chain could give rise to."""
         if known := self._followed.get((owner, reference, role)):
             return known
+        if miss := self._missed.get((owner, reference, role)):  # Each request tries an image's names afresh.
+            raise miss
         if self.is_sealed or (owner is not self.layers[-1] if role == BACKING else owner not in self.layers):
             raise ValueError("a request to open a file out of turn")
         subject = f"The {role} {reference!r} of {owner.name}"
@@ -50,7 +53,11 @@ class Chain:
         if role == NEW_PART and not os.path.lexists(name):
             file: File = NewFile(name, owner)
         else:
-            file = File(name, self._policy, subject)
+            try:
+                file = File(name, self._policy, subject)
+            except DiskError as error:
+                self._missed[owner, reference, role] = error
+                raise
         if twin := self._files.get(file.identity):
             file.close()
             raise DiskError(Code.CORRUPT, f"{subject} leads back to {twin.name}: the chain has a loop.")
