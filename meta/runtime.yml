@@ -7,4 +7,5 @@ action_groups:
     - image_info
     - image_measure
     - image_merge
+    - image_rebase
     - image_resize

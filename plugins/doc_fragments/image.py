@@ -87,3 +87,26 @@ options:
     type: bool
     default: false
 """
+
+    STATE = r"""
+options:
+  state_dir:
+    description:
+      - The folder for the journals of unfinished merges. Give every task the same one, as with C(module_defaults).
+      - By default a journal lies beside its base, or in C(/var/lib/hermetic.disk) if the base is a block device. To
+        finish a merge of devices from another host, choose a folder that both hosts see.
+    type: path
+"""
+
+    MOVER = r"""
+options:
+  progress_file:
+    description:
+      - A file that is replaced, atomically and a few times a second, by a JSON object with C(phase), and with C(done)
+        and C(total) in bytes. It stays after the task, with the phase V(done) or V(failed).
+      - Check mode does not write it.
+    type: path
+  rate_limit:
+    description: The most to write in a second, such as V(100M). V(0) means no limit.
+    type: raw
+"""

@@ -11,6 +11,7 @@ author: The hermetic.disk maintainers
 extends_documentation_fragment:
   - hermetic.disk.image
   - hermetic.disk.image.writer
+  - hermetic.disk.image.state
 description:
   - Checks one image, without its backing chain. For qcow2 the counts are those of C(qemu-img check).
   - It fails with C(corrupt) while corruptions remain. Leaks only waste space, and do not fail the task.
@@ -86,7 +87,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import check
-from ..module_utils._host.module import run
+from ..module_utils._host.module import STATE_OPTIONS, run
 
 
 def main() -> None:
@@ -95,6 +96,7 @@ def main() -> None:
         {
             "path": {"type": "path", "required": True},
             "repair": {"type": "str", "default": "none", "choices": ["none", "leaks", "all"]},
+            **STATE_OPTIONS,
         },
     )
 

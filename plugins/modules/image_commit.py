@@ -12,6 +12,8 @@ extends_documentation_fragment:
   - hermetic.disk.image
   - hermetic.disk.image.writer
   - hermetic.disk.image.guards
+  - hermetic.disk.image.state
+  - hermetic.disk.image.mover
 description:
   - Copies what an overlay holds, and what any layers in between hold, into a base further down its chain.
   - What a guest sees through the overlay is the same before, after and at every moment between. If the task is
@@ -88,7 +90,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import commit
-from ..module_utils._host.module import GUARD_OPTIONS, run
+from ..module_utils._host.module import GUARD_OPTIONS, MOVER_OPTIONS, run
 
 
 def main() -> None:
@@ -99,6 +101,7 @@ def main() -> None:
             "base": {"type": "path"},
             "overlay": {"type": "str", "default": "empty", "choices": ["empty", "keep", "delete"]},
             **GUARD_OPTIONS,
+            **MOVER_OPTIONS,
         },
     )
 

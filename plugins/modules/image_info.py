@@ -11,6 +11,7 @@ author: The hermetic.disk maintainers
 extends_documentation_fragment:
   - hermetic.disk.image
   - hermetic.disk.image.reader
+  - hermetic.disk.image.state
 description:
   - Reports the format, sizes, snapshots, bitmaps and ancestors of images.
   - It takes no locks, so it works on images in use. What it says about those may be a moment out of date.
@@ -100,6 +101,9 @@ images:
     in_use:
       description: Whether another process holds one of qemu's locks on it.
       type: bool
+    illegal:
+      description: Whether it is the base of an unfinished merge, and so is of use only through its overlays.
+      type: bool
     details:
       description: What only this format has, under the names of C(qemu-img create -o).
       type: dict
@@ -121,7 +125,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import info
-from ..module_utils._host.module import run
+from ..module_utils._host.module import STATE_OPTIONS, run
 
 
 def main() -> None:
@@ -130,6 +134,7 @@ def main() -> None:
         {
             "paths": {"type": "list", "elements": "path", "required": True, "aliases": ["path"]},
             "backing_chain": {"type": "bool", "default": True},
+            **STATE_OPTIONS,
         },
     )
 

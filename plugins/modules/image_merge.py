@@ -12,10 +12,16 @@ extends_documentation_fragment:
   - hermetic.disk.image
   - hermetic.disk.image.writer
   - hermetic.disk.image.guards
+  - hermetic.disk.image.state
+  - hermetic.disk.image.mover
 description:
   - Merges layers of a stopped VM's disk into a base, links the layer above them to that base, and deletes them.
   - What a guest sees through O(path) is the same before, after and at every moment between. If the task is
-    interrupted, run it again.
+    interrupted, run it again, from any host that sees the storage. The VM may have run in the meantime.
+  - Until the merge has finished, a small journal marks the base as illegal, and other tasks refuse to write to it.
+  - Valid bitmaps of the merged layers are carried into the base, so that incremental backups go on. A warning names
+    any that cannot be.
+  - Block devices are never deleted, but reported in RV(obsolete). If O(path) is one, O(base) must be named.
 options:
   path:
     description: The layer that the VM uses.
@@ -37,6 +43,18 @@ options:
       - The layer to merge into. With O(keep), the default is the lowest layer in the folder of O(path).
       - A base outside that folder is written only when it is named here. A relative path starts at that folder.
     type: path
+  prune_bitmaps:
+    description: Drop the bitmaps of the base that the newest merged layer lacks, or has disabled or in use.
+    type: bool
+    default: false
+  defer_delete:
+    description:
+      - Stop before the merged layers are deleted, and leave the journal in place. With O(keep=0), O(path) is left
+        empty, so that it and the base both show the whole disk.
+      - Point the VM at RV(active), then run the task with that as O(path) and without this option. That way the VM
+        never points at a deleted file.
+    type: bool
+    default: false
 seealso:
   - module: hermetic.disk.image_commit
 """
@@ -84,7 +102,7 @@ removed:
   elements: str
   sample: ["/images/web1.snap1"]
 obsolete:
-  description: The layers that were merged but not deleted, being devices, or unnamed and in another folder.
+  description: The layers that were merged but not deleted, being devices, deferred, or unnamed and elsewhere.
   returned: success
   type: list
   elements: str
@@ -94,6 +112,11 @@ bytes_committed:
   returned: success
   type: int
   sample: 1048576
+bytes_freed:
+  description: The space that the deleted files took.
+  returned: success
+  type: int
+  sample: 1376256
 required_size:
   description: The length that the base needs. A C(no_space) failure has it too.
   returned: success
@@ -107,7 +130,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import merge
-from ..module_utils._host.module import GUARD_OPTIONS, run
+from ..module_utils._host.module import GUARD_OPTIONS, MOVER_OPTIONS, run
 
 
 def main() -> None:
@@ -118,7 +141,10 @@ def main() -> None:
             "keep": {"type": "int"},
             "top": {"type": "path"},
             "base": {"type": "path"},
+            "prune_bitmaps": {"type": "bool", "default": False},
+            "defer_delete": {"type": "bool", "default": False},
             **GUARD_OPTIONS,
+            **MOVER_OPTIONS,
         },
         mutually_exclusive=[("keep", "top")],
     )

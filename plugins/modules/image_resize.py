@@ -11,6 +11,8 @@ author: The hermetic.disk maintainers
 extends_documentation_fragment:
   - hermetic.disk.image
   - hermetic.disk.image.writer
+  - hermetic.disk.image.state
+  - hermetic.disk.image.mover
 description:
   - Sets the size that a guest sees. Partitions and filesystems inside the disk are left alone.
   - An added range always reads as zeros, whatever lay there before or lies in a backing file.
@@ -112,7 +114,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import resize
-from ..module_utils._host.module import run
+from ..module_utils._host.module import MOVER_OPTIONS, run
 
 
 def main() -> None:
@@ -126,6 +128,7 @@ def main() -> None:
             "discard_data": {"type": "bool", "default": False},
             "ignore_dependents": {"type": "bool", "default": False},
             "preallocation": {"type": "raw", "default": "off"},
+            **MOVER_OPTIONS,
         },
         mutually_exclusive=[("size", "min_size")],
         required_one_of=[("size", "min_size")],

@@ -3,7 +3,6 @@
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-
 from support.chains import assert_covers, draw_chain, fitted, scratch, sizes
 from support.crashes import LONG, survive
 from support.qemu import K, M, Qemu, assert_same, pattern
@@ -18,6 +17,7 @@ class Case:
         self.old = self.top.content()
         self.new = fitted(self.old, options.get("size", len(self.old)))
         self.target = target = self.top if module == "image_resize" else disks[0]
+        self._left = None
         self.before = target.content()
         self.after = disks[-2].content() if module == "image_merge" else self.new
         self.sound = [disk for disk in disks if not disk.check().corruptions]
@@ -41,7 +41,13 @@ class Case:
         assert_same(self.target.content()[: len(self.after)], self.after, "the target")
         if self.top.path.exists() and self.top is not self.target:
             assert_same(self.top.content(), self.new)
+        assert sorted(path.name for path in self.folder.iterdir() if path.is_file()) == self.files_left()
         assert not self.target.check().corruptions or self.target not in self.sound
+
+    def files_left(self):
+        """As after the undisturbed run, which is the first to ask."""
+        self._left = self._left or sorted(path.name for path in self.folder.iterdir() if path.is_file())
+        return self._left
 
     def survive(self, without_sync=None):
         return survive(self.folder, self.action, intact=self.intact, finished=self.finished, without_sync=without_sync)
@@ -124,6 +130,20 @@ def shrink_and_drop_refcount_blocks(qemu, engine):
     return Case(engine, "image_resize", [disk], size=10 * K, shrink=True, discard_data=True)
 
 
+def shrink_and_move_the_tables_down(qemu, engine):
+    disk = qemu.create("disk.qcow2", 2 * M, cluster_size=4 * K).put(0, pattern(1, 40 * K))
+    engine("image_resize", path=disk, size="2G")
+    disk.img("resize", "--shrink", disk, M)
+    return Case(engine, "image_resize", [disk], size=4 * K, shrink=True, discard_data=True)
+
+
+def rebase_onto_a_stranger(qemu, engine):
+    qemu.create("stranger.raw", 512 * K, "raw").put(0, pattern(1, 512 * K))
+    base = qemu.create("base.qcow2", 256 * K).put(0, pattern(1, 100 * K)).put(200 * K, pattern(2, K))
+    top = base.overlay("top.qcow2", 512 * K).write(0, K, 3)
+    return Case(engine, "image_rebase", [top], backing_file="stranger.raw")
+
+
 def shrink_into_a_shared_table(qemu, engine):
     disk = qemu.create("disk.qcow2", M).put(0, pattern(1, 300 * K)).snapshot("old")
     return Case(engine, "image_resize", [disk], size=100 * K, shrink=True, discard_data=True)
@@ -142,7 +162,9 @@ CASES = [
     grow_with_bitmaps_and_preallocation,
     grow_the_table_of_a_bitmap,
     shrink_and_drop_refcount_blocks,
+    shrink_and_move_the_tables_down,
     shrink_into_a_shared_table,
+    rebase_onto_a_stranger,
 ]
 
 

@@ -136,3 +136,25 @@ def test_merge(engine, data):
         for name in (name for name, enabled in base.bitmaps.items() if enabled):
             assert_covers(base.disk.dirty_ranges(name), base.content, after)
         assert_settled(engine, folder, "image_merge", **options)
+
+
+@given(st.data())
+def test_rebase(engine, data):
+    with scratch() as folder:
+        layers = draw_chain(data.draw, folder, data.draw(st.integers(2, 3)))
+        top = layers[-1]
+        (folder / "other").mkdir()
+        stranger = draw_chain(data.draw, folder / "other", 1)[0]
+        name = data.draw(st.sampled_from([layers[0].disk.path.name, f"other/{stranger.disk.path.name}", ""]))
+        options = {"path": top.disk, "backing_file": name}
+        result = predicted_and_run(engine, folder, "image_rebase", **options)
+        if result.get("error_code") == "would_lose_data":
+            assert top.snapshots
+            top.snapshots, options["ignore_snapshots"] = {}, True
+            result = engine("image_rebase", **options)
+
+        assert top.disk.info().get("backing-filename", "") == result.backing_file == name
+        for layer in (*layers, stranger):
+            layer.verify()
+        assert top.disk.check().clean or not result.changed
+        assert_settled(engine, folder, "image_rebase", **options)

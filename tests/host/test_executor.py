@@ -7,6 +7,7 @@ import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._host.executor import Executor
 from ansible_collections.hermetic.disk.plugins.module_utils._host.files import File
 from ansible_collections.hermetic.disk.plugins.module_utils._host.paths import Policy
+from ansible_collections.hermetic.disk.plugins.module_utils._host.progress import Progress
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.patches import Copy, Write, Zero
 from support.qemu import K, M, assert_same, pattern
 
@@ -26,7 +27,7 @@ def apply(tmp_path):
     files[0].open_for_writing()
 
     def apply(*patches):
-        executor = Executor(files, {files[0]: 1 << 40})
+        executor = Executor(files, {files[0]: 1 << 40}, Progress())
         for patch in patches:
             executor.apply(patch)
         return target.read_bytes()

@@ -88,6 +88,17 @@ def test_a_shrink_truncates_the_file(qemu, engine, cluster_size):
     assert result.new_file_size == disk.length == disk.check().image_end_offset < 1.4 * M
 
 
+def test_a_moved_l1_table_does_not_keep_the_file_long(qemu, engine):
+    disk = qemu.create("disk", 8 * M).write(0, 8 * M, 1)
+    engine("image_resize", path=disk, size="5T")
+
+    engine("image_resize", path=disk, size="1M", shrink=True, discard_data=True)
+
+    assert disk.length < 1.5 * M
+    assert disk.check().clean
+    assert disk.holds(0, M, 1)
+
+
 def test_a_shrink_frees_space_in_the_middle_of_the_file(qemu, engine):
     disk = qemu.create("disk", 8 * M).write(4 * M, 4 * M, 1).write(0, 64 * K, 2)
 

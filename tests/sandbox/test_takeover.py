@@ -1,6 +1,5 @@
 """With the sandbox taken over, the host still touches only what the task granted."""
 
-import contextlib
 from unittest import mock
 
 import pytest
@@ -19,7 +18,7 @@ def call(kind, data=b"", **fields):
 if request["kind"] == "rehearse":
     call("open", device=0, name="lower", role="backing file")
     {rehearsal}
-    wire.send("result", result={{}}, effects=[dict(device={target}, length=8, longest=8, reach=8, space=0)])
+    wire.send("result", result={{}}, effects=[dict(device={target}, length=8, longest=8, reach=8, moved=3, space=0)])
 else:
     {performance}
     wire.send("result")
@@ -37,9 +36,13 @@ def play(start, kind, tmp_path):
     def play(performance="pass", rehearsal="pass", target=0):
         task = Task({"path": str(tmp_path / "upper"), "sandbox": kind, "allowed_paths": ["."]}, check_mode=False)
         code = PLANNER.format(rehearsal=rehearsal, performance=performance, target=target)
-        with mock.patch.object(process, "start", lambda *_: start(kind)), contextlib.closing(task):
+
+        def job(task):
             chain = task.open(locks.WRITER)
             Plan(task, chain, chain.layers[:1], {"code": code}, {}).perform()
+
+        with mock.patch.object(process, "start", lambda *_: start(kind)):
+            task.run(job)
 
     return play
 

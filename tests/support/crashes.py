@@ -11,6 +11,7 @@ import shutil
 from typing import NamedTuple
 from unittest import mock
 
+from ansible_collections.hermetic.disk.plugins.module_utils._host import journal
 from ansible_collections.hermetic.disk.plugins.module_utils._host.executor import Executor
 from ansible_collections.hermetic.disk.plugins.module_utils._host.files import File
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol import patches
@@ -57,7 +58,8 @@ class Recording:
         for name in self._names():
             os.link(folder / name, self._originals / name)
         self._initial = {name: (folder / name).read_bytes() for name in self._names()}
-        self._seen = set(self._initial)
+        self._seen = {name: (folder / name).stat().st_ino for name in self._initial}
+        self._made = {}
         self.epochs = [[]]
         self.syncs = 0
         apply, delete = Executor.apply, File.delete
@@ -67,18 +69,22 @@ class Recording:
             apply(executor, patch)
             if not isinstance(patch, patches.Sync):
                 self._record(patch, executor._files[patch.device])
-            elif self.epochs[-1]:
+            elif not all(step.is_certain for step in self.epochs[-1]):
                 if self.syncs != without_sync:
                     self.epochs.append([])
                 self.syncs += 1
 
         def recorded_delete(file):
+            self._notice_names()
             delete(file)
             self._notice_names()
 
         with mock.patch.object(Executor, "apply", recorded_apply), mock.patch.object(File, "delete", recorded_delete):
             self.result = action()
         self._notice_names()
+        self._final = {
+            name: (path.read_bytes(), path.stat()) for name in self._initial for path in [self._originals / name]
+        }
         assert all(step.is_certain for step in self.epochs[-1]) or without_sync is not None, "no sync at the end"
         replayed = self._after(itertools.chain.from_iterable(self.epochs), self._initial)
         assert replayed == {name: (folder / name).read_bytes() for name in self._names()}, "the recording is incomplete"
@@ -104,9 +110,14 @@ class Recording:
         return sorted(path.name for path in self.folder.iterdir() if path.is_file())
 
     def _notice_names(self):
-        now = set(self._names())
-        self.epochs[-1] += [Step(name, 0, (self.folder / name).read_bytes(), True) for name in sorted(now - self._seen)]
-        self.epochs[-1] += [Step(name, None, None, True) for name in sorted(self._seen - now)]
+        now = {name: (self.folder / name).stat().st_ino for name in self._names()}
+        made = [name for name in now if now[name] != self._seen.get(name) or name.endswith(journal.SUFFIX)]
+        for name in made:
+            step = Step(name, 0, (self.folder / name).read_bytes(), True)
+            if self._made.get(name) != step:
+                self.epochs[-1].append(step)
+            self._made[name] = step
+        self.epochs[-1] += [Step(name, None, None, True) for name in sorted(self._seen.keys() - now.keys())]
         self._seen = now
 
     def _record(self, patch, file):
@@ -132,6 +143,8 @@ class Recording:
                 os.link(self._originals / name, path)
             if not path.exists() or path.read_bytes() != content:
                 path.write_bytes(content)
+            if name in self._final and self._final[name][0] == content:  # It has had its last write, and that time.
+                os.utime(path, ns=(self._final[name][1].st_atime_ns, self._final[name][1].st_mtime_ns))
 
 
 def _choices(epoch, dice):

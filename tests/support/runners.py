@@ -105,8 +105,8 @@ class EngineRunner(Runner):
         assert not checked.error_messages, checked.error_messages
         task = Task(checked.validated_parameters, check_mode=check_mode)
         try:
-            with mock.patch.object(process, "start", lambda *_: ThreadSandbox()), contextlib.closing(task):
-                result = job(task)
+            with mock.patch.object(process, "start", lambda *_: ThreadSandbox()):
+                result = task.run(job)
         except DiskError as error:
             result = {**error.details, "failed": True, "msg": error.msg, "error_code": error.code.value}
         return Result(result, changed=task.changed, warnings=task.warnings)

@@ -10,7 +10,7 @@ from functools import cached_property
 
 from .._protocol import patches
 from .._protocol.errors import Code, DiskError
-from .._protocol.patches import Patch, Sync, Write
+from .._protocol.patches import Patch, Sync, Truncate, Write
 from .._protocol.units import MIB
 from .._protocol.wire import Message, Wire, error_from
 
@@ -47,6 +47,8 @@ class Host:
         batch: list[Patch] = []
         weight = 0
         for patch in _in_pieces(plan):
+            if isinstance(patch, Truncate) and self.devices[patch.device].is_block:
+                continue  # It only served the forecast.
             batch.append(patch)
             weight += patch.length if isinstance(patch, Write) else 0
             if isinstance(patch, Sync):

@@ -12,6 +12,7 @@ from .._protocol.patches import Patch
 from .._protocol.units import SECTOR
 from .._protocol.wire import BACKING
 from .device import Device
+from .dirty import DirtyBitmap, Handover
 from .extents import Extent, Layer
 from .stack import Stack
 
@@ -117,6 +118,13 @@ class Image(ABC):
     def snapshots(self) -> list[Snapshot]:
         return []
 
+    def bitmaps(self) -> list[DirtyBitmap]:
+        return []
+
+    def accept_bitmaps(self, handover: Handover) -> bool:
+        """Have the next `absorb` do this too. False if the image cannot hold bitmaps."""
+        return False
+
     def as_measured(self, layer: Layer) -> Layer:
         """`layer`, which is this image or one of its snapshots, with what qemu-img measure counts as data."""
         return layer
@@ -156,6 +164,10 @@ class Image(ABC):
     def empty(self, name: str, parent: Image) -> Iterator[Patch]:
         """As `relink`, and then let go of all data. Yields nothing if that is so already."""
         raise self.device.error(Code.UNSUPPORTED, f"is {self.format}, which has no backing file.")
+
+    def rebase(self, backing: Backing | None, changes: Changes, below: Stack) -> Iterator[Patch]:
+        """Take in `changes`, and then rest on `backing`, which shows `below`. Yields nothing if that is so already."""
+        raise self.device.error(Code.UNSUPPORTED, f"is {self.format}. Only qcow2 images can be rebased.")
 
     def check(self, found: Report, left: Report, repair: str) -> Iterator[Patch]:
         """Fill in what is `found` now, yield the repairs, and fill in what is `left` after them."""

@@ -43,7 +43,7 @@ class Raw(Image):
         yield Sync()
 
     def absorb(self, changes: Changes, size: int, below: Stack) -> Iterator[Patch]:
-        if size > self.size:
+        if size > self.size or self.device.is_block:
             yield Truncate(self.device.number, size)
         for extent in changes(0, size):
             yield from store(extent, self.device, extent.start)

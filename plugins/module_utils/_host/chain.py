@@ -20,7 +20,7 @@ class Chain:
     def __init__(self, path: str, policy: paths.Policy, lock: locks.Mode = locks.NONE) -> None:
         self._policy = policy
         self._lock = locks.NONE if lock is locks.NONE else locks.READER
-        self._followed: dict[tuple[File, str, str], File] = {}
+        self._followed: dict[tuple[File, str, bool], File] = {}
         self._missed: dict[tuple[File, str, str], DiskError] = {}
         self.layers = [File(path, policy)]
         self._files = {self.layers[0].identity: self.layers[0]}
@@ -38,7 +38,7 @@ class Chain:
 
     def follow(self, owner: File, reference: str, role: str) -> File:
         """Open what `owner` refers to. Raises ValueError for a request that no chain could give rise to."""
-        if known := self._followed.get((owner, reference, role)):
+        if known := self._followed.get((owner, reference, role == BACKING)):
             return known
         if miss := self._missed.get((owner, reference, role)):  # Each request tries an image's names afresh.
             raise miss
@@ -64,7 +64,7 @@ class Chain:
         self._files[file.identity] = file
         file.lock(self._lock)
         (self.layers if role == BACKING else owner.parts).append(file)
-        self._followed[owner, reference, role] = file
+        self._followed[owner, reference, role == BACKING] = file
         return file
 
     def place_of(self, path: str) -> int | None:

@@ -13,7 +13,8 @@ from .._protocol.errors import Code, DiskError
 from .._sandbox.process import Sandbox
 from . import paths
 from .chain import Chain
-from .files import File, files_in
+from .files import File
+from .folders import files_in
 from .plan import Plan
 from .session import Session
 from .task import Task
@@ -21,11 +22,13 @@ from .task import Task
 _NAMED = 20
 
 
-def require_none(task: Task, chain: Chain, plan: Plan, removed: Sequence[File] = ()) -> None:
-    """`removed` are the layers that will be deleted, newest first."""
-    if task.options["ignore_dependents"] or not (plan.writes or removed):
+def require_none(
+    task: Task, chain: Chain, plan: Plan | None, removed: Sequence[File] = (), leftovers: Sequence[File] = ()
+) -> None:
+    """`removed` are the layers that will be deleted, newest first, and `leftovers` files that have left the chain."""
+    if task.options["ignore_dependents"] or not ((plan and plan.writes) or removed or leftovers):
         return
-    search = _Search(task, chain, plan, removed)
+    search = _Search(task, chain, plan, removed, leftovers)
     harmed = [f"{name} {harm}" for name in search.neighbours() if (harm := search.harm_to(name))]
     if search.unreadable:
         task.warnings.append(f"Not known whether these depend on {chain.layers[0].name}: {_some(search.unreadable)}")
@@ -38,15 +41,18 @@ def require_none(task: Task, chain: Chain, plan: Plan, removed: Sequence[File] =
 
 
 class _Search:
-    def __init__(self, task: Task, chain: Chain, plan: Plan, removed: Sequence[File]) -> None:
+    def __init__(
+        self, task: Task, chain: Chain, plan: Plan | None, removed: Sequence[File], leftovers: Sequence[File]
+    ) -> None:
         self._task = task
         self._chain = chain
         self._plan = plan
         self._members = {layer.identity: index for index, layer in enumerate(chain.layers)}
         # A layer that is only reported is lost all the same if one below it is deleted.
-        self._lost = range(plan.request["top"], chain.layers.index(removed[-1]) + 1) if removed else range(0)
+        self._lost = range(plan.request["top"], chain.layers.index(removed[-1]) + 1) if plan and removed else range(0)
         parts = (part for layer in removed for part in layer.parts)
-        self._touched = {file.identity for file in (*plan.writes, *removed, *parts)}
+        self._touched = {file.identity for file in (*(plan.writes if plan else ()), *removed, *parts)}
+        self._leftovers = {file.identity for file in leftovers}
         files = [layer for layer in chain.layers if not layer.is_block]
         self._folders = sorted({folder for file in files for folder in (file.folder, paths.folder_of(file.name))})
         allowed = [*task.options["allowed_paths"], *self._folders]
@@ -70,6 +76,8 @@ class _Search:
             self.unreadable.append(error.msg)
             return None
         with contextlib.closing(neighbour):
+            if neighbour.layers[0].identity in self._leftovers:
+                return None
             failure = None
             try:
                 session = self._session()
@@ -79,6 +87,8 @@ class _Search:
             for depth, layer in enumerate(neighbour.layers):
                 if layer.identity in self._members:
                     return self._harm_through(neighbour, depth, self._members[layer.identity]) if depth else None
+                if any(file.identity in self._leftovers for file in (layer, *layer.parts)):
+                    return "would lose its parent"
                 if any(file.identity in self._touched for file in (layer, *layer.parts)):
                     return "shares a data file with it"
             if failure:
@@ -88,6 +98,8 @@ class _Search:
     def _harm_through(self, neighbour: Chain, depth: int, member: int) -> str | None:
         if member in self._lost:
             return "would lose its parent"
+        if not self._plan:
+            return None
         try:
             session = self._session()
             chains = {"neighbour": session.introduce(neighbour), "image": session.introduce(self._chain)}

@@ -9,11 +9,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from .._protocol.patches import Allocate, Copy, Delete, Discard, Fill, Patch, Sync, Truncate, Write, Zero, end_of
 from .._protocol.units import MIB
 from .files import File, explained
+from .progress import Progress
 
 FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE = 0x01, 0x02, 0x10
 SYNC_FILE_RANGE_WRITE = 2
 
-_CHUNK = 8 * MIB
+_WRITE_BACK = 8 * MIB
 _REFUSALS = (errno.EXDEV, errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS, errno.EPERM, errno.ENODEV)
 """How a filesystem, a device or a container says that it does not do a call."""
 
@@ -21,12 +22,13 @@ _REFUSALS = (errno.EXDEV, errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS, errno.EP
 class Executor:
     """Applies patches to `files`, by device number. Only those in `allowances` are writable, up to that offset."""
 
-    def __init__(self, files: Sequence[File], allowances: Mapping[File, int]) -> None:
+    def __init__(self, files: Sequence[File], allowances: Mapping[File, int], progress: Progress) -> None:
         from .._protocol import libc  # Not at the top: a host without cffi must get as far as saying so.
 
         self._c = libc
         self._files = files
         self._allowances = allowances
+        self._progress = progress
         self._unsynced: set[File] = set()
         self._unflushed = 0
         self._known_data: dict[File, tuple[int, int]] = {}
@@ -54,13 +56,12 @@ class Executor:
 
     def sync(self) -> None:
         while self._unsynced:
-            file = self._unsynced.pop()
-            with explained(f"{file.name} cannot be written"):
-                os.fdatasync(file.fd if file.write_fd is None else file.write_fd)
+            self._unsynced.pop().sync()
 
     def _apply(self, patch: Patch, file: File, fd: int) -> None:
         if isinstance(patch, Write):
-            self._write(fd, patch.offset, patch.data)
+            for at in range(0, patch.length, step := self._progress.step):
+                self._write(fd, patch.offset + at, patch.data[at : at + step])
         elif isinstance(patch, Copy):
             self._copy(patch, file, fd)
         elif isinstance(patch, Zero):
@@ -85,11 +86,13 @@ class Executor:
         position, end = patch.offset, patch.offset + patch.length
         for low, high in self._stored(source, patch.source_offset, end - shift):
             self._zero(file, fd, position, low + shift)
+            self._progress.advance(low + shift - position, is_free=True)
             while low < high:
-                low += self._copy_some(source, low, fd, low + shift, min(high - low, _CHUNK))
+                low += self._copy_some(source, low, fd, low + shift, min(high - low, self._progress.step))
             position = high + shift
         if position < end:
             self._zero(file, fd, position, end)
+            self._progress.advance(end - position, is_free=True)
             if file.length < end:
                 os.ftruncate(fd, end)
 
@@ -97,7 +100,7 @@ class Executor:
         """The kernel may copy less than it was asked to, or nothing."""
         try:
             if copied := os.copy_file_range(source.fd, fd, length, source_offset, offset):
-                self._write_back(fd, copied)
+                self._wrote(fd, copied)
                 return copied
         except OSError as error:
             if error.errno not in _REFUSALS:
@@ -114,22 +117,23 @@ class Executor:
                 self._fill(fd, low, high)
 
     def _fill(self, fd: int, start: int, end: int) -> None:
-        zeros = bytes(min(end - start, _CHUNK))
-        for offset in range(start, end, _CHUNK):
+        zeros = bytes(min(end - start, self._progress.step))
+        for offset in range(start, end, self._progress.step):
             self._write(fd, offset, zeros[: end - offset])
 
     def _write(self, fd: int, offset: int, data: bytes) -> None:
         rest = memoryview(data)
         while rest:
             rest = rest[os.pwrite(fd, rest, offset + len(data) - len(rest)) :]
-        self._write_back(fd, len(data))
+        self._wrote(fd, len(data))
 
-    def _write_back(self, fd: int, written: int) -> None:
+    def _wrote(self, fd: int, written: int) -> None:
         """Keep the disk busy while we copy, so that the next sync has little left to wait for."""
         self._unflushed += written
-        if self._unflushed >= _CHUNK:
+        if self._unflushed >= _WRITE_BACK:
             self._c.libc.sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WRITE)  # Any error shows at that sync.
             self._unflushed = 0
+        self._progress.advance(written)
 
     def _fallocate(self, fd: int, mode: int, offset: int, length: int) -> bool:
         """False if this kind of call is not to be had here."""

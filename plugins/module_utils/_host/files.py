@@ -149,6 +149,10 @@ class File:
                 raise
             return (start, self.length) if error.errno != errno.ENXIO and start < self.length else None
 
+    def sync(self) -> None:
+        with explained(f"{self.name} cannot be written"):
+            os.fdatasync(self.fd if self.write_fd is None else self.write_fd)
+
     def delete(self) -> None:
         """Durably, and only if the name still leads to this very file. A link that it was reached by goes too."""
         with explained(f"{self.name} cannot be deleted"):
@@ -170,12 +174,6 @@ class File:
             return identity_of(os.lstat(path)) == self.identity
         except FileNotFoundError:
             return False
-
-
-def files_in(folder: str) -> list[str]:
-    """The files in a folder, whether images or not, and the links to files."""
-    with explained(f"{folder} cannot be listed"), os.scandir(folder) as entries:
-        return sorted(entry.path for entry in entries if os.path.isfile(entry.path))
 
 
 def sync_folder(folder: str) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,12 @@ COMMON_OPTIONS: dict[str, dict[str, Any]] = {
     "format": {"type": "str"},
     "sandbox": {"type": "str", "default": "auto", "choices": ["auto", "kvm", "seccomp"]},
     "allowed_paths": {"type": "list", "elements": "path", "default": ["."]},
+}
+STATE_OPTIONS: dict[str, dict[str, Any]] = {"state_dir": {"type": "path"}}
+MOVER_OPTIONS: dict[str, dict[str, Any]] = {
+    **STATE_OPTIONS,
+    "progress_file": {"type": "path"},
+    "rate_limit": {"type": "raw"},
 }
 GUARD_OPTIONS: dict[str, dict[str, Any]] = {
     "ignore_dependents": {"type": "bool", "default": False},
@@ -34,8 +39,7 @@ def run(job: Callable[[Task], Result], options: dict[str, dict[str, Any]], **con
     module = _Module(argument_spec={**COMMON_OPTIONS, **options}, supports_check_mode=True, **constraints)
     task = Task(module.params, check_mode=module.check_mode)
     try:
-        with contextlib.closing(task):
-            result = job(task)
+        result = task.run(job)
     except DiskError as error:
         msg = missing_required_lib(error.library) if isinstance(error, MissingLibraryError) else error.msg
         result = {**error.details, "msg": msg, "error_code": error.code.value}

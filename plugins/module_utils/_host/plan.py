@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from .._protocol.errors import Code, DiskError
@@ -13,32 +13,44 @@ from .._protocol.wire import Message
 from . import locks
 from .chain import Chain
 from .executor import Executor
-from .files import File, explained
+from .files import File
 from .session import Session
 from .task import Task
 
-_EFFECT = {"device": int, "length": int, "longest": int, "reach": int, "space": int}
+_EFFECT = {"device": int, "length": int, "longest": int, "reach": int, "moved": int, "space": int}
 
 
 class Plan:
     """Constructing it rehearses the change, and raises all that the sandbox or the host has against it.
 
     `targets` are the layers that the user's options allow to be written. The image has no say in that.
+    `resumed` is the one among them that may be the base of an unfinished merge.
+    `others` are further chains that the request refers to, by their keys.
     """
 
     def __init__(
-        self, task: Task, chain: Chain, targets: Iterable[File], request: Message, shape: dict[str, Any]
+        self,
+        task: Task,
+        chain: Chain,
+        targets: Iterable[File],
+        request: Message,
+        shape: dict[str, Any],
+        *,
+        resumed: File | None = None,
+        others: Mapping[str, Chain] | None = None,
     ) -> None:
         self._task = task
         self._chain = chain
+        self._chains = {"image": chain, **(others or {})}
         self._targets = list(targets)
+        self._has_begun = False
         self.request = {"format": task.format(), **request}
         for layer in self._targets:
             layer.lock(locks.WRITER)
+            if layer is not resumed:
+                task.require_legal(layer)
         self._session = session = Session(task.sandbox)
-        answer = session.ask(
-            "rehearse", {"effects": [_EFFECT], "result": shape}, image=session.introduce(chain), **self.request
-        )
+        answer = self._ask("rehearse", {"effects": [_EFFECT], "result": shape})
         self.result: Message = answer["result"]
         if any(effect["device"] >= len(session.files) for effect in answer["effects"]):
             raise DiskError(Code.SANDBOX_FAILED, f"The plan for {chain.layers[0].name} writes to an unknown file.")
@@ -56,29 +68,39 @@ class Plan:
     def required_size(self, file: File) -> int:
         return int(self._effects[file]["longest"]) if file in self._effects else file.length
 
-    def perform(self) -> None:
-        """In check mode this ends with the last refusal."""
-        self._require_space()
-        if self._task.check_mode:
+    def perform(self, phase: str = "copy", **part: object) -> None:
+        """In check mode this ends with the last refusal. `part` changes the request, to perform it a part at a time."""
+        if not self._has_begun:
+            self._begin()
+        if self._task.check_mode or not self._effects:
             self._task.changed |= bool(self._effects)
             return
-        # A killed run may have left writes in the page cache. This one must not build on them, or vouch for them.
-        for file in self._chain.files:
-            if self._owner(file):
-                with explained(f"{file.name} cannot be written"):
-                    os.fdatasync(file.fd)
-        if not self._effects:
+        self._task.progress.enter(phase)
+        allowances = {file: max(effect["reach"], file.length) for file, effect in self._effects.items()}
+        executor = self._session.executor = Executor(self._session.files, allowances, self._task.progress)
+        try:
+            self._ask("perform", {}, **part)
+            executor.sync()
+        finally:
+            self._task.changed |= executor.has_written
+
+    def _begin(self) -> None:
+        self._has_begun = True
+        self.require_space()
+        if self._task.check_mode:
             return
-        self._chain.is_sealed = True
+        # A killed run may have left writes in the page cache. This one must not build on them, or vouch for them.
+        for file in filter(self._owner, self._chain.files):
+            file.sync()
+        for chain in self._chains.values():
+            chain.is_sealed = True
         for file in self._effects:
             file.open_for_writing()
-        session = self._session
-        session.executor = Executor(session.files, {file: effect["reach"] for file, effect in self._effects.items()})
-        try:
-            session.ask("perform", {}, image=session.introduce(self._chain), **self.request)
-            session.executor.sync()
-        finally:
-            self._task.changed |= session.executor.has_written
+        self._task.progress.total = sum(effect["moved"] for effect in self._effects.values())
+
+    def _ask(self, kind: str, shape: dict[str, Any], **part: object) -> Message:
+        chains = {key: self._session.introduce(chain) for key, chain in self._chains.items()}
+        return self._session.ask(kind, shape, **{**self.request, **part, **chains})
 
     def _owner(self, file: File) -> File | None:
         return next((layer for layer in self._targets if file is layer or file in layer.parts), None)
@@ -100,7 +122,7 @@ class Plan:
         file.require_writable()
         file.lock(locks.WRITER)
 
-    def _require_space(self) -> None:
+    def require_space(self) -> None:
         needs: Counter[int] = Counter()
         for file, effect in self._effects.items():
             required = self.required_size(file)

@@ -5,17 +5,27 @@ from __future__ import annotations
 import contextlib
 import os
 import resource
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Protocol, TypeVar
 
 from .._protocol.errors import Code, DiskError
+from .._protocol.units import parse_size
 from .._sandbox import process
-from . import locks, paths
+from . import journal, locks, paths
 from .chain import Chain
+from .files import File
+from .progress import Progress
 
 Result = dict[str, Any]
 
 _FORMATS = ("raw", "qcow2", "vmdk", "vhd", "vhdx")
+
+
+class _Closable(Protocol):
+    def close(self) -> None: ...
+
+
+_C = TypeVar("_C", bound=_Closable)
 
 
 class Task:
@@ -27,9 +37,29 @@ class Task:
         self.changed = False
         self.warnings: list[str] = []
         self._sandbox: process.Sandbox | None = None
+        self.progress = Progress()
         self._cleanup = contextlib.ExitStack()
         most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]  # Every layer of a chain stays open.
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+
+    def run(self, job: Callable[[Task], Result]) -> Result:
+        """Run a module's job, and let go of all that it held."""
+        with self._cleanup:
+            limit = self.options.get("rate_limit")
+            rate = None if limit is None else parse_size(limit, "rate_limit")
+            self.progress = Progress(None if self.check_mode else self._own_path("progress_file"), rate)
+            self.progress.start()
+            try:
+                result = job(self)
+            except DiskError:
+                self.progress.enter("failed")
+                raise
+            self.progress.enter("done")
+            return result
+
+    @property
+    def state_dir(self) -> str | None:
+        return self._own_path("state_dir")
 
     @property
     def sandbox(self) -> process.Sandbox:
@@ -43,9 +73,7 @@ class Task:
         return self._sandbox.kind if self._sandbox else None
 
     def new_sandbox(self) -> process.Sandbox:
-        sandbox = process.start(self.sandbox_kind or self.options["sandbox"], self.warnings.append)
-        self._cleanup.callback(sandbox.close)
-        return sandbox
+        return self.keep_open(process.start(self.sandbox_kind or self.options["sandbox"], self.warnings.append))
 
     def path(self, option: str) -> str | None:
         """The file that an option names. A relative `base` or `top` is looked for beside `path`."""
@@ -70,15 +98,23 @@ class Task:
             checked_path(entry, "allowed_paths")
         return paths.Policy(path, allowed, filter(None, named))
 
-    def open(self, lock: locks.Mode) -> Chain:
-        """The chain of `path`, so far only its newest layer. It stays open and locked until the task ends."""
-        path = checked_path(self.options["path"], "path")
-        chain = Chain(path, self.policy(path, (self.path("base"), self.path("top"))), lock)
-        self._cleanup.callback(chain.close)
-        return chain
+    def open(self, lock: locks.Mode, path: str | None = None, named: Iterable[str | None] = ()) -> Chain:
+        """A chain, by default that of `path`, so far only its newest layer. It stays locked until the task ends."""
+        own = checked_path(self.options["path"], "path")
+        policy = self.policy(own, (self.path("base"), self.path("top"), *named))
+        return self.keep_open(Chain(path or own, policy, lock))
 
-    def close(self) -> None:
-        self._cleanup.close()
+    def keep_open(self, thing: _C) -> _C:
+        self._cleanup.callback(thing.close)
+        return thing
+
+    def require_legal(self, file: File) -> None:
+        if record := journal.find(file, self.state_dir):
+            raise record.refusal()
+
+    def _own_path(self, option: str) -> str | None:
+        value = self.options.get(option)
+        return None if value is None else checked_path(value, option)
 
 
 def checked_path(value: str, option: str, beside: str = "") -> str:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from .._formats.chain import open_chain
 from .._formats.detect import HEAD_LENGTH, detect
 from .._formats.device import Host
+from .._formats.dirty import Handover, hand_over
 from .._formats.extents import DATA, UNALLOCATED, Extent, Layer
 from .._formats.image import Changes
 from .._formats.stack import Stack, differences, first_difference
@@ -24,6 +25,7 @@ class Commit(Change):
     empty   it rests directly on the base, under the name `link`, and holds no data
     drop    the host deletes it, and its child, if there is one, rests on the base under the name `link`
 
+    `steps` are `absorb`, `link`, or both. A merge also has `bitmaps`: whether to `prune`, and which are `new`.
     Nothing that the top shows is touched until the base holds it durably, so the view never changes.
     """
 
@@ -43,6 +45,7 @@ class Commit(Change):
             reach = max(reach, child.size, *(snapshot.layer.size for snapshot in child.snapshots()))
         self._zeros_end = min(reach, self._size)
         self._committed = self._zeroed = 0
+        self._handover = self._hand_over_bitmaps() if request["bitmaps"] else Handover()
 
     def validate(self) -> None:
         for image in self.images[self._top : self._base]:
@@ -57,25 +60,19 @@ class Commit(Change):
                 self._zeroed += extent.length
 
     def patches(self) -> Iterator[Patch]:
-        base, child = self.images[self._base], self.images[self._base - 1]
-        if self._changes_base():
-            yield from child.before_parent_changes(base)
-            yield from base.absorb(self._changes, self._size, Stack(self.images[self._base + 1 :]))
-            yield from child.after_parent_changed(base)
-        else:
-            yield from base.finish()
-            yield from child.finish()
-        if self._fate == "empty":
-            yield from self.images[self._top].empty(self._request["link"], base)
-        elif self._fate == "drop" and self._top:
-            yield from self.images[self._top - 1].relink(self._request["link"], base)
+        if "absorb" in self._request["steps"]:
+            yield from self._absorb()
+        if "link" in self._request["steps"] and self._fate == "empty":
+            yield from self.images[self._top].empty(self._request["link"], self.images[self._base])
+        elif "link" in self._request["steps"] and self._fate == "drop" and self._top:
+            yield from self.images[self._top - 1].relink(self._request["link"], self.images[self._base])
 
     def result(self) -> Message:
         return {
             "bytes_committed": self._committed,
             "bytes_zeroed": self._zeroed,
-            "top_size": self._upper.size,
-            "base_size": self._size,
+            "new_bitmaps": list(self._handover.new),
+            "warnings": list(self._warnings()),
         }
 
     def layers_after(self, index: int) -> Sequence[Layer]:
@@ -85,6 +82,34 @@ class Commit(Change):
 
     def breaks_link(self, index: int, child_format: str) -> bool:
         return index == self._base and self.images[index].breaks_link(child_format, self._size) and self._changes_base()
+
+    def _absorb(self) -> Iterator[Patch]:
+        base, child = self.images[self._base], self.images[self._base - 1]
+        if self._changes_base() or self._handover.carried or self._handover.dropped:
+            yield from child.before_parent_changes(base)
+            yield from base.absorb(self._changes, self._size, Stack(self.images[self._base + 1 :]))
+            yield from child.after_parent_changed(base)
+        else:
+            yield from base.finish()
+            yield from child.finish()
+
+    def _hand_over_bitmaps(self) -> Handover:
+        options, bitmaps = self._request["bitmaps"], [image.bitmaps() for image in self.images[self._top :]]
+        merged = self._base - self._top
+        handover = hand_over(bitmaps[:merged], bitmaps[merged:], prune=options["prune"], made_earlier=options["new"])
+        return handover if self.images[self._base].accept_bitmaps(handover) else Handover()
+
+    def _warnings(self) -> Iterator[str]:
+        top, base = self.images[self._top].device.name, self.images[self._base].device.name
+        if self._request["lost"] and not self._top and self._size > self._upper.size:
+            yield f"{base} is larger than {top} was, and keeps its old content past that size."
+        carried = {parts[0].name for parts in self._handover.carried}
+        names = {bitmap.name for place in self._request["lost"] for bitmap in self.images[place].bitmaps()}
+        if lost := sorted(names - carried):
+            yield (
+                f"The bitmaps {', '.join(map(repr, lost[:20]))} are not carried into {base}. "
+                "Backups that rely on them must start again with a full one."
+            )
 
     def _changes_base(self) -> bool:
         return self._size > self._lower.size or next(self._changes(0, self._size), None) is not None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterable
 
 from .._formats.device import Device, Host
@@ -11,38 +12,61 @@ from .._protocol.wire import Message
 _HEARTBEAT = 1024
 
 
-def forecast(host: Host, patches: Iterable[Patch]) -> list[Message]:
-    """For each device that is patched:
-
-    length    its length afterwards
-    longest   the greatest length on the way
-    reach     the end of the furthest patch
-    space     the bytes that the filesystem may have to find
+@dataclasses.dataclass
+class _Effect:
     """
-    effects: dict[int, dict[str, int]] = {}
+    length   the device's length afterwards
+    longest  the greatest length that it needs on the way
+    reach    the end of the furthest patch
+    moved    the bytes that are written or copied
+    space    the bytes that the filesystem may have to find
+    """
+
+    device: int
+    length: int
+    longest: int
+    reach: int = 0
+    moved: int = 0
+    space: int = 0
+
+
+def forecast(host: Host, patches: Iterable[Patch]) -> list[Message]:
+    """The effect on each device that is changed."""
+    effects: dict[int, _Effect] = {}
+    stated: dict[int, int] = {}
     for count, patch in enumerate(patches, 1):
         if count % _HEARTBEAT == 0:
             host.heartbeat()
         if isinstance(patch, Sync):
             continue
         device, end = host.devices[patch.device], end_of(patch)
-        effect = effects.get(device.number)
-        if not effect:
-            start = {"device": device.number, "length": device.length, "longest": device.length, "reach": 0, "space": 0}
-            effect = effects[device.number] = start
-        if isinstance(patch, (Truncate, Delete)):
-            effect["length"] = end
-        elif isinstance(patch, (Write, Copy, Fill)):
-            effect["length"] = max(effect["length"], end)
-        effect["longest"] = max(effect["longest"], effect["length"])
-        effect["reach"] = max(effect["reach"], end)
-        if isinstance(patch, (Write, Fill, Allocate)):
-            effect["space"] += _holes(device, patch.offset, end)
-        elif isinstance(patch, Copy):
-            shift = patch.offset - patch.source_offset
-            for low, high in host.devices[patch.source].stored(patch.source_offset, end - shift):
-                effect["space"] += _holes(device, low + shift, high + shift)
-    return list(effects.values())
+        if device.is_block and isinstance(patch, Truncate):  # This changes nothing, but says how much is in use.
+            stated[device.number] = max(end, stated.get(device.number, 0))
+            if end <= device.length:
+                continue
+        if device.number not in effects:
+            effects[device.number] = _Effect(device.number, device.length, device.length)
+        _add(effects[device.number], patch, host)
+    for number in stated.keys() & effects.keys():
+        effects[number].longest = max(stated[number], effects[number].reach)
+    return [dataclasses.asdict(effect) for effect in effects.values()]
+
+
+def _add(effect: _Effect, patch: Patch, host: Host) -> None:
+    device, end = host.devices[effect.device], end_of(patch)
+    if isinstance(patch, (Truncate, Delete)):
+        effect.length = end
+    elif isinstance(patch, (Write, Copy, Fill)):
+        effect.length = max(effect.length, end)
+        effect.moved += patch.length
+    effect.longest = max(effect.longest, effect.length)
+    effect.reach = max(effect.reach, end)
+    if isinstance(patch, (Write, Fill, Allocate)):
+        effect.space += _holes(device, patch.offset, end)
+    elif isinstance(patch, Copy):
+        shift = patch.offset - patch.source_offset
+        for low, high in host.devices[patch.source].stored(patch.source_offset, end - shift):
+            effect.space += _holes(device, low + shift, high + shift)
 
 
 def _holes(device: Device, start: int, end: int) -> int:

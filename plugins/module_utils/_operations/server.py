@@ -13,9 +13,15 @@ from .change import Change
 from .check import Check
 from .commit import Commit
 from .forecast import forecast
+from .rebase import Rebase
 from .resize import Resize
 
-_CHANGES: dict[str, Callable[[Host, Message], Change]] = {"resize": Resize, "commit": Commit, "check": Check}
+_CHANGES: dict[str, Callable[[Host, Message], Change]] = {
+    "resize": Resize,
+    "commit": Commit,
+    "rebase": Rebase,
+    "check": Check,
+}
 
 
 def _change(host: Host, request: Message) -> Change:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from ..._protocol.errors import Code
 from ..._protocol.units import div_up, round_up
-from ..runs import WORD
+from ..extents import DATA, Extent
+from ..runs import WORD, bit_runs, word_at
 from . import layout
 from .header import Header
 from .layout import BITMAP, BITMAPS_EXTENSION
 
 _KNOWN_FLAGS = layout.BITMAP_IN_USE | layout.BITMAP_AUTO | layout.BITMAP_EXTRA_COMPATIBLE
+_SET_BITS = re.compile(rb"\xff+|[^\0]")
 
 
 class Bitmap(NamedTuple):
@@ -61,6 +64,8 @@ def read_directory(header: Header) -> Directory:
         bitmaps.append(bitmap)
     if position != len(data) or len(bitmaps) != place.nb_bitmaps:
         raise device.corrupt("its bitmap directory does not have the length that the header gives")
+    if len({bitmap.name for bitmap in bitmaps}) != len(bitmaps):
+        raise device.corrupt("two of its bitmaps have the same name")
     return Directory(place.directory_offset, place.directory_size, bitmaps)
 
 
@@ -83,6 +88,24 @@ def _parse_entry(header: Header, data: bytes, position: int) -> tuple[Bitmap, in
         raise header.device.corrupt(f"the table of bitmap {name!r} does not match the size of the disk")
     header.require_table(f"table of bitmap {name!r}", bitmap.table_offset, bitmap.table_size * WORD)
     return bitmap, round_up(name_at + fixed.name_size, WORD)
+
+
+def read_cluster(header: Header, entry: int) -> bytes:
+    """The bits that an entry of a bitmap's table stands for."""
+    if entry & layout.OFFSET_MASK:
+        return header.device.read(entry, header.cluster_size)
+    return (b"\xff" if entry else b"\0") * header.cluster_size
+
+
+def dirty_ranges(header: Header, bitmap: Bitmap) -> Iterator[Extent]:
+    table = header.device.read(bitmap.table_offset, bitmap.table_size * WORD)
+    for index in (index for index in range(bitmap.table_size) if word_at(table, index)):
+        for match in _SET_BITS.finditer(read_cluster(header, word_at(table, index))):
+            first = (index * header.cluster_size + match.start()) * 8
+            for low, high in bit_runs(int.from_bytes(match.group(), "little")):
+                start, end = ((first + bit) * bitmap.granularity for bit in (low, high))
+                if start < header.size:
+                    yield Extent(start, min(end, header.size), DATA)
 
 
 def build_directory(bitmaps: Iterable[Bitmap]) -> bytes:

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 from ..._protocol.errors import Code
 from ..._protocol.patches import Patch
 from ..device import Device
+from ..dirty import DirtyBitmap, Handover
 from ..extents import Extent, Layer, without_holes
 from ..image import Backing, Changes, Image, Report, Snapshot, no_changes
 from ..stack import Stack
 from . import layout, refblocks
+from .bitmaps import dirty_ranges
 from .check import check
 from .metadata import Metadata
 from .writer import Writer, verified
-
-_QEMU_NAMES = {"vhd": "vpc"}
 
 
 class Qcow2(Image):
@@ -26,6 +27,7 @@ class Qcow2(Image):
         self.metadata = Metadata(device)
         self._header = header = self.metadata.header
         super().__init__(device, header.size)
+        self._handover = Handover()
         if header.backing_name:
             self.backing = Backing(header.backing_name, header.text(layout.EXT_BACKING_FORMAT))
 
@@ -79,6 +81,17 @@ class Qcow2(Image):
     def snapshots(self) -> list[Snapshot]:
         return [Snapshot(entry.id, entry.name, self.metadata.snapshot_map(entry)) for entry in self.metadata.snapshots]
 
+    def bitmaps(self) -> list[DirtyBitmap]:
+        return [
+            DirtyBitmap(b.name, b.granularity, b.enabled, b.in_use, functools.partial(dirty_ranges, self._header, b))
+            for b in self.metadata.bitmaps.bitmaps
+        ]
+
+    def accept_bitmaps(self, handover: Handover) -> bool:
+        if self._header.version == 3:
+            self._handover = handover
+        return self._header.version == 3
+
     def as_measured(self, layer: Layer) -> Layer:
         """qemu asks the filesystem for holes only if the file takes clearly less space than its refcounts say."""
         real = self.device.usage // self._header.cluster_size
@@ -92,21 +105,31 @@ class Qcow2(Image):
         return Writer.open(self.metadata).shrink(size)
 
     def absorb(self, changes: Changes, size: int, below: Stack) -> Iterator[Patch]:
-        return Writer.open(self.metadata).absorb(changes, size, below)
+        return Writer.open(self.metadata).absorb(changes, size, below, handover=self._handover)
 
     def relink(self, name: str, parent: Image) -> Iterator[Patch]:
-        return Writer.open(self.metadata).relink(_link_to(name, parent))
+        return Writer.open(self.metadata).relink(_recorded(Backing(name, parent.format)))
 
     def empty(self, name: str, parent: Image) -> Iterator[Patch]:
         is_linked = self.backing and self.backing.name == name
-        return Writer.open(self.metadata).empty(None if is_linked else _link_to(name, parent))
+        return Writer.open(self.metadata).empty(None if is_linked else _recorded(Backing(name, parent.format)))
+
+    def rebase(self, backing: Backing | None, changes: Changes, below: Stack) -> Iterator[Patch]:
+        wanted = _recorded(backing or Backing("", None))
+        if backing and self._header.has_raw_data_file:
+            raise self.device.error(Code.UNSUPPORTED, "has a raw data file, which rules out a backing file.")
+        if wanted != (self.backing or Backing("", None)):
+            writer = Writer.open(self.metadata)
+            yield from writer.absorb(changes, self.size, below)
+            yield from writer.link(wanted)
 
     def check(self, found: Report, left: Report, repair: str) -> Iterator[Patch]:
         return check(self.metadata, found, left, repair)
 
 
-def _link_to(name: str, parent: Image) -> Backing:
-    return Backing(name, _QEMU_NAMES.get(parent.format, parent.format))
+def _recorded(backing: Backing) -> Backing:
+    """With qemu's name for the format."""
+    return backing._replace(format="vpc") if backing.format == "vhd" else backing
 
 
 class _WithoutHoles:

@@ -30,7 +30,7 @@ class Refcounts:
         self._entries = header.block_entries
         self.counts = census.counts
         self._blocks = census.blocks
-        self._table_is_wrong = census.table_is_wrong
+        self._table_must_move = census.table_is_wrong
         self._stale = set(census.wrong_blocks)
         self._unlisted: list[int] = []
         """Blocks that the table on disk does not have yet, oldest first."""
@@ -67,13 +67,15 @@ class Refcounts:
         clusters = div_up(length, self._cluster)
         if clusters == 1:
             return self.allocate(1)[0]
-        first = self.counts.next_free(self._cursor)
-        while (free := self.counts.free_run(first, clusters)) < clusters:
-            first = self.counts.next_free(first + free)
+        first = self._first_fit(clusters)
         self._take(first, clusters)
         for index in self._indices(first, clusters):
             self._cover(index)
         return first * self._cluster
+
+    def has_room_before(self, offset: int, length: int) -> bool:
+        """Whether a table would move towards the start of the file if it were allocated anew."""
+        return bool(length) and self._first_fit(div_up(length, self._cluster)) * self._cluster < offset
 
     def release(self, offset: int, length: int) -> None:
         """Drop one reference to each cluster that a range touches, at the next `settle`."""
@@ -85,7 +87,7 @@ class Refcounts:
         """Make all refcounts durable, and with them all that was written before."""
         fields = self._header.fields
         old_offset, old_length = fields["refcount_table_offset"], fields["refcount_table_clusters"] * self._cluster
-        if len(self._blocks) * WORD <= old_length and not self._table_is_wrong:
+        if len(self._blocks) * WORD <= old_length and not self._table_must_move:
             yield from self._write_blocks()
             yield Sync()
             yield from self._list_blocks(old_offset)
@@ -96,7 +98,7 @@ class Refcounts:
         yield Sync()  # The header must never point at a table that is not on disk.
         clusters = len(self._blocks) * WORD // self._cluster
         yield from self._header.update(refcount_table_offset=offset, refcount_table_clusters=clusters)
-        self._unlisted, self._table_is_wrong = [], False
+        self._unlisted, self._table_must_move = [], False
         self.release(old_offset, old_length)
 
     def settle(self) -> None:
@@ -113,9 +115,14 @@ class Refcounts:
 
     def trim(self) -> Iterator[Patch]:
         """Give free clusters back to the filesystem: drop unused blocks, cut the file, and punch holes in the rest."""
+        fields = self._header.fields
+        if self.has_room_before(fields["refcount_table_offset"], len(self._blocks) * WORD):
+            self._table_must_move = True  # Having grown, it would otherwise hold the end of the file in place.
+            yield from self.secure()
+            self.settle()
         while unused := [index for index, offset in enumerate(self._blocks) if offset and self._is_unused(index)]:
             for index in unused:
-                yield self._entry(self._header.fields["refcount_table_offset"], index, 0)
+                yield self._entry(fields["refcount_table_offset"], index, 0)
                 self.release(self._blocks[index], self._cluster)
                 self._blocks[index] = 0
             yield Sync()  # A dropped block may be all that kept another one in use.
@@ -130,6 +137,12 @@ class Refcounts:
             self._length = end * self._cluster
             yield Truncate(self._device, self._length)
         yield Sync()  # Until the refcounts follow, they show a later run that this one did not finish.
+
+    def _first_fit(self, clusters: int) -> int:
+        first = self.counts.next_free(self._cursor)
+        while (free := self.counts.free_run(first, clusters)) < clusters:
+            first = self.counts.next_free(first + free)
+        return first
 
     def _take(self, first: int, clusters: int) -> None:
         self.counts.add(first, clusters)
@@ -167,9 +180,11 @@ class Refcounts:
         self._stale.add(index)
 
     def _allocate_refcount_table(self) -> int:
-        """With room to spare, which covers the blocks that the table itself needs."""
+        """A table that grows gets room to spare, which covers the blocks that it needs itself."""
         while True:
-            wanted = min(len(self._blocks) * WORD * 3 // 2, layout.MAX_REFCOUNT_TABLE_BYTES)
+            wanted = len(self._blocks) * WORD
+            if wanted > self._header.fields["refcount_table_clusters"] * self._cluster:
+                wanted = min(wanted * 3 // 2, layout.MAX_REFCOUNT_TABLE_BYTES)
             clusters = div_up(wanted, self._cluster)
             offset = self.allocate_table(wanted)
             room = clusters * self._cluster // WORD - len(self._blocks)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from ..._protocol.errors import Code
 from ..._protocol.patches import Patch, Sync, Truncate, Write
 from ..._protocol.units import div_up, round_up, show_size
+from ..dirty import Handover
 from ..extents import ZERO, Extent
 from ..image import Backing, Changes, no_changes
 from ..runs import WORD
@@ -17,6 +18,8 @@ from .metadata import Metadata
 from .refcounts import Refcounts
 from .remap import Remap
 from .tracking import Tracking
+
+_NO_HANDOVER = Handover()
 
 
 def verified(image: Metadata) -> Census:
@@ -69,12 +72,16 @@ class Writer:
             features = header.fields["incompatible_features"] & ~(layout.DIRTY | layout.CORRUPT)
             yield from header.update(incompatible_features=features)
 
-    def absorb(self, changes: Changes, size: int, below: Stack, preallocation: str = "off") -> Iterator[Patch]:
+    def absorb(
+        self, changes: Changes, size: int, below: Stack, preallocation: str = "off", handover: Handover = _NO_HANDOVER
+    ) -> Iterator[Patch]:
         """The added range is prepared while it is still out of sight. The new size comes last."""
         old_size = self._header.size
         if size > old_size:
             self._require_resizable()
         yield from self.repair()
+        yield from self._tracking.drop(handover.dropped)
+        self._tracking.unmarked = handover.new
         yield from self._tracking.mark(changes)
         yield from self._make_room(size)
         remap = Remap(self._active, self._refcounts, below, preallocation)
@@ -82,7 +89,10 @@ class Writer:
         if size > old_size:
             yield from self._refcounts.finish()
             yield from self._tracking.set_size(size, changes)
+        yield from self._tracking.carry(handover.carried)
         yield from self._refcounts.finish()
+        if self._header.device.is_block:  # The device's own length says nothing about how much of it is needed.
+            yield Truncate(self._header.device.number, self._refcounts.counts.end() * self._header.cluster_size)
 
     def shrink(self, size: int) -> Iterator[Patch]:
         """The new size comes first, so that the guest never sees a disk with its tail half gone."""
@@ -103,7 +113,7 @@ class Writer:
 
     def relink(self, backing: Backing) -> Iterator[Patch]:
         yield from self.repair()
-        yield from self._link(backing)
+        yield from self.link(backing)
 
     def empty(self, backing: Backing | None) -> Iterator[Patch]:
         """The link comes first: without its data, the image would show what the layers in between still hold."""
@@ -111,15 +121,17 @@ class Writer:
         if backing or remap.has_mappings(0) or self._census.has_leaks:
             yield from self.repair()
             if backing:
-                yield from self._link(backing)
+                yield from self.link(backing)
             yield from remap.unmap(0)
             yield from self._give_back()
 
-    def _link(self, backing: Backing) -> Iterator[Patch]:
+    def link(self, backing: Backing) -> Iterator[Patch]:
         recorded = backing.format.encode() if backing.format else None
         yield from self._header.update({layout.EXT_BACKING_FORMAT: recorded}, backing.name)
 
     def _give_back(self) -> Iterator[Patch]:
+        if self._refcounts.has_room_before(self._active.l1_offset, self._active.l1_size * WORD):
+            yield from self._move_l1()
         yield from self._refcounts.trim()
         yield from self._refcounts.finish()
 
@@ -160,11 +172,18 @@ class Writer:
         l1.extend(bytes(length - old_length))
         if length <= round_up(old_length, header.cluster_size):
             yield Write(header.device.number, active.l1_offset + old_length, bytes(l1[old_length:]))
+            yield Sync()
+            active.l1_size = length // WORD
+            yield from header.update(l1_size=active.l1_size)
         else:
-            self._refcounts.release(active.l1_offset, old_length)
-            active.l1_offset = self._refcounts.allocate_table(length)
-            yield Write(header.device.number, active.l1_offset, bytes(l1))
-        active.l1_size = length // WORD
+            yield from self._move_l1()
+
+    def _move_l1(self) -> Iterator[Patch]:
+        """Store the L1 table anew, with the length that it has in memory."""
+        active, l1 = self._active, self._active.hold_l1()
+        self._refcounts.release(active.l1_offset, active.l1_size * WORD)
+        active.l1_offset, active.l1_size = self._refcounts.allocate_table(len(l1)), len(l1) // WORD
+        yield Write(self._header.device.number, active.l1_offset, bytes(l1))
         yield from self._refcounts.secure()  # The header must never point at a table that is not on disk.
-        yield from header.update(l1_table_offset=active.l1_offset, l1_size=active.l1_size)
+        yield from self._header.update(l1_table_offset=active.l1_offset, l1_size=active.l1_size)
         self._refcounts.settle()

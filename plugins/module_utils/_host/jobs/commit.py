@@ -5,7 +5,7 @@ from __future__ import annotations
 from ..._protocol.errors import Code, DiskError
 from .. import dependents
 from ..task import Result, Task
-from .descent import Descent, finished_base
+from .descent import Descent, files_of, finished_base
 
 
 def run(task: Task) -> Result:
@@ -19,8 +19,9 @@ def run(task: Task) -> Result:
     named_base = descent.named("base")
     base = 1 if named_base is None else named_base
     lost = [0] if overlay == "delete" else []
-    plan = descent.plan(0, base, "drop" if overlay == "delete" else overlay, lost)
     removed = descent.deletable(lost)
+    # A device cannot be deleted. It is emptied, or a second run would undo newer writes to the base.
+    plan = descent.plan(0, base, "drop" if removed else "keep" if overlay == "keep" else "empty", lost)
     dependents.require_none(task, descent.chain, plan, removed)
 
     before = descent.names()
@@ -38,5 +39,8 @@ def run(task: Task) -> Result:
         },
     }
     plan.perform()
-    descent.delete(removed)
+    for file in files_of(removed):
+        task.changed = True
+        if not task.check_mode:
+            file.delete()
     return result

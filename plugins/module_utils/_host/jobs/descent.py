@@ -13,7 +13,7 @@ from ..session import Session
 from ..task import Result, Task
 from . import info
 
-_RESULT = dict.fromkeys(("bytes_committed", "bytes_zeroed", "top_size", "base_size"), int)
+_RESULT = {"bytes_committed": int, "bytes_zeroed": int, "new_bitmaps": [str], "warnings": [str]}
 
 
 def finished_base(task: Task) -> Result | None:
@@ -25,15 +25,15 @@ def finished_base(task: Task) -> Result | None:
 
 
 class Descent:
-    """The chain of `path`, open and locked."""
+    """The chain of `path`, or what is left of it from `start` down, open and locked."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, start: str | None = None) -> None:
         self._task = task
-        self.chain = task.open(locks.WRITER)
+        self.chain = task.open(locks.WRITER, start)
         self.layers = self.chain.layers
-        self.folder = paths.folder_of(self.layers[0].name)
+        self.folder = paths.folder_of(task.path("path") or "")
         session = Session(task.sandbox)
-        request = {"image": session.introduce(self.chain), "format": task.format()}
+        request = {"image": session.introduce(self.chain), "format": None if start else task.format()}
         surveyed = session.ask("survey", {"layers": [{"backing_file": str}]}, **request)["layers"]
         self._references = dict(enumerate(layer["backing_file"] for layer in surveyed))
 
@@ -51,8 +51,8 @@ class Descent:
             )
         return place
 
-    def names(self, places: Iterable[int] | None = None) -> list[str]:
-        return [self.layers[place].name for place in (range(len(self.layers)) if places is None else places)]
+    def names(self) -> list[str]:
+        return [layer.name for layer in self.layers]
 
     def is_ours(self, place: int) -> bool:
         """Only a layer that the task names, or one in the folder of `path`, is ever written or deleted."""
@@ -62,8 +62,17 @@ class Descent:
         )
         return is_named or (layer.folder == self.folder and not layer.is_block and not self.layers[0].is_block)
 
-    def plan(self, top: int, base: int, fate: str, lost: Sequence[int]) -> Plan:
-        """See `Commit` for `fate`. `lost` are the layers that cannot be opened afterwards."""
+    def plan(
+        self,
+        top: int,
+        base: int,
+        fate: str,
+        lost: Sequence[int],
+        bitmaps: Result | None = None,
+        *,
+        resumes: bool = False,
+    ) -> Plan:
+        """See `Commit` for `fate` and `bitmaps`. `lost` are the layers that cannot be opened afterwards."""
         if base <= top:
             raise DiskError(
                 Code.INVALID_ARGUMENT, f"The base {self.layers[base].name} is not below {self.layers[top].name}."
@@ -79,21 +88,21 @@ class Descent:
             )
         for place in lost:
             self.layers[place].lock(locks.WRITER)
+            self._task.require_legal(self.layers[place])
         request = {
             "change": "commit",
             "top": top,
             "base": base,
             "fate": fate,
+            "steps": ["absorb", "link"],
             "lost": list(lost),
+            "bitmaps": bitmaps,
             "link": None if relinked is None else self._link(relinked, base),
             "ignore_snapshots": self._task.options["ignore_snapshots"],
         }
-        plan = Plan(self._task, self.chain, [self.layers[place] for place in written], request, _RESULT)
-        if fate == "drop" and not top and plan.result["base_size"] > plan.result["top_size"]:
-            self._task.warnings.append(
-                f"{self.layers[base].name} is larger than {self.layers[0].name} was, "
-                "and keeps its old content past that size."
-            )
+        targets, resumed = [self.layers[place] for place in written], self.layers[base] if resumes else None
+        plan = Plan(self._task, self.chain, targets, request, _RESULT, resumed=resumed)
+        self._task.warnings += plan.result["warnings"]
         return plan
 
     def deletable(self, places: Iterable[int]) -> list[File]:
@@ -104,12 +113,9 @@ class Descent:
             file.require_deletable()
         return layers
 
-    def delete(self, layers: Iterable[File]) -> None:
-        """Newest first, so that no file is ever left without its parent."""
-        for file in files_of(layers):
-            self._task.changed = True
-            if not self._task.check_mode:
-                file.delete()
+    def sync(self) -> None:
+        for file in [] if self._task.check_mode else self.chain.files:
+            file.sync()
 
     def _link(self, child: int, base: int) -> str:
         reference: str = self._references.get(child, "")

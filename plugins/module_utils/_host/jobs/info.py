@@ -7,8 +7,10 @@ import os
 
 from ..._protocol.errors import Code, DiskError, MissingLibraryError
 from ..._protocol.wire import error_from
+from .. import journal
 from ..chain import Chain
-from ..files import files_in
+from ..files import File
+from ..folders import files_in
 from ..paths import Policy
 from ..session import Session
 from ..shapes import SCALARS
@@ -64,9 +66,22 @@ def describe(
         session = Session(task.sandbox)
         request = {"format": declared, "backing_chain": backing_chain}
         answer = session.ask("info", _ANSWER, image=session.introduce(chain), **request)
-        entries = [
-            {"path": file.name, **layer, "file_size": file.length, "disk_usage": file.usage, "in_use": file.in_use}
-            for file, layer in zip(chain.layers, answer["layers"])
-        ]
-        entry = {**entries[0], "chain": entries[1:]} if entries else {"path": path, "file_size": chain.layers[0].length}
+        entries = [{**_facts(task, file), **layer} for file, layer in zip(chain.layers, answer["layers"])]
+        entry = {**entries[0], "chain": entries[1:]} if entries else _facts(task, chain.layers[0])
     return entry, answer["error"] and error_from(answer["error"])
+
+
+def _facts(task: Task, file: File) -> Result:
+    """What the host knows without looking inside."""
+    try:
+        illegal = journal.find(file, task.state_dir) is not None
+    except DiskError as error:
+        task.warnings += [] if error.msg in task.warnings else [error.msg]
+        illegal = True
+    return {
+        "path": file.name,
+        "file_size": file.length,
+        "disk_usage": file.usage,
+        "in_use": file.in_use,
+        "illegal": illegal,
+    }

@@ -1,59 +1,190 @@
-"""image_merge."""
+"""image_merge, in four phases, with the whole chain locked throughout.
+
+prepare   Rehearse everything, then write the journal. From here on the base is illegal: by itself it is neither
+          the old snapshot nor the new one. Interrupted: the same task starts over.
+merge     Grow the base, copy into it, carry bitmaps. Then add to the journal a proof of each merged file.
+          Interrupted: the chain is intact and may even be used, so the same task copies again.
+finalize  Link the child to the base, in one atomic step. Interrupted before it: as above. After it: as below.
+destroy   Delete the merged layers, then the journal. Interrupted: the same task finds the layers gone from the
+          chain, and deletes those that still match their proof.
+"""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 
 from ..._protocol.errors import Code, DiskError
-from .. import dependents
+from .. import dependents, journal
+from ..files import File
+from ..journal import Entry, Journal
 from ..task import Result, Task
-from .descent import Descent, finished_base
+from .descent import Descent, files_of, finished_base
+from .leftovers import Leftovers
 
 
 def run(task: Task) -> Result:
     keep = 1 if task.options["keep"] is None else task.options["keep"]
     if keep < 0:
         raise DiskError(Code.INVALID_ARGUMENT, f"keep: {keep} is negative. It is the number of overlays to leave.")
-    if (keep == 0 or task.path("top") == task.path("path")) and (done := finished_base(task)):
-        return _unchanged([layer["path"] for layer in (done, *done.get("chain", []))], done["file_size"])
-    descent = Descent(task)
-    top, base = _choose(task, descent, keep)
-    if top is None:
-        return _unchanged(descent.names(), descent.layers[base].length)
-
-    merged = range(top, base)
-    plan = descent.plan(top, base, "drop", merged)
-    removed = descent.deletable(merged)
-    dependents.require_none(task, descent.chain, plan, removed)
-    before = descent.names()
-    result = {
-        **_result(before, before[:top] + before[base:], plan.required_size(descent.layers[base])),
-        "removed": [layer.name for layer in removed],
-        "obsolete": [layer.name for layer in descent.layers[top:base] if layer not in removed],
-        "bytes_committed": plan.result["bytes_committed"],
-    }
-    plan.perform()
-    descent.delete(removed)
-    return result
+    path = task.path("path") or ""
+    if (keep == 0 or task.path("top") == path) and not os.path.exists(path):
+        if record := _journal_of_deleted(task, path):
+            return _Merge(task, Descent(task, record.base)).finish_only()
+        if done := finished_base(task):
+            chain = [layer["path"] for layer in (done, *done.get("chain", []))]
+            return _result(chain, chain, done["file_size"])
+    merge = _Merge(task, Descent(task))
+    top, base = merge.choose(keep)
+    return merge.finish_only(base) if top is None else merge.run(top, base)
 
 
-def _choose(task: Task, descent: Descent, keep: int) -> tuple[int | None, int]:
-    """The places of the newest layer to merge, or None if there is nothing to do, and of the base."""
-    base, top_path = descent.named("base"), task.path("top")
-    if top_path is None:
-        if base is None:
-            base = max(place for place in range(len(descent.layers)) if descent.is_ours(place))
-        return keep if keep < base else None, base
-    top = descent.named("top") if os.path.exists(top_path) else None
-    if top is None:
-        return None, len(descent.layers) - 1 if base is None else base
-    if base is None and top + 1 == len(descent.layers):
-        raise DiskError(Code.INVALID_ARGUMENT, f"The top {top_path} has no backing file to merge into.")
-    return top, top + 1 if base is None else base
+class _Merge:
+    def __init__(self, task: Task, descent: Descent) -> None:
+        self._task = task
+        self._descent = descent
+        self._layers = descent.layers
+        self._record, self._record_base = self._own_journal()
+        self._leftovers = Leftovers(task, descent.chain, self._record)
+        if self._record:
+            descent.sync()  # The earlier run may have been killed with its new link still in the page cache.
+
+    def choose(self, keep: int) -> tuple[int | None, int]:
+        """The places of the newest layer to merge, or None if there is nothing to merge, and of the base."""
+        descent, top_path, last = self._descent, self._task.path("top"), len(self._layers) - 1
+        base = descent.named("base")
+        if top_path is None:
+            if base is None and self._layers[0].is_block and keep < last:
+                raise DiskError(Code.INVALID_ARGUMENT, f"{self._layers[0].name} is a block device, so name the base.")
+            if base is None:
+                base = max(place for place in range(last + 1) if descent.is_ours(place))
+            return keep if keep < base else None, base
+        # What an earlier run has taken out of the chain is gone, or is a device, or is in its journal.
+        journalled = [os.path.realpath(layer[0].name) for layer in (self._record.layers if self._record else [])]
+        is_gone = not os.path.isfile(top_path) or os.path.realpath(top_path) in journalled
+        top = descent.chain.place_of(top_path) if is_gone else descent.named("top")
+        if top is None:
+            return None, last if base is None else base
+        if base is None and top == last:
+            raise DiskError(Code.INVALID_ARGUMENT, f"The top {top_path} has no backing file to merge into.")
+        return top, top + 1 if base is None else base
+
+    def run(self, top: int, base: int) -> Result:
+        task, descent, merged = self._task, self._descent, range(top, base)
+        self._require_same_merge(merged, base)
+        removed = descent.deletable(merged)
+        # A VM's own layer that outlives its merge is emptied, or merging it again would undo newer writes to the base.
+        outlives = not top and (task.options["defer_delete"] or self._layers[0] not in removed)
+        earlier = self._record.new_bitmaps if self._record and not self._is_relinked(self._record) else []
+        bitmaps = {"prune": task.options["prune_bitmaps"], "new": earlier}
+        plan = descent.plan(top, base, "empty" if outlives else "drop", merged, bitmaps, resumes=bool(self._record))
+        dependents.require_none(task, descent.chain, plan, removed, self._leftovers.files)
+        plan.require_space()
+        record = Journal(
+            location=self._record.location
+            if self._record
+            else journal.location_for(self._layers[base], task.state_dir),
+            path=self._layers[0].name,
+            base=self._layers[base].name,
+            child=self._layers[top - 1].name if top else None,
+            new_bitmaps=plan.result["new_bitmaps"],
+            layers=self._entries(merged, proven=False),
+        )
+        record.require_writable()
+        before = descent.names()
+        result = _result(before, before[:top] + before[base:], plan.required_size(self._layers[base]))
+        result["bytes_committed"] = plan.result["bytes_committed"]
+        result["obsolete"] = [layer.name for layer in self._layers[top:base] if layer not in removed]
+        if not (plan.writes or removed or self._record):
+            return result
+
+        if plan.writes:
+            self._save(record)
+        plan.perform("merge", steps=["absorb"])
+        self._prove(record, merged)
+        plan.perform("finalize", steps=["link"])
+        if outlives:
+            self._prove(record, merged)
+        return self._destroy(record, result, removed)
+
+    def finish_only(self, base: int = 0) -> Result:
+        """Nothing is to be merged, but an earlier run may have left layers to delete."""
+        names = self._descent.names()
+        result = _result(names, names, self._layers[base].length)
+        if not self._record:
+            return result
+        self._require_same_merge(range(0), self._record_base)
+        dependents.require_none(self._task, self._descent.chain, None, (), self._leftovers.files)
+        self._record.require_writable()
+        return self._destroy(self._record, result, [])
+
+    def _destroy(self, record: Journal, result: Result, removed: Sequence[File]) -> Result:
+        task, files = self._task, [*files_of(removed), *self._leftovers.files]
+        names = [*(layer.name for layer in removed), *self._leftovers.removed]
+        result["obsolete"] += self._leftovers.spared
+        if task.options["defer_delete"]:
+            return {**result, "obsolete": names + result["obsolete"]}
+        task.progress.enter("destroy")
+        result.update(removed=names, bytes_freed=sum(file.usage for file in files))
+        task.changed = True
+        if not task.check_mode:
+            for file in files:
+                file.delete()
+            record.remove()
+        return result
+
+    def _own_journal(self) -> tuple[Journal | None, int]:
+        """The unfinished merge into a layer of this chain, and that layer's place. Other chains may share a base."""
+        chain = self._descent.chain
+        for place, layer in enumerate(self._layers):
+            record = journal.find(layer, self._task.state_dir)
+            if not record:
+                continue
+            marker = record.child or record.path  # A layer that only this chain has.
+            if chain.place_of(marker) is not None or (not record.child and not (place and os.path.exists(marker))):
+                return record, place
+        return None, 0
+
+    def _require_same_merge(self, merged: range, base: int) -> None:
+        """The base holds a mixture of layers, which only a merge of all of them can make whole again."""
+        if self._record:
+            places = (self._descent.chain.place_of(layer[0].name) for layer in self._record.layers)
+            if base != self._record_base or any(place is not None and place not in merged for place in places):
+                raise self._record.refusal()
+
+    def _is_relinked(self, record: Journal) -> bool:
+        return all(self._descent.chain.place_of(layer[0].name) is None for layer in record.layers)
+
+    def _entries(self, merged: range, *, proven: bool) -> list[list[Entry]]:
+        layers = [self._layers[place] for place in merged]
+        entries = [
+            [Entry(file.name, journal.proof_of(file) if proven else None) for file in files_of([layer]) or [layer]]
+            for layer in layers
+        ]
+        return entries + self._leftovers.layers
+
+    def _prove(self, record: Journal, merged: range) -> None:
+        record.layers = self._entries(merged, proven=True)
+        self._save(record)
+
+    def _save(self, record: Journal) -> None:
+        if record == self._record and not self._task.changed:
+            return
+        if not self._task.check_mode:
+            record.save()
+        self._task.changed = True
 
 
-def _unchanged(chain: list[str], required_size: int) -> Result:
-    return {**_result(chain, chain, required_size), "removed": [], "obsolete": [], "bytes_committed": 0}
+def _journal_of_deleted(task: Task, path: str) -> Journal | None:
+    """The journal of a merge that has deleted the very layer that the task names."""
+    base = task.path("base")
+    folders = [task.state_dir, os.path.dirname(path), base and os.path.dirname(os.path.realpath(base))]
+    folders.append(journal.DEVICE_STATE_DIR if base and not os.path.isfile(base) else None)
+    for folder in filter(None, folders):
+        for record in journal.all_in(folder):
+            if not record.child and os.path.realpath(record.path) == os.path.realpath(path):
+                return record
+    return None
 
 
 def _result(before: list[str], after: list[str], required_size: int) -> Result:
@@ -61,6 +192,10 @@ def _result(before: list[str], after: list[str], required_size: int) -> Result:
         "active": after[0],
         "chain_before": before,
         "chain": after,
+        "removed": [],
+        "obsolete": [],
+        "bytes_committed": 0,
+        "bytes_freed": 0,
         "required_size": required_size,
         "diff": {"before": {"chain": before}, "after": {"chain": after}},
     }

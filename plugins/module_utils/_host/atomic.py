@@ -1,0 +1,44 @@
+"""Small files that are replaced whole, so that a reader never sees half of one."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import stat
+
+from .._protocol.units import MIB
+from .files import sync_folder
+
+SCRATCH_SUFFIX = ".new"
+_MAX_LENGTH = 16 * MIB
+
+
+def write_json(path: str, value: object, *, durable: bool) -> None:
+    scratch = path + SCRATCH_SUFFIX
+    remove(scratch)
+    with open(scratch, "x", encoding="ascii") as file:
+        json.dump(value, file, indent=1)
+        file.write("\n")
+        file.flush()
+        if durable:
+            os.fsync(file.fileno())
+    os.replace(scratch, path)
+    if durable:
+        sync_folder(os.path.dirname(path))
+
+
+def read_json(path: str) -> object:
+    """Raises ValueError for anything but a small regular file of JSON."""
+    if not stat.S_ISREG(os.lstat(path).st_mode):
+        raise ValueError("not a regular file")
+    with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
+        try:
+            return json.loads(file.read(_MAX_LENGTH))
+        except RecursionError:
+            raise ValueError("nested too deeply") from None
+
+
+def remove(path: str) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        os.unlink(path)

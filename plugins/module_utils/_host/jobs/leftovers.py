@@ -1,0 +1,71 @@
+"""The files that an interrupted merge has taken out of the chain, and not yet deleted."""
+
+from __future__ import annotations
+
+import os
+
+from ..._protocol.errors import Code, DiskError
+from .. import journal, locks, paths
+from ..chain import Chain
+from ..files import File
+from ..journal import Entry, Journal
+from ..task import Task
+
+
+class Leftovers:
+    """
+    files    those that are proven to be merged, and are ours to delete. They are locked.
+    layers   the journal's entries for them
+    removed  the images among them
+    spared   the images that stay
+
+    A journal is only a file in a folder. Whatever it says, nothing is deleted that the task could not delete anyway.
+    """
+
+    def __init__(self, task: Task, chain: Chain, record: Journal | None) -> None:
+        self._task = task
+        self._chain = chain
+        self.files: list[File] = []
+        self.layers: list[list[Entry]] = []
+        self.removed: list[str] = []
+        self.spared: list[str] = []
+        for number, layer in enumerate(record.layers if record else []):
+            if chain.place_of(layer[0].name) is None:
+                self._take(layer, was_active=record is not None and not record.child and not number)
+
+    def _take(self, layer: list[Entry], *, was_active: bool) -> None:
+        image, files = layer[0].name, []
+        for name, proof in (entry for entry in layer if os.path.exists(entry.name)):
+            file = self._open(name, image)
+            if file and proof != journal.proof_of(file):
+                if was_active:
+                    raise DiskError(
+                        Code.WOULD_LOSE_DATA,
+                        f"{name} may hold data that {self._chain.layers[0].name} lacks: its merge did not finish, or "
+                        f"it has been written since. Run image_merge again with {image} as path.",
+                    )
+                self._task.warnings.append(f"{name} was not deleted: it is not provably the layer that was merged.")
+                file = None
+            if not file:
+                self.spared.append(image)
+                return
+            files.append(file)
+        for file in files:
+            file.require_deletable()
+        self.files += files
+        self.layers.append(layer)
+        self.removed += [image] if os.path.exists(image) else []
+
+    def _open(self, name: str, image: str) -> File | None:
+        """None unless it lies in the folder of `path`, or beside a layer that the task names."""
+        named = [os.path.realpath(path) for path in map(self._task.path, ("path", "top")) if path]
+        folders = {paths.folder_of(self._task.path("path") or "")}
+        if os.path.realpath(image) in named:
+            folders.add(os.path.dirname(os.path.realpath(image)))
+        if not os.path.isfile(name) or os.path.dirname(os.path.realpath(name)) not in folders:
+            return None
+        file = self._task.keep_open(File(name, paths.Policy(name, folders)))
+        if file.folder not in folders or any(file.identity == own.identity for own in self._chain.files):
+            return None
+        file.lock(locks.WRITER)
+        return file

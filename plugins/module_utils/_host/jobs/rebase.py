@@ -1,0 +1,82 @@
+"""image_rebase."""
+
+from __future__ import annotations
+
+import os
+
+from ..._protocol.errors import Code, DiskError
+from .. import locks, paths
+from ..chain import Chain
+from ..plan import Plan
+from ..session import Session
+from ..task import Result, Task, checked_path
+
+_RESULT = {
+    "old_backing_file": str,
+    "old_backing_format": (None, str),
+    "backing_format": (None, str),
+    "bytes_copied": int,
+}
+
+
+def run(task: Task) -> Result:
+    name, declared, unsafe = task.options["backing_file"], task.format("backing_format"), task.options["unsafe"]
+    if declared and not name:
+        raise DiskError(Code.INVALID_ARGUMENT, "backing_format needs a backing_file.")
+    if paths.is_protocol(name):
+        raise DiskError(
+            Code.UNSUPPORTED, f"backing_file {name!r} is not a local file to qemu. Start it with ./ if it is."
+        )
+    parent = checked_path(name, "backing_file", os.path.dirname(task.path("path") or "")) if name else None
+    chain = task.open(locks.WRITER, named=[parent])
+    image = chain.layers[0]
+    if not unsafe:
+        _survey(task, chain, task.format())
+    others, shared = {}, None
+    if parent and (os.path.exists(parent) or not (unsafe and declared)):
+        others["parent"] = task.keep_open(Chain(parent, task.policy(image.name, [parent])))
+        shared = _join(task, chain, others["parent"], declared)
+    request = {
+        "change": "rebase",
+        "backing_file": name,
+        "backing_format": declared,
+        "unsafe": unsafe,
+        "shared": shared,
+        "ignore_snapshots": task.options["ignore_snapshots"],
+    }
+    plan = Plan(task, chain, [image], request, _RESULT, others=others)
+    plan.perform()
+    before = {"backing_file": plan.result["old_backing_file"], "backing_format": plan.result["old_backing_format"]}
+    after = {"backing_file": name, "backing_format": plan.result["backing_format"]}
+    return {
+        **after,
+        "old_backing_file": before["backing_file"],
+        "bytes_copied": plan.result["bytes_copied"],
+        "diff": {"before": before, "after": after},
+    }
+
+
+def _survey(task: Task, chain: Chain, declared: str | None) -> None:
+    session = Session(task.sandbox)
+    session.ask("survey", {}, image=session.introduce(chain), format=declared)
+
+
+def _join(task: Task, old: Chain, new: Chain, declared: str | None) -> tuple[int, int] | None:
+    """Open and lock the new parent's chain. Returns its place, and the old chain's, at which the two meet."""
+    try:
+        _survey(task, new, declared)
+    except DiskError:
+        if not task.options["unsafe"]:  # An unsafe rebase is how a broken chain is mended, a layer at a time.
+            raise
+    places = {layer.identity: place for place, layer in enumerate(old.layers)}
+    if any(file.identity == old.layers[0].identity for file in new.files):
+        raise DiskError(
+            Code.INVALID_ARGUMENT, f"{old.layers[0].name} cannot rest on {new.layers[0].name}: that would be a loop."
+        )
+    if not task.options["unsafe"]:
+        for file in new.files:
+            file.lock(locks.READER)
+        task.require_legal(new.layers[0])
+    return next(
+        ((depth, places[layer.identity]) for depth, layer in enumerate(new.layers) if layer.identity in places), None
+    )

@@ -1,0 +1,174 @@
+"""The record of an unfinished merge. docs/recovery.md describes the stored format.
+
+It says which files a merge is about, never how far the copying got: a second run finds that out from the images.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import hashlib
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from .._protocol.errors import Code, DiskError
+from .._protocol.units import MIB
+from . import atomic, paths
+from .files import File, explained, identity_of, sync_folder
+from .shapes import shaped
+
+VERSION = 1
+SUFFIX = ".merge-journal"
+DEVICE_STATE_DIR = "/var/lib/hermetic.disk"
+"""A device has no folder to keep a journal in."""
+
+_LONGEST_STEM = 200
+_SHAPE = {
+    "path": str,
+    "base": str,
+    "child": (None, str),
+    "new_bitmaps": [str],
+    "layers": [[{"name": str, "proof": (None, str)}]],
+}
+
+
+class Entry(NamedTuple):
+    """A file of a merged layer. It has a `proof` once the base durably holds all that the file does."""
+
+    name: str
+    proof: str | None = None
+
+
+def proof_of(file: File) -> str:
+    """The same from any host that sees the storage, and different once the file is written or replaced."""
+    status = os.fstat(file.fd)
+    return f"{status.st_size}:{status.st_mtime_ns}:{hashlib.sha256(file.read(0, MIB)).hexdigest()}"
+
+
+@dataclasses.dataclass
+class Journal:
+    """
+    location     where it is stored
+    path         the layer that the VM used
+    child        the layer that is to rest on the base, or None if the VM is to use the base itself
+    new_bitmaps  those that this merge gives the base
+    layers       the files of each merged layer, newest layer first, each image before its parts
+    """
+
+    location: str
+    path: str
+    base: str
+    child: str | None
+    new_bitmaps: list[str]
+    layers: list[list[Entry]]
+
+    def require_writable(self) -> None:
+        folder = os.path.dirname(self.location)
+        while not os.path.exists(folder):
+            folder = os.path.dirname(folder)
+        if not os.path.isdir(folder) or not os.access(folder, os.W_OK | os.X_OK, effective_ids=True):
+            raise DiskError(
+                Code.NOT_ALLOWED, f"The journal {self.location} cannot be written. Set state_dir to a writable folder."
+            )
+
+    def save(self) -> None:
+        """Beside the base, names are relative, so that another host may have the storage mounted elsewhere."""
+        folder = os.path.dirname(self.location)
+        is_beside = folder == os.path.dirname(os.path.realpath(self.base))
+
+        def stored(name: str) -> str:
+            return paths.reference_to(name, self.location, relative=is_beside)
+
+        content = {
+            "version": VERSION,
+            "path": stored(self.path),
+            "base": stored(self.base),
+            "child": self.child and stored(self.child),
+            "new_bitmaps": self.new_bitmaps,
+            "layers": [[{"name": stored(name), "proof": proof} for name, proof in layer] for layer in self.layers],
+        }
+        with explained(f"The journal {self.location} cannot be written"):
+            os.makedirs(folder, exist_ok=True)
+            atomic.write_json(self.location, content, durable=True)
+
+    def remove(self) -> None:
+        with explained(f"The journal {self.location} cannot be removed"):
+            atomic.remove(self.location + atomic.SCRATCH_SUFFIX)
+            atomic.remove(self.location)
+            sync_folder(os.path.dirname(self.location))
+
+    def refusal(self) -> DiskError:
+        return DiskError(
+            Code.IN_USE,
+            f"{self.base} is the base of an unfinished merge. Finish it by running the same image_merge task on "
+            f"{self.path} again. If that chain is gone for good, delete the journal {self.location}.",
+        )
+
+
+def is_journal(name: str) -> bool:
+    return name.removesuffix(atomic.SCRATCH_SUFFIX).endswith(SUFFIX)
+
+
+def location_for(base: File, state_dir: str | None) -> str:
+    """Beside the base, the name follows from the base's. In a state folder, it only has to be unique."""
+    stem = os.path.basename(base.real)
+    if not state_dir and not base.is_block:
+        short = stem if len(os.fsencode(stem)) <= _LONGEST_STEM else _digest(stem)
+        return os.path.join(base.folder, f".{short}{SUFFIX}")
+    return os.path.join(state_dir or DEVICE_STATE_DIR, _digest(base.name) + SUFFIX)
+
+
+def find(base: File, state_dir: str | None) -> Journal | None:
+    """The journal of the merge into `base`, if one is unfinished."""
+    if not base.is_block and os.path.lexists(beside := location_for(base, None)):
+        return _load(beside)
+    for folder in filter(None, (state_dir, DEVICE_STATE_DIR if base.is_block else None)):
+        for journal in all_in(folder):
+            with contextlib.suppress(OSError):
+                if identity_of(os.stat(journal.base)) == base.identity:
+                    return journal
+    return None
+
+
+def all_in(folder: str) -> Iterator[Journal]:
+    with explained(f"{folder} cannot be searched for journals"):
+        names = os.listdir(folder) if os.path.isdir(folder) else []
+    for name in sorted(names):
+        if name.endswith(SUFFIX) and (journal := _load(os.path.join(folder, name))):
+            yield journal
+
+
+def _load(location: str) -> Journal | None:
+    """None if it has just been removed."""
+    try:
+        with explained(f"The journal {location} cannot be read"):
+            try:
+                content: Any = atomic.read_json(location)
+            except FileNotFoundError:
+                return None
+        if (version := shaped(content, {"version": int})["version"]) != VERSION:
+            raise DiskError(
+                Code.UNSUPPORTED,
+                f"The journal {location} has version {version}. Finish that merge with a newer release.",
+            )
+        fields = shaped(content, _SHAPE)
+
+        def full(name: str) -> str:
+            return paths.absolute(os.path.join(os.path.dirname(location), name))
+
+        layers = [
+            [Entry(full(entry["name"]), entry["proof"]) for entry in layer] for layer in fields["layers"] if layer
+        ]
+        child = fields["child"] and full(fields["child"])
+        return Journal(location, full(fields["path"]), full(fields["base"]), child, fields["new_bitmaps"], layers)
+    except ValueError as error:
+        raise DiskError(
+            Code.CORRUPT,
+            f"The journal {location} is damaged ({error}). Delete it and run the merge again: the images are not "
+            "affected, but layers that were merged already will have to be deleted by hand.",
+        ) from None
+
+
+def _digest(name: str) -> str:
+    return hashlib.sha256(os.fsencode(name)).hexdigest()[:32]

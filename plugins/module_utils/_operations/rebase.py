@@ -1,0 +1,82 @@
+"""Giving an image another parent, or none."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from .._formats.chain import open_chain
+from .._formats.detect import open_image
+from .._formats.device import Host
+from .._formats.extents import DATA, UNALLOCATED, Extent
+from .._formats.image import Backing, Image, no_changes
+from .._formats.stack import Stack, differences, first_difference
+from .._protocol.errors import Code
+from .._protocol.patches import Patch
+from .._protocol.wire import Message
+from .change import Change
+
+
+class Rebase(Change):
+    """First the image takes in whatever it shows of the old parent that the new one does not hold, then the link moves.
+
+    Neither step changes what a guest sees. An `unsafe` rebase only moves the link, and never opens the old parent.
+    """
+
+    def __init__(self, host: Host, request: Message) -> None:
+        self._request = request
+        device = host.device(request["image"])
+        self.images = (
+            [open_image(device, request["format"])] if request["unsafe"] else open_chain(device, request["format"])
+        )
+        self._image = image = self.images[0]
+        image.require_readable()
+        name, declared = request["backing_file"], request["backing_format"]
+        if not declared and image.backing and image.backing.name == name:
+            declared = image.backing.format
+        parents = self._open_parents(host, declared) if "parent" in request else []
+        self._backing = Backing(name, parents[0].format if parents else declared) if name else None
+        self._old_below, self._new_below = Stack(self.images[1:]), Stack(parents)
+        self._copied = 0
+
+    def validate(self) -> None:
+        if self._request["unsafe"]:
+            return
+        self._copied = sum(extent.length for extent in self._changes(0, self._image.size) if extent.kind is DATA)
+        for snapshot in [] if self._request["ignore_snapshots"] else self._image.snapshots():
+            before, after = (Stack([snapshot.layer, *below.layers]) for below in (self._old_below, self._new_below))
+            if first_difference(before, after, 0, before.size) is not None:
+                raise self._image.device.error(
+                    Code.WOULD_LOSE_DATA,
+                    f"has an internal snapshot {snapshot.name!r} that would read differently on the new parent. "
+                    "Delete the snapshot first, or set ignore_snapshots: true.",
+                )
+
+    def patches(self) -> Iterator[Patch]:
+        changes = no_changes if self._request["unsafe"] else self._changes
+        return self._image.rebase(self._backing, changes, self._new_below)
+
+    def result(self) -> Message:
+        old = self._image.backing
+        return {
+            "old_backing_file": old.name if old else "",
+            "old_backing_format": old and old.format,
+            "backing_format": self._backing and self._backing.format,
+            "bytes_copied": self._copied,
+        }
+
+    def _open_parents(self, host: Host, declared: str | None) -> list[Image]:
+        """Where the new chain joins the old one it gets the same objects, so that shared data need not be compared."""
+        device = host.device(self._request["parent"])
+        if self._request["unsafe"]:
+            return [] if declared else [open_image(device, None)]
+        parents = open_chain(device, declared)
+        if self._request["shared"]:
+            depth, place = self._request["shared"]
+            if parents[depth].format == self.images[place].format:
+                parents[depth:] = self.images[place:]
+        return parents
+
+    def _changes(self, start: int, end: int) -> Iterator[Extent]:
+        gaps = (extent for extent in self._image.extents(start, end) if extent.kind is UNALLOCATED)
+        shown = (extent for gap in gaps for extent in self._old_below.extents(gap.start, gap.end))
+        return differences(shown, self._new_below)

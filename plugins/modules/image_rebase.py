@@ -1,0 +1,111 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: image_rebase
+short_description: Give a qcow2 image another backing file, or none
+version_added: 1.0.0
+author: The hermetic.disk maintainers
+extends_documentation_fragment:
+  - hermetic.disk.image
+  - hermetic.disk.image.writer
+  - hermetic.disk.image.state
+  - hermetic.disk.image.mover
+description:
+  - Copies into the image whatever it shows of its old parents that the new one does not hold, and then moves the link.
+    What a guest sees is the same before, after and at every moment between.
+  - Rebasing onto a grandparent merges the parent upward, and only ever writes to the image itself. The old parent is
+    not deleted.
+options:
+  path:
+    description: The image.
+    type: path
+    required: true
+  backing_file:
+    description:
+      - The new parent. It is recorded as given, so a relative name starts at the folder of O(path).
+      - V("") makes the image stand alone.
+    type: str
+    required: true
+  backing_format:
+    description: The new parent's format. It is detected when omitted, and is always recorded.
+    type: str
+  unsafe:
+    description:
+      - Only move the link. Use it when the parent was renamed or moved, as the guest sees whatever the new one holds.
+      - The old parent need not exist, and with O(backing_format) the new one need not either.
+    type: bool
+    default: false
+  ignore_snapshots:
+    description: Go ahead even if an internal snapshot of the image would read differently.
+    type: bool
+    default: false
+seealso:
+  - module: hermetic.disk.image_merge
+"""
+
+EXAMPLES = r"""
+- name: Free a disk from its template
+  hermetic.disk.image_rebase:
+    path: /var/lib/libvirt/images/web1.qcow2
+    backing_file: ""
+    allowed_paths: [/srv/templates]
+
+- name: Follow a template that has moved
+  hermetic.disk.image_rebase:
+    path: /var/lib/libvirt/images/web1.qcow2
+    backing_file: /srv/golden/debian.qcow2
+    backing_format: qcow2
+    unsafe: true
+"""
+
+RETURN = r"""
+old_backing_file:
+  description: The name that was recorded before, or V("").
+  returned: success
+  type: str
+  sample: /srv/templates/debian.qcow2
+backing_file:
+  description: The name that is recorded now, or V("").
+  returned: success
+  type: str
+  sample: /srv/golden/debian.qcow2
+backing_format:
+  description: The format that is recorded now, or null.
+  returned: success
+  type: str
+  sample: qcow2
+bytes_copied:
+  description: The bytes of data that went into the image.
+  returned: success
+  type: int
+  sample: 1048576
+sandbox:
+  description: The sandbox that parsed the images, V(kvm) or V(seccomp).
+  returned: success
+  type: str
+  sample: kvm
+"""
+
+from ..module_utils._host.jobs import rebase
+from ..module_utils._host.module import MOVER_OPTIONS, run
+
+
+def main() -> None:
+    run(
+        rebase.run,
+        {
+            "path": {"type": "path", "required": True},
+            "backing_file": {"type": "str", "required": True},
+            "backing_format": {"type": "str"},
+            "unsafe": {"type": "bool", "default": False},
+            "ignore_snapshots": {"type": "bool", "default": False},
+            **MOVER_OPTIONS,
+        },
+    )
+
+
+if __name__ == "__main__":
+    main()

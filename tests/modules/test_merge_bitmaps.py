@@ -1,0 +1,65 @@
+"""Incremental backups go on after a merge."""
+
+import pytest
+from support.qemu import K, M
+
+
+def bitmaps_of(disk):
+    return {bitmap["name"]: bitmap["flags"] for bitmap in disk.details().get("bitmaps", [])}
+
+
+def test_a_bitmap_that_started_above_the_base_is_carried_exactly(qemu, run):
+    base = qemu.create("base", 2 * M).write(0, 64 * K, 1)
+    first = base.overlay("first").write(64 * K, 64 * K, 2).add_bitmap("backup", 4 * K).write(256 * K, 4 * K, 3)
+    second = first.overlay("second", 4 * M).add_bitmap("backup").write(3 * M, K, 4).write(256 * K, K, 4)
+
+    assert not run("image_merge", path=second.overlay("top")).warnings
+
+    assert bitmaps_of(base) == {"backup": ["auto"]}
+    assert base.dirty_ranges("backup") == [(256 * K, 320 * K), (3 * M, 3 * M + 64 * K)]
+    assert base.check().clean
+
+
+def test_a_bitmap_of_the_base_keeps_its_bits_and_gains_the_tops(qemu, engine):
+    base = qemu.create("base", 2 * M).add_bitmap("backup").write(0, K, 1)
+    top = base.overlay("top").add_bitmap("backup").write(M, K, 2)
+
+    engine("image_merge", path=top, keep=0)
+
+    assert base.dirty_ranges("backup") == [(0, 64 * K), (M, M + 64 * K)]
+
+
+@pytest.mark.parametrize("flaw", ["in use", "disabled", "a gap", "a raw base", "a version 2 base"])
+def test_a_bitmap_that_cannot_be_carried_is_named(qemu, engine, flaw):
+    options = {"a raw base": {"format": "raw"}, "a version 2 base": {"compat": "0.10"}}.get(flaw, {})
+    base = qemu.create("base", M, **options)
+    first = base.overlay("first").add_bitmap("backup", enabled=flaw != "disabled")
+    if flaw == "in use":
+        first.crash_after("write 0 1k")
+    top = (first.overlay("gap") if flaw == "a gap" else first).overlay("top").add_bitmap("backup").write(0, K, 1)
+
+    [warning] = engine("image_merge", path=top, keep=0).warnings
+
+    assert "'backup' are not carried" in warning
+    assert bitmaps_of(base) == {}
+    assert base.holds(0, K, 1)
+
+
+@pytest.mark.parametrize("prune", [False, True])
+def test_pruning(qemu, engine, prune):
+    base = qemu.create("base", M).add_bitmap("kept").add_bitmap("missing").add_bitmap("disabled").write(0, K, 1)
+    top = base.overlay("top").add_bitmap("kept").add_bitmap("disabled", enabled=False)
+
+    engine("image_merge", path=top, keep=0, prune_bitmaps=prune)
+
+    assert set(bitmaps_of(base)) == ({"kept"} if prune else {"kept", "missing", "disabled"})
+    assert base.check().clean
+
+
+def test_pruning_the_last_bitmap(qemu, engine):
+    base = qemu.create("base", M).add_bitmap("missing").write(0, K, 1)
+
+    engine("image_merge", path=base.overlay("top"), keep=0, prune_bitmaps=True)
+
+    assert bitmaps_of(base) == {}
+    assert base.check().clean
