@@ -27,7 +27,9 @@ _SIGNATURES = {
         "qcow": rb"QFI\xfb\0\0\0\x01",
         "qcow2": rb"QFI\xfb",
         "vmdk": rb"KDMV|COWD|\xbe\xba\xfe\xca\0\0\0\0"
-        rb"|(?i:(?:\xef\xbb\xbf)?\s*(?:# *Disk DescriptorFile|(?:#[^\n]*\n\s*)*version *= *[123] *\r?\n))",
+        rb"|(?i:(?:\xef\xbb\xbf)?\s*(?:#[^\r\n\0]*[\r\n]\s*)*(?:#\s*Disk\s*Descriptor\s*File"
+        rb'|version\s*=\s*"?[123]"?[ \t]*[\r\n]|(?:\w+\s*=[^\r\n\0]*[\r\n]\s*)*createType\s*=)'
+        rb"|(?:\xff\xfe|\xfe\xff)?\0?#\0 \0D\0i\0s\0k\0 \0D\0e\0s\0c\0)",
         "vhdx": rb"vhdxfile",
         "vhd": rb"conectix",
         "qed": rb"QED\0",
