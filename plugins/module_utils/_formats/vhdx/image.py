@@ -103,7 +103,8 @@ class Vhdx(Image):
 
     def empty(self, name: str, parent: Image) -> Iterator[Patch]:
         locator = self._link_to(name, parent)
-        if self._is_unsettled(locator) or any(self._structures.entries_past(0)):
+        runs = self._structures.bat.runs(0, self._structures.geometry.blocks(self.size))
+        if self._is_unsettled(locator) or any(entry for _block, _count, entry in runs):
             yield from self._writer.empty(locator)
 
     def check(self, found: Report, left: Report, repair: str) -> Iterator[Patch]:

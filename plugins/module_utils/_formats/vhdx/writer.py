@@ -10,12 +10,13 @@ from ..._protocol.patches import Copy, Discard, Patch, Zero
 from ..._protocol.units import MIB, round_up, show_size
 from ..extents import ZERO, Extent
 from ..image import Changes
+from ..runs import WORD
 from ..stack import Stack
 from . import layout
 from .blocks import Blocks
 from .census import Census
 from .journal import Journal
-from .layout import PAGE
+from .layout import PAGE, STATE_MASK
 from .locator import Locator
 from .structures import Structures
 
@@ -54,7 +55,9 @@ class Writer:
         yield from self._begin(guid)
         if size < self._image.size:
             self._journal.put(*self._image.metadata.edit_size(size))
-        yield from self._give_up(size)
+        kept = Census(self._image, size)
+        yield from self._unmap(size, kept)
+        yield from self._give_back(kept)
 
     def relink(self, locator: Locator) -> Iterator[Patch]:
         yield from self._begin()
@@ -63,9 +66,19 @@ class Writer:
 
     def empty(self, locator: Locator) -> Iterator[Patch]:
         """The link comes first: without its data, the image would show what the layers in between still hold."""
+        image, kept = self._image, Census(self._image, 0)
+        chunks = [chunk for chunk in range(image.geometry.chunks(image.size)) if image.bat.slot(chunk) & STATE_MASK]
         yield from self._begin()
         yield from self._link(locator)
-        yield from self._give_up(0)
+        yield from self._unmap(0, kept)
+        for chunk in chunks:  # libvhdi misreads a chunk without a bitmap, so each gets a blank one, low in the file.
+            offset = kept.take(layout.BITMAP_LENGTH)
+            yield Discard(image.device.number, offset, layout.BITMAP_LENGTH)
+            yield Zero(image.device.number, offset, layout.BITMAP_LENGTH)
+            slot = (offset | layout.FULLY_PRESENT).to_bytes(WORD, "little")
+            self._journal.put(image.regions.bat.offset + image.geometry.slot_at(chunk), slot)
+            yield from self._journal.commit_if_full()
+        yield from self._give_back(kept)
 
     def repair(self) -> Iterator[Patch]:
         yield from self._begin()
@@ -83,11 +96,14 @@ class Writer:
                 self._journal.put(offset, data)
             yield from self._journal.commit()
 
-    def _give_up(self, size: int) -> Iterator[Patch]:
-        """Free all blocks past `size`. The log stays open to the end, which tells a second run that work is left."""
-        device, kept = self._image.device, Census(self._image, size)
+    def _unmap(self, size: int, kept: Census) -> Iterator[Patch]:
         self._journal.shortest = kept.end
         yield from self._forget_past(size)
+        yield from self._journal.commit()
+
+    def _give_back(self, kept: Census) -> Iterator[Patch]:
+        """The log stays open to the end, which tells a second run that work is left."""
+        device = self._image.device
         yield from self._journal.commit()
         if not device.is_block:
             yield from (Discard(device.number, start, end - start) for start, end in kept.gaps())
