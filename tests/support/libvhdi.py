@@ -9,7 +9,7 @@ import subprocess
 _SERVER = """
 import json, sys, pyvhdi
 
-def answer(paths, offset, length):
+def answer(paths, offset, length, step):
     files = []
     for path in paths:
         files.append(pyvhdi.file())
@@ -18,7 +18,6 @@ def answer(paths, offset, length):
         child.set_parent(parent)
     size = files[0].media_size
     end = size if length is None else min(size, offset + length)
-    step = 1 << 20
     return size, b"".join(files[0].read_buffer_at_offset(min(step, end - at), at) for at in range(offset, end, step))
 
 for line in sys.stdin:
@@ -39,9 +38,9 @@ def _server():
     return server
 
 
-def _ask(paths, offset, length):
+def _ask(paths, *span):
     server = _server()
-    server.stdin.write(json.dumps([[os.path.abspath(path) for path in paths], offset, length]).encode() + b"\n")
+    server.stdin.write(json.dumps([[os.path.abspath(path) for path in paths], *span]).encode() + b"\n")
     server.stdin.flush()
     if not (line := server.stdout.readline()):
         _server.cache_clear()
@@ -51,10 +50,10 @@ def _ask(paths, offset, length):
     return size, server.stdout.read(count)
 
 
-def content(*paths, offset=0, length=None):
+def content(*paths, offset=0, length=None, step=1 << 20):
     """What a guest sees through the first of `paths`. The others are its parents, nearest first."""
-    return _ask(paths, offset, length)[1]
+    return _ask(paths, offset, length, step)[1]
 
 
 def size(path):
-    return _ask([path], 0, 0)[0]
+    return _ask([path], 0, 0, 1)[0]
