@@ -17,6 +17,7 @@ class Case:
     def __init__(self, engine, module, disks, **options):
         self.disks, self.top, self.module = disks, disks[-1], module
         self.action = lambda: engine(module, path=self.top, **options)
+        self.is_emptied = module == "image_commit" and "overlay" not in options
         self.old = self.view()
         self.new = fitted(self.old, options.get("size", len(self.old)))
         self.target = disks[0] if module in ("image_commit", "image_merge") else self.top
@@ -43,6 +44,8 @@ class Case:
             assert_same(self.view(), self.new)
         if self.top.format == "vhdx" and self.module != "image_merge":
             assert not self.top.has_open_log
+        if self.is_emptied:
+            assert self.top.length <= 5 * M
 
     def survive(self, without_sync=None):
         folder = self.top.path.parent
@@ -151,9 +154,9 @@ CASES = [
     commit_a_larger_qcow2_and_keep_it,
     grow_past_the_bat,
     shrink,
-    grow_with_a_pending_log,
 ]
 MORE_CASES = [
+    grow_with_a_pending_log,
     grow_a_fixed_disk_with_a_stale_tail,
     grow_over_a_longer_parent,
     commit_into_a_differencing_base,
@@ -170,9 +173,7 @@ def test_every_crash_state(engine, make, record_states):
         record_states(make(folder, engine).survive())
 
 
-@pytest.mark.parametrize(
-    "make", [commit_a_larger_qcow2_and_keep_it, commit_a_differencing_disk, shrink] if LONG else [shrink]
-)
+@pytest.mark.parametrize("make", CASES if LONG else [shrink])
 def test_with_a_transaction_for_every_step(engine, make, record_states):
     with scratch() as folder, mock.patch.object(journal, "_FULL", 1):
         record_states(make(folder, engine).survive())

@@ -85,7 +85,7 @@ class Vhdx(Image):
 
     def finish(self) -> Iterator[Patch]:
         if self._headers.has_our_log:
-            yield from self._writer.repair()
+            yield from self._writer.shrink(self.size, None)  # It may have been about to give space back.
 
     def breaks_link(self, child_format: str, size: int) -> bool:
         return child_format == self.format

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ..._protocol.errors import Code
-from ..._protocol.patches import Patch, Sync, Truncate, Write
+from ..._protocol.patches import Patch, Sync, Truncate, Write, Zero
 from ..._protocol.units import MIB, round_down
 from . import layout
 from .census import Census
 from .headers import new_guid, new_log_guid
 from .layout import PAGE
-from .log import build_entry
+from .log import Update, build_entry
 from .structures import Structures
 
 _HALF = MIB // 2
@@ -32,6 +32,7 @@ class Journal:
         self._number = image.device.number
         self._length = image.file.length
         self._edits: dict[int, list[tuple[int, bytes]]] = {}
+        self._cleared: list[Update] = []
         self._entries = 0
         self._has_begun = False
         self.shortest = layout.MAX_FILE_LENGTH
@@ -56,29 +57,33 @@ class Journal:
             piece = data[max(page - offset, 0) : page + PAGE - offset]
             self._edits.setdefault(page, []).append((max(offset - page, 0), piece))
 
+    def clear(self, offset: int, length: int) -> None:
+        """Any number of whole pages, none of which is also `put` in this transaction."""
+        self._cleared.append(Update(offset, length, None))
+
     def commit_if_full(self) -> Iterator[Patch]:
         if len(self._edits) >= _FULL:
             yield from self.commit()
 
     def commit(self) -> Iterator[Patch]:
-        if not self._edits:
+        if not self._edits and not self._cleared:
             return
         headers, end = self._headers, self._census.end
         if self._length < end:
             self._length = end
             yield Truncate(self._number, end)
         yield Sync()  # An entry must never point at data that is not on disk.
-        pages = self._edited_pages()
+        updates, self._cleared = [*self._cleared, *self._edited_pages()], []
         guid = headers.log_guid if headers.has_open_log else new_log_guid()
         place = self._entries % 2 * _HALF
         self._entries += 1
-        entry = build_entry(pages, guid, self._entries, place, min(end, self.shortest), end)
+        entry = build_entry(updates, guid, self._entries, place, min(end, self.shortest), end)
         yield Write(self._number, headers.log_offset + place, entry)
         yield Sync()  # To the specification, an open log without a valid entry is corrupt.
         if not headers.has_open_log:
             yield from headers.update(log_guid=guid)
-        for offset, page in pages.items():
-            yield Write(self._number, offset, page)
+        for offset, length, page in updates:
+            yield Zero(self._number, offset, length) if page is None else Write(self._number, offset, page)
         yield Sync()
 
     def cut(self, length: int) -> Iterator[Patch]:
@@ -93,12 +98,10 @@ class Journal:
             self._entries = 0
             yield from self._headers.update(log_guid=layout.NO_GUID)
 
-    def _edited_pages(self) -> dict[int, bytes]:
+    def _edited_pages(self) -> Iterator[Update]:
         """What surrounds an edit is read back from the file, which affects neither where nor how much is written."""
-        pages = {}
         for offset, stored in self._image.device.read_each(sorted(self._edits), PAGE):
             page = bytearray(stored)
             for at, piece in self._edits.pop(offset):
                 page[at : at + len(piece)] = piece
-            pages[offset] = bytes(page)
-        return pages
+            yield Update(offset, PAGE, bytes(page))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..._protocol.errors import Code
@@ -38,24 +38,29 @@ class Entry(NamedTuple):
     updates: list[Update]
 
 
-def build_entry(pages: Mapping[int, bytes], guid: bytes, number: int, tail: int, flushed: int, needed: int) -> bytes:
+def build_entry(updates: Sequence[Update], guid: bytes, number: int, tail: int, flushed: int, needed: int) -> bytes:
     opening, closing = _frame(number)
-    descriptors = b"".join(_DESCRIPTOR.pack(b"desc", page[-4:], page[:8], at, number) for at, page in pages.items())
-    start = _data_start(len(pages))
+    descriptors = data = b""
+    for offset, length, page in updates:
+        if page is None:
+            descriptors += _DESCRIPTOR.pack(b"zero", bytes(4), length.to_bytes(8, "little"), offset, number)
+        else:
+            descriptors += _DESCRIPTOR.pack(b"desc", page[-4:], page[:8], offset, number)
+            data += opening + page[8:-4] + closing
+    start = _data_start(len(updates))
     header: bytes = layout.LOG_ENTRY.build(
         {
             "signature": b"loge",
             "checksum": 0,
-            "entry_length": start + len(pages) * PAGE,
+            "entry_length": start + len(data),
             "tail": tail,
             "sequence_number": number,
-            "descriptor_count": len(pages),
+            "descriptor_count": len(updates),
             "log_guid": guid,
             "flushed_file_offset": flushed,
             "last_file_offset": needed,
         }
     )
-    data = b"".join(opening + page[8:-4] + closing for page in pages.values())
     return sealed((header + descriptors).ljust(start, b"\0") + data)
 
 

@@ -56,21 +56,24 @@ class Writer:
         if size < self._image.size:
             self._journal.put(*self._image.metadata.edit_size(size))
         kept = Census(self._image, size)
-        yield from self._unmap(size, kept)
+        self._journal.shortest = kept.end
+        yield from self._forget_past(size)
         yield from self._give_back(kept)
 
     def relink(self, locator: Locator) -> Iterator[Patch]:
         yield from self._begin()
-        yield from self._link(locator)
+        self._link(locator)
         yield from self._journal.close()
 
     def empty(self, locator: Locator) -> Iterator[Patch]:
-        """The link comes first: without its data, the image would show what the layers in between still hold."""
+        """In one transaction, so that a second run never commits the same data again, under another GUID."""
         image, kept = self._image, Census(self._image, 0)
         chunks = [chunk for chunk in range(image.geometry.chunks(image.size)) if image.bat.slot(chunk) & STATE_MASK]
         yield from self._begin()
-        yield from self._link(locator)
-        yield from self._unmap(0, kept)
+        self._link(locator)
+        self._journal.shortest = kept.end
+        self._journal.clear(image.regions.bat.offset, image.regions.bat.length)
+        yield from self._journal.commit()
         for chunk in chunks:  # libvhdi misreads a chunk without a bitmap, so each gets a blank one, low in the file.
             offset = kept.take(layout.BITMAP_LENGTH)
             yield Discard(image.device.number, offset, layout.BITMAP_LENGTH)
@@ -89,17 +92,11 @@ class Writer:
         yield from self._journal.begin(guid)
         yield from self._set_regions(self._image.regions.table)
 
-    def _link(self, locator: Locator) -> Iterator[Patch]:
+    def _link(self, locator: Locator) -> None:
         metadata = self._image.metadata
         if not metadata.locator or not locator.means_the_same(metadata.locator):
             for offset, data in metadata.edit_locator(locator):
                 self._journal.put(offset, data)
-            yield from self._journal.commit()
-
-    def _unmap(self, size: int, kept: Census) -> Iterator[Patch]:
-        self._journal.shortest = kept.end
-        yield from self._forget_past(size)
-        yield from self._journal.commit()
 
     def _give_back(self, kept: Census) -> Iterator[Patch]:
         """The log stays open to the end, which tells a second run that work is left."""
