@@ -100,12 +100,13 @@ class _Merge:
 
         if plan.writes:
             self._save(record)
+        usage = sum(file.usage for file in files_of(removed))  # Keeping a parent link may still add to it.
         plan.perform("merge", steps=["absorb"])
         self._prove(record, merged)
         plan.perform("finalize", steps=["link"])
         if outlives:
             self._prove(record, merged)
-        return self._destroy(record, result, removed)
+        return self._destroy(record, result, removed, usage)
 
     def finish_only(self, base: int = 0) -> Result:
         """Nothing is to be merged, but an earlier run may have left layers to delete."""
@@ -116,16 +117,16 @@ class _Merge:
         self._require_same_merge(range(0), self._record_base)
         dependents.require_none(self._task, self._descent.chain, None, (), self._leftovers.files)
         self._record.require_writable()
-        return self._destroy(self._record, result, [])
+        return self._destroy(self._record, result, [], 0)
 
-    def _destroy(self, record: Journal, result: Result, removed: Sequence[File]) -> Result:
+    def _destroy(self, record: Journal, result: Result, removed: Sequence[File], usage: int) -> Result:
         task, files = self._task, [*files_of(removed), *self._leftovers.files]
         names = [*(layer.name for layer in removed), *self._leftovers.removed]
         result["obsolete"] += self._leftovers.spared
         if task.options["defer_delete"]:
             return {**result, "obsolete": names + result["obsolete"]}
         task.progress.enter("destroy")
-        result.update(removed=names, bytes_freed=sum(file.usage for file in files))
+        result.update(removed=names, bytes_freed=usage + sum(file.usage for file in self._leftovers.files))
         task.changed = True
         if not task.check_mode:
             for file in files:
