@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import zlib
 
 import pytest
 from support.operations import assert_settled, predicted_and_run
@@ -118,6 +119,19 @@ def test_a_file_in_the_way_of_a_new_extent_is_left_alone(engine, tmp_path):
     assert engine("image_resize", path=disk, size=3 * G) == predicted
     assert [path.name for _, _, path in disk.lines] == ["disk-f001.vmdk", "disk-f003.vmdk"]
     assert (tmp_path / "disk-f002.vmdk").read_bytes() == b"somebody's"
+
+
+def test_a_journal_can_only_claim_files_that_are_named_like_the_extents(engine, tmp_path):
+    disk = build(tmp_path / "disk.vmdk", "twoGbMaxExtentFlat", M)
+    text = disk.text
+    old = text.replace(b'" 0\n', b'" 0\nRW 8 FLAT "disk-f002.vmdk" 0\nRW 8 FLAT "other-f001.vmdk" 0\n')
+    record = zlib.compress(b"\0".join([b"0", old, text])).hex()
+    disk.set_text(text.ljust(K, b"\0") + f"#hermetic.disk journal {record}\n".encode())
+    for name in ("disk-f002.vmdk", "other-f001.vmdk"):
+        (tmp_path / name).write_bytes(b"data")
+    assert engine("image_resize", path=disk, size=M).changed
+    assert sorted(os.listdir(tmp_path)) == ["disk-f001.vmdk", "disk.vmdk", "other-f001.vmdk"]
+    assert disk.path.read_bytes() == text
 
 
 def test_a_flat_extent_within_a_larger_file(engine, tmp_path):

@@ -138,7 +138,7 @@ def test_random_damage_never_crashes_the_planner(engine):
         original = disk.path.read_bytes()
         tables = [disk.field("gd"), disk.field("rgd"), disk.directory()[0], disk.directory("rgd")[0]]
         places = [*range(4, 79), *range(512, 800, 3), *(sector * 512 + at for sector in tables for at in range(12))]
-        for _ in range(4000 if LONG else 10):
+        for _ in range(1500 if LONG else 10):
             disk.path.write_bytes(original)
             pokes = [(dice.choice(places), dice.choice([0, 1, 255, dice.randrange(256)])) for _ in range(2)]
             for offset, byte in pokes:

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 from support.chains import fitted, scratch, sizes
-from support.crashes import LONG, survive
+from support.crashes import LONG, Recording, survive
 from support.qemu import K, M, pattern
 from support.vmdk import Vmdk, build, draw_vmdk_chain, small_extents
 
@@ -60,8 +60,8 @@ def filled(path, subformat, size, **options):
 
 def grow_and_move_the_directory_over_a_longer_parent(folder, engine):
     base = filled(folder / "base.vmdk", "monolithicSparse", 60 * K)
-    top = build(folder / "top.vmdk", "monolithicSparse", 21 * K, parent=base, grain=4 * K, entries=1)
-    return Case(engine, "image_resize", [base, top.put(17 * K, pattern(2, 4 * K))], size=520 * K)
+    top = build(folder / "top.vmdk", "monolithicSparse", 21 * K, parent=base, grain=8 * K, entries=1)
+    return Case(engine, "image_resize", [base, top.put(17 * K, pattern(2, 4 * K))], size=1032 * K)
 
 
 def grow_a_descriptor_of_two_sectors(folder, engine):
@@ -160,6 +160,36 @@ def test_a_descriptor_that_cannot_stay_readable_is_refused_by_others_and_never_m
         case.intact = intact
         record_states(case.survive())
         assert set(refusals) == {None}
+
+
+@pytest.mark.parametrize("size", [40 * K, 200 * K], ids=["shrink", "grow"])
+@pytest.mark.parametrize("end", [*range(486, 560, 5), 511, 512, 513] if LONG else [500])
+def test_wherever_the_last_extent_line_ends_qemu_never_misreads(engine, record_states, end, size):
+    with scratch() as folder:
+        disk = build(folder / "disk.vmdk", "twoGbMaxExtentFlat", 128 * K, split=64 * K).write(0, 128 * K, 1)
+        disk.edit(b"version=1\n", b"version=1" + b"\n" * (end - disk.text.rindex(b'" 0\n') - 3))
+        case = Case(engine, "image_resize", [disk], size=size, shrink=True, discard_data=True)
+
+        def intact():
+            if (size < 128 * K and end > 512) and not disk.img("info", disk, ok=(0, 1)):
+                return  # The shortened line itself may cross into the next sector.
+            assert disk.content() in case.views
+
+        case.intact = intact
+        record_states(case.survive())
+
+
+def test_a_vm_may_run_between_the_crash_and_the_second_attempt(engine):
+    with scratch() as folder:
+        disk = filled(folder / "disk.vmdk", "monolithicSparse", 40 * K)
+        settings_before = disk.text.partition(b"ddb.geometry.heads")[2]
+        recording = Recording(folder, lambda: engine("image_resize", path=disk, size=600 * K))
+        for _ in recording.crashes():
+            content = disk.write(disk.size - K, K, 9).content()
+            cid = disk.value("CID")
+            engine("image_resize", path=disk, size=600 * K)
+            disk.assert_reads_as(fitted(content, 600 * K))
+            assert (disk.value("CID"), disk.text.partition(b"ddb.geometry.heads")[2]) == (cid, settings_before)
 
 
 @settings(max_examples=40 if LONG else 1, phases=[Phase.generate])

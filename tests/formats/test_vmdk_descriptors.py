@@ -82,10 +82,11 @@ def test_new_extents_are_named_in_the_declared_encoding(engine, tmp_path):
     assert (tmp_path / "ソ-f002.vmdk").stat().st_size == 2047 * M
 
 
-def test_names_that_were_never_converted_are_found_too(engine, tmp_path):
-    disk = build(tmp_path / "café.vmdk", "monolithicFlat", M).edit(b"UTF-8", b"windows-1252")
+@pytest.mark.parametrize(("old", "new"), [("UTF-8", "windows-1252"), ("é", "e\u0301")], ids=["as bytes", "decomposed"])
+def test_names_that_were_never_converted_are_found_too(engine, tmp_path, old, new):
+    disk = build(tmp_path / "café.vmdk", "monolithicFlat", M).edit(old.encode(), new.encode())
     engine("image_resize", path=disk, size=2 * M)
-    assert disk.size == (tmp_path / "café-flat.vmdk").stat().st_size == 2 * M
+    assert (tmp_path / "café-flat.vmdk").stat().st_size == 2 * M
 
 
 def test_a_parent_that_the_encoding_cannot_name(engine, tmp_path):

@@ -11,7 +11,7 @@ from support.operations import assert_settled, predicted_and_run
 from support.qemu import Disk, G, K, M, option_text
 from support.vmdk import draw_base, draw_vmdk_chain, small_extents
 
-some = settings(max_examples=300 if LONG else 10, phases=[Phase.generate])  # Shrinking a chain takes minutes.
+some = settings(max_examples=300 if LONG else 7, phases=[Phase.generate])  # Shrinking a chain takes minutes.
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from array import array
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 from ..._protocol.errors import Code
 from ..._protocol.units import SECTOR, div_up
@@ -33,10 +34,10 @@ class Census:
         self._length = sparse.device.length
         self._regions: list[int] = []
         """Of metadata, each as its first sector and its length in one number."""
-        slots = 0 if sparse.is_compressed else min(self._length // SECTOR, _LOW) // step + 3
+        slots = 0 if sparse.is_compressed else min(self._length // SECTOR, _LOW) // step
         if slots > layout.MAX_GRAINS_IN_FILE:
             raise sparse.device.error(Code.LIMIT_EXCEEDED, f"is over {layout.MAX_GRAINS_IN_FILE} grains long.")
-        self._slots = array("B" if step < 256 else "H", [0]) * slots
+        self._slots = array("B" if step < 256 else "H", [0]) * (slots + 3)
         """For each grain's worth of the file: 0, or one more than the sector in it at which a grain starts."""
         self.report = Report()
         self.end = self.metadata_end = self.grains = 0
@@ -145,7 +146,9 @@ class Census:
         self.end = self._length if self._sparse.is_compressed else max(self.end, self.metadata_end)
 
 
+@lru_cache(maxsize=1)
 def verified(sparse: Sparse) -> Census:
+    """A disk is verified as a whole before its extents are written, and with one extent that takes a single walk."""
     census = Census(sparse)
     if census.report.problems:
         raise sparse.device.corrupt(census.report.problems[0])

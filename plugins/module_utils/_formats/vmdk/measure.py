@@ -21,7 +21,7 @@ _QEMU_SPLIT_SIZE = 2 * GIB
 class VmdkTarget:
     def __init__(self, options: Options) -> None:
         self.subformat = options.choice("subformat", SUBFORMATS)
-        self.unit = options.power_of_two("grain_size", layout.DEFAULT_GRAIN, 4 * KIB, layout.MAX_GRAIN)
+        self.unit = options.power_of_two("grain_size", layout.DEFAULT_GRAIN, 8 * KIB, layout.MAX_GRAIN)
         self.adapter_type = options.choice("adapter_type", _ADAPTERS)
         self.backing_file = options.text("backing_file")
         self.backing_format = options.choice("backing_fmt", ("vmdk",))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import re
+import unicodedata
 from encodings import cp932, cp949, cp950, cp1250, cp1251, cp1252, gbk, latin_1, utf_8
 
 _CODECS = {
@@ -25,12 +26,12 @@ _CODECS = {
 
 
 def readings(name: bytes, encoding: str) -> list[str]:
-    """What a name may stand for: first as declared, then byte for byte, which is how qemu takes it."""
+    """What a name may stand for: as declared, byte for byte as for qemu, or with accents as macOS stores them."""
     found = [os.fsdecode(name)]
     if codec := _CODECS.get(_key(encoding)):
         with contextlib.suppress(UnicodeError):
             found.insert(0, os.fsdecode(codec.decode(name)[0].encode()))
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys([*found, *(unicodedata.normalize(form, found[0]) for form in ("NFC", "NFD"))]))
 
 
 def spelling(name: str, encoding: str) -> bytes | None:

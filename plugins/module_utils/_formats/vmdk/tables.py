@@ -185,9 +185,8 @@ class Tables:
         """The first sector of new space."""
         start = round_up(self.end, alignment)
         self.end = start + round_up(length, SECTOR)
-        if self.end > layout.MAX_SPARSE_BYTES:
-            largest = show_size(layout.MAX_SPARSE_BYTES)
-            raise self._sparse.device.error(Code.LIMIT_EXCEEDED, f"would pass {largest}, where its tables end.")
+        if self.end > (longest := min(layout.MAX_SPARSE_BYTES, layout.MAX_GRAINS_IN_FILE * self._sparse.grain)):
+            raise self._sparse.device.error(Code.LIMIT_EXCEEDED, f"cannot become longer than {show_size(longest)}.")
         return start // SECTOR
 
     def _secure(self) -> Iterator[Patch]:

@@ -158,6 +158,8 @@ class Writer:
         starts = range(parts[-1].end, size, largest)
         if len(parts) + len(starts) > layout.MAX_EXTENTS:
             raise self._device.error(Code.LIMIT_EXCEEDED, f"would have more than {layout.MAX_EXTENTS} extents.")
+        if last.sparse and len(parts) + len(starts) + size // last.sparse.span > layout.MAX_TABLES_IN_ALL:
+            raise self._device.error(Code.LIMIT_EXCEEDED, f"would have over {layout.MAX_TABLES_IN_ALL} grain tables.")
         for start, (name, reference, device) in zip(starts, self._new_files(last)):
             line = last.line._replace(name=name, offset=0)
             sparse = last.sparse and Sparse(device, {**last.sparse.fields, **_NEW_HEADER})
