@@ -1,3 +1,4 @@
+import gc
 import lzma
 import os
 import shutil
@@ -93,6 +94,11 @@ def filesystem():
     for folder in reversed(mounted):
         subprocess.run(["umount", folder], check=True)
     shutil.rmtree(scratch)
+
+
+def pytest_collection_finish():
+    """The engine collects garbage after every rehearsal. Keep pytest's own objects out of that."""
+    gc.freeze()
 
 
 _STATES = []
