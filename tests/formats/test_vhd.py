@@ -187,6 +187,12 @@ def test_single_sectors_of_a_differencing_disk(engine, tmp_path):
     assert_same(base.content(), model(M, writes, pattern(1, M)))
 
 
+def test_growth_clears_what_libvhdi_would_take_for_data(engine, tmp_path):
+    top = build(tmp_path / "top.vhd", K, [(0, pattern(1, K))], parent=build(tmp_path / "base.vhd", M))
+    engine("image_resize", path=top, size=M)
+    assert_same(top.content(), fitted(pattern(1, K), M))
+
+
 def test_a_parent_is_read_by_its_bitmaps(engine, tmp_path):
     base = build(tmp_path / "base.vhd", 64 * K, [(0, pattern(1, 4 * K))])
     base.poke(base.blocks()[0] + 512 + 8 * K, pattern(2, 4 * K))

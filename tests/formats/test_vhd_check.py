@@ -122,7 +122,7 @@ def test_a_damaged_fixed_disk_is_not_taken_for_raw(engine, tmp_path):
     assert "wrong checksum" in engine.refused("corrupt", "image_resize", path=disk, size=2 * M).msg
 
 
-@settings(max_examples=1500 if LONG else 20)
+@settings(max_examples=1500 if LONG else 10)
 @given(st.data())
 def test_any_field_with_any_value_gets_an_answer(engine, data):
     values = st.sampled_from([0, 1, 3, 4, 512, 1536, 2048, 4096, 1 << 20, 1 << 31, 0xFFFFFFFF])

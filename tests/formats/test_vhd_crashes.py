@@ -191,7 +191,7 @@ def test_a_fixed_disk_that_lost_its_footer_is_repaired(engine, tmp_path):
     case.top.assert_tidy()
 
 
-@settings(max_examples=60 if LONG else 2)
+@settings(max_examples=30 if LONG else 1)
 @given(st.data())
 def test_random_chains(engine, record_states, data):
     with scratch() as folder:

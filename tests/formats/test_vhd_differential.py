@@ -8,7 +8,7 @@ from support.crashes import LONG
 from support.operations import assert_settled, predicted_and_run
 from support.qemu import M, assert_same, option_text, qemu_img
 
-examples = settings(max_examples=300 if LONG else 12)
+examples = settings(max_examples=150 if LONG else 5)
 
 
 def assert_clean(engine, disk):

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
+from typing import TypeVar
 
 from ..._protocol.units import MAX_SIZE, SECTOR, div_up
 from ..device import Device
@@ -17,6 +18,16 @@ from .header import Header
 _IN_USE = re.compile(rb"[^\xff]")
 _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 _BITMAPS_AT_ONCE = 128
+_HEARTBEAT = 1 << 16
+_T = TypeVar("_T")
+
+
+def with_heartbeat(device: Device, items: Iterable[_T]) -> Iterator[_T]:
+    """Millions of blocks take a while, and need no call to the host."""
+    for count, item in enumerate(items, 1):
+        if count % _HEARTBEAT == 0:
+            device.host.heartbeat()
+        yield item
 
 
 def used_entries(table: bytes | bytearray, first: int, beyond: int) -> Iterator[tuple[int, int]]:
@@ -71,7 +82,7 @@ class Blocks:
 
     def _data(self, start: int, end: int) -> Iterator[Extent]:
         block = self.block_size
-        for index, offset in used_entries(self.table, start // block, div_up(end, block)):
+        for index, offset in with_heartbeat(self._device, used_entries(self.table, start // block, div_up(end, block))):
             if offset + self.stride > self._device.length:
                 raise self._device.corrupt(f"its block at byte {offset} reaches past the end of the file")
             origin = index * block

@@ -29,7 +29,8 @@ class Dynamic(Disk):
         self.is_interrupted = head.data != tail.data
         self.has_parent = self.footer.disk_type == layout.DIFFERENCING
         self.header = header = Header.read(device, self.footer.header_offset, has_parent=self.has_parent)
-        self._blocks = self._view = Blocks(device, header, by_sector=self.has_parent)
+        self._blocks = Blocks(device, header, by_sector=False)
+        self._view = Blocks(device, header, by_sector=True) if self.has_parent else self._blocks
         self._capacity = header.entries * header.block_size
         if self._capacity < min(self.readings):
             raise device.corrupt(f"its BAT covers only {self._capacity} of its {min(self.readings)} bytes")

@@ -73,7 +73,7 @@ class Vhd(Image):
                 f"{layout.show_id(disk.footer.unique_id)}. Put the right parent in its place.",
             )
         parent.size = min(footer.size for footer in disk.footers)
-        if isinstance(disk, Dynamic) and not disk.has_parent:
+        if isinstance(disk, Dynamic):
             disk.honour_bitmaps()
 
     def verify(self) -> None:

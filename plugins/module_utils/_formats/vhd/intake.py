@@ -63,7 +63,7 @@ class Intake:
         yield from metadata.store_table(table_offset)
 
     def _wanted(self) -> Iterator[Extent]:
-        """Zeros are only written over data, or where space is to be set aside."""
+        """Zeros are only written into allocated blocks, over a parent's data, or where space is to be set aside."""
         seen = Stack([self._blocks, *(self._below.layers if self._below else ())])
         for extent in self._with_zeros():
             if extent.kind is DATA or self._preallocation != "off":

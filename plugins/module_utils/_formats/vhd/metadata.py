@@ -34,7 +34,7 @@ class Metadata:
         self.header = header
         self.blocks = blocks
         self.table = bytearray(blocks.table)
-        self.space = Space(header, self.table, device.length if tail.fault else last_sector(device))
+        self.space = Space(device, header, self.table, device.length if tail.fault else last_sector(device))
         self._last = max(last_sector(device), self.space.end)
 
     @property
@@ -151,7 +151,7 @@ class Metadata:
 
     def _survey(self) -> None:
         """Only once what has been given up is durably out of use."""
-        self.space = Space(self.header, self.table, self._last)
+        self.space = Space(self.device, self.header, self.table, self._last)
 
     def _write_head(self, footer: Footer) -> Iterator[Patch]:
         self.head = footer

@@ -8,8 +8,10 @@ from array import array
 from collections.abc import Iterator
 
 from ..._protocol.units import SECTOR, round_up
+from ..device import Device
 from ..image import Report
 from . import layout
+from .blocks import with_heartbeat
 from .header import Header
 
 _SORTED_AT_ONCE = 1 << 16
@@ -18,7 +20,7 @@ _SORTED_AT_ONCE = 1 << 16
 class Space:
     """`limit` is where the trailing footer starts. `end` is where the last thing in use ends."""
 
-    def __init__(self, header: Header, table: bytes | bytearray, limit: int) -> None:
+    def __init__(self, device: Device, header: Header, table: bytes | bytearray, limit: int) -> None:
         self.report = Report()
         self.end = 0
         self._starts, self._ends = array("Q"), array("Q")
@@ -30,7 +32,7 @@ class Space:
             (header.table_offset, layout.table_length(header.entries), 0, "BAT"),
             *((locator.offset, len(locator.data), locator.space, "parent locator") for locator in header.locators),
         ]
-        blocks = ((sector * SECTOR, stride, 0, "block") for sector in _sorted_entries(table))
+        blocks = ((sector * SECTOR, stride, 0, "block") for sector in with_heartbeat(device, _sorted_entries(table)))
         taken, holder = 0, ("", 0)
         for start, length, spare, kind in heapq.merge(sorted(region for region in regions if region[1]), blocks):
             if start + length > limit:
