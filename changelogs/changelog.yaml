@@ -3,7 +3,7 @@ ancestor: null
 releases:
   1.0.0:
     changes:
-      release_summary: The first release. It handles raw and qcow2 images, and parses them only inside a sandbox.
+      release_summary: The first release. It handles raw, qcow2, VMDK, VHD and VHDX images, and parses them only inside a sandbox.
     modules:
       - name: image_check
         description: Check a disk image's metadata, and repair it
@@ -19,6 +19,9 @@ releases:
         namespace: ""
       - name: image_merge
         description: Shorten a chain of snapshots
+        namespace: ""
+      - name: image_rebase
+        description: Give a qcow2 image another backing file, or none
         namespace: ""
       - name: image_resize
         description: Grow or shrink a disk image

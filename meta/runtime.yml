@@ -1,4 +1,5 @@
 ---
+# Tried with 2.15, 2.19 and 2.22.
 requires_ansible: ">=2.15.0"
 action_groups:
   image:

@@ -48,6 +48,17 @@ def test_one_failure_stops_no_other_disk_and_fails_the_play_last(ansible, tmp_pa
     assert fingerprint(tmp_path / "a") == untouched
 
 
+def test_summary_tells_of_a_merge_that_was_finished_later(ansible, qemu):
+    _, middle, top = qemu.chain(3)
+
+    deferred = ansible.merge([{"path": top, "defer_delete": True}])
+    finished = ansible.merge([{"path": top}])
+
+    assert deferred.summary[1] == f"{top}: {middle} is left behind, and no longer part of the chain."
+    assert finished.summary == [f"{top}: finished an earlier merge. The VM's layer is {top}"]
+    assert not middle.path.exists()
+
+
 def test_misspelled_option_fails_before_any_disk_is_touched(ansible, qemu):
     top = qemu.chain(3)[-1]
     before = fingerprint(qemu.folder)

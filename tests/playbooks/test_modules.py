@@ -17,15 +17,16 @@ AS_NOBODY = {
 
 
 def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **variables):
-    base, _, _, top = qemu.chain(4)
+    base, lower, _, top = qemu.chain(4)
     content, measured = top.content(), top.measure()
     prepare()
     steps = {
         "image_info": {},
         "image_measure": {},
-        "image_merge": {},
+        "image_rebase": {"backing_file": lower.path.name},
+        "image_merge": {"ignore_dependents": True},  # The layer that the rebase has left aside.
         "image_resize": {"size": "6M"},
-        "image_commit": {},
+        "image_commit": {"ignore_dependents": True},
         "image_check": {},
     }
     assert set(steps) == {module.stem for module in ROOT.glob("plugins/modules/[!_]*.py")}
@@ -41,7 +42,7 @@ def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **varia
     assert results["image_measure"]["required"] == measured[0]
     assert results["image_merge"]["chain"] == [str(top), str(base)]
     assert results["image_check"]["clean"]
-    assert output.changed == 3
+    assert output.changed == 4
     assert_same(base.content(), content + bytes(2 * M))
     assert base.check().clean
     assert top.own_map() == []

@@ -44,3 +44,18 @@ argument_specs:
           ignore_snapshots:
             description: Go ahead even if an internal snapshot would read differently or be deleted.
             type: bool
+          prune_bitmaps:
+            description: Drop the bitmaps of the base that the newest merged layer lacks, or has disabled or in use.
+            type: bool
+          defer_delete:
+            description: Stop before the merged layers are deleted.
+            type: bool
+          state_dir:
+            description: The folder for the journals of unfinished merges.
+            type: str
+          progress_file:
+            description: A JSON file that tells how far the merge is.
+            type: str
+          rate_limit:
+            description: The most to write in a second.
+            type: raw

@@ -17,6 +17,11 @@
     allowed_paths: "{{ cold_merge_disk.allowed_paths | default(omit) }}"
     ignore_dependents: "{{ cold_merge_disk.ignore_dependents | default(omit) }}"
     ignore_snapshots: "{{ cold_merge_disk.ignore_snapshots | default(omit) }}"
+    prune_bitmaps: "{{ cold_merge_disk.prune_bitmaps | default(omit) }}"
+    defer_delete: "{{ cold_merge_disk.defer_delete | default(omit) }}"
+    state_dir: "{{ cold_merge_disk.state_dir | default(omit) }}"
+    progress_file: "{{ cold_merge_disk.progress_file | default(omit) }}"
+    rate_limit: "{{ cold_merge_disk.rate_limit | default(omit) }}"
   loop: "{{ cold_merge_disks or [] }}"
   loop_control:
     loop_var: cold_merge_disk
