@@ -1,0 +1,81 @@
+"""Time the modules against qemu-img, and print the tables of docs/performance.md. Needs root and /dev/kvm."""
+
+from __future__ import annotations
+
+import argparse
+import statistics
+from pathlib import Path
+
+import chart
+import playbooks
+import timing
+from workloads import WORKLOADS, M, Workload
+
+PLAYBOOKS = {
+    "play-resize": ("playbook: an unchanged resize, per task", 1.0, playbooks.unchanged_resize),
+    "play-info": ("playbook: info on 500 images", 0.1, playbooks.folder_info),
+}
+
+
+def side_by_side(names: list[str], scratch: Path, rounds: int) -> list[tuple[str, float, float]]:
+    print("| Workload | qemu-img | Here | Ratio | Target |\n|---|---|---|---|---|")
+    rows = []
+
+    def report(title: str, target: float, outcome: timing.Outcome) -> None:
+        ratio = outcome.ours / outcome.theirs
+        rows.append((title, ratio, target))
+        verdict = f"{target:g}" if ratio <= target else f"{target:g}, **missed**"
+        print(f"| {title} | {outcome.theirs:.2f} s | {outcome.ours:.2f} s | {ratio:.2f} | {verdict} |", flush=True)
+
+    for workload in (workload for workload in WORKLOADS if workload.name in names):
+        report(workload.title, workload.target, timing.compare(workload, scratch, rounds))
+    for title, target, measure in (PLAYBOOKS[name] for name in names if name in PLAYBOOKS):
+        report(title, target, measure(scratch, rounds))
+    return rows
+
+
+def scaling(workloads: list[Workload], scratch: Path, scale: int) -> None:
+    print(f"| Workload | Once | {scale} times | Growth | Memory at {scale} times |\n|---|---|---|---|---|")
+    for workload in workloads:
+        (once, _), (many, memory) = (timing.at_scale(workload, scratch, times) for times in (1, scale))
+        print(f"| {workload.title} | {once:.2f} s | {many:.2f} s | {many / once:.1f} | {memory // M} MiB |", flush=True)
+
+
+def start_up(scratch: Path) -> None:
+    """The smallest possible task, and the same stopped by a wrong option just before it would start its sandbox."""
+    seconds = {}
+    for name, options in {"none": {"size": "x"}, "kvm": {"size": 1}, "seccomp": {"size": 1, "sandbox": "seccomp"}}.items():
+        command = timing.module_command("image_measure", dict(options), scratch / "arguments.json")
+        runs = (timing.timed([command], scratch, may_fail=name == "none")[0] for _run in range(21))
+        seconds[name] = statistics.median(runs)
+    print(f"\nA module without a sandbox: {seconds['none'] * 1000:.0f} ms.", end="")
+    print(*(f" {name} adds {(seconds[name] - seconds['none']) * 1000:.0f} ms." for name in ("kvm", "seccomp")), sep="")
+
+
+def main() -> None:
+    everything = [*(workload.name for workload in WORKLOADS), *PLAYBOOKS, "start-up"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=everything, help=f"any of {', '.join(everything)}")
+    parser.add_argument("--scratch", type=Path, default=timing.ROOT / ".cache" / "bench", help="a folder on ext4")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--sandbox", choices=("kvm", "seccomp"), default="kvm")
+    parser.add_argument("--scale", type=int, help="instead, time the modules alone at this many times the size")
+    parser.add_argument("--chart", type=Path, help="write the ratios to this SVG file")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(everything):
+        parser.error(f"unknown workloads: {', '.join(unknown)}")
+    scratch = arguments.scratch.resolve()
+    scratch.mkdir(parents=True, exist_ok=True)
+    timing.DEFAULTS["sandbox"] = arguments.sandbox
+    if arguments.scale:
+        scaling([workload for workload in WORKLOADS if workload.name in arguments.names], scratch, arguments.scale)
+        return
+    rows = side_by_side(arguments.names, scratch, arguments.rounds)
+    if "start-up" in arguments.names:
+        start_up(scratch)
+    if arguments.chart:
+        arguments.chart.write_text(chart.svg(rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,120 @@
+"""Running whole processes against the clock, on fresh copies of a workload's images."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from workloads import G, K, Workload, require
+
+ROOT = Path(__file__).resolve().parent.parent
+ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT / "collections")}
+DEFAULTS = {"sandbox": "kvm"}
+
+
+class Outcome(NamedTuple):
+    ours: float
+    theirs: float
+
+
+def module_command(module: str, options: dict[str, object], arguments: Path) -> list[str]:
+    arguments.write_text(json.dumps({"ANSIBLE_MODULE_ARGS": {**DEFAULTS, **options}}))
+    return [sys.executable, "-m", f"ansible_collections.hermetic.disk.plugins.modules.{module}", str(arguments)]
+
+
+def timed(commands: Sequence[Sequence[str]], folder: Path, *, may_fail: bool = False) -> tuple[float, str]:
+    """The seconds until all that the commands wrote is on the disk, and the last one's output."""
+    os.sync()
+    started = time.perf_counter()
+    for command in commands:
+        done = subprocess.run(command, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True, check=False)
+        require(may_fail or not done.returncode, f"{command}: {done.stdout}{done.stderr}")
+    os.sync()
+    return time.perf_counter() - started, done.stdout
+
+
+def compare(workload: Workload, scratch: Path, rounds: int) -> Outcome:
+    """Medians. The two tools take turns, and also take turns in going first."""
+    seconds: dict[str, list[float]] = {"ours": [], "theirs": []}
+    with _prepared(workload, scratch, 1) as original:
+        for number in range(rounds):
+            for side in sorted(seconds, reverse=bool(number % 2)):
+                with _copy(workload, original) as folder:
+                    ours = [_ours(workload, folder, scratch, 1)]
+                    took, output = timed(ours if side == "ours" else [c.split() for c in workload.commands(1)], folder)
+                    seconds[side].append(took)
+                    if side == "ours":
+                        workload.verify(original, folder, json.loads(output), 1)
+    return Outcome(statistics.median(seconds["ours"]), statistics.median(seconds["theirs"]))
+
+
+def at_scale(workload: Workload, scratch: Path, scale: int) -> tuple[float, int]:
+    """The seconds of one run, and the most memory that the module and its sandboxes held at one time."""
+    with _prepared(workload, scratch, scale) as original, _copy(workload, original) as folder:
+        os.sync()
+        peak, started = 0, time.perf_counter()
+        command = _ours(workload, folder, scratch, scale)
+        with subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE) as module:
+            while module.poll() is None:
+                peak = max(peak, _memory(module.pid))
+                time.sleep(0.05)
+            os.sync()
+            took = time.perf_counter() - started
+            result: dict[str, Any] = json.loads(module.communicate()[0])
+        require(not module.returncode, str(result))
+        workload.verify(original, folder, result, scale)
+    return took, peak
+
+
+def _ours(workload: Workload, folder: Path, scratch: Path, scale: int) -> list[str]:
+    options = {"path": str(folder / "top"), **workload.options(scale)}
+    return module_command(workload.module, options, scratch / "arguments.json")
+
+
+def _memory(pid: int) -> int:
+    with contextlib.suppress(OSError, IndexError):
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        rollups = (Path(f"/proc/{process}/smaps_rollup").read_text() for process in (pid, *children))
+        return sum(int(rollup.split("Pss:")[1].split()[0]) * K for rollup in rollups)
+    return 0
+
+
+@contextlib.contextmanager
+def _prepared(workload: Workload, scratch: Path, scale: int) -> Iterator[Path]:
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=scratch)))
+        if workload.filesystem:
+            device, folder = folder / "device", folder / "mounted"
+            folder.mkdir()
+            with device.open("wb") as file:
+                file.truncate(8 * G * scale)
+            subprocess.run([f"mkfs.{workload.filesystem}", "-q", device], check=True)
+            subprocess.run(["mount", "-o", "loop", device, folder], check=True)
+            stack.callback(subprocess.run, ["umount", folder], check=True)
+        (folder / "original").mkdir()
+        workload.build(folder / "original", scale)
+        yield folder / "original"
+
+
+@contextlib.contextmanager
+def _copy(workload: Workload, original: Path) -> Iterator[Path]:
+    """Copying also puts the images into the page cache, for both tools alike."""
+    if not workload.writes:
+        yield original
+        return
+    folder = original.with_name("copy")
+    subprocess.run(["cp", "-r", "--reflink=never", original, folder], check=True)
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder)
