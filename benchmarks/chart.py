@@ -12,9 +12,10 @@ def svg(rows: Sequence[tuple[str, float, float]]) -> str:
     """Each row is a title, our time as a share of qemu-img's, and the target."""
     height, width = _ROW * len(rows) + 50, _LEFT + _UNIT * _LONGEST + 60
     parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width:g} {height}" font-family="sans-serif" font-size="13">',
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width:g} {height}" '
+        'font-family="sans-serif" font-size="13">',
         '<rect width="100%" height="100%" fill="white"/>',
-        f'<text x="{_LEFT + _UNIT}" y="16" text-anchor="middle">qemu-img = 1 (shorter is faster; ticks are targets)</text>',
+        f'<text x="{_LEFT + _UNIT}" y="16" text-anchor="middle">qemu-img = 1; ticks are targets</text>',
         f'<path d="M{_LEFT + _UNIT} 24V{height - 16}" stroke="#888" stroke-dasharray="4"/>',
     ]
     for number, (title, ratio, target) in enumerate(rows):

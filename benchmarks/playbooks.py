@@ -45,7 +45,9 @@ def _compare(ours: list[dict[str, object]], theirs: list[dict[str, object]], scr
 
         def play(tasks: list[dict[str, object]]) -> float:
             book = Path(name, "playbook.json")
-            book.write_text(json.dumps([{"hosts": "localhost", "gather_facts": False, "vars": variables, "tasks": tasks}]))
+            book.write_text(
+                json.dumps([{"hosts": "localhost", "gather_facts": False, "vars": variables, "tasks": tasks}])
+            )
             return timed([[str(Path(sys.executable).with_name("ansible-playbook")), str(book)]], ROOT)[0]
 
         seconds = [(play(ours), play(theirs)) for _round in range(rounds)]

@@ -7,9 +7,10 @@ import statistics
 from pathlib import Path
 
 import chart
-import playbooks
 import timing
 from workloads import WORKLOADS, M, Workload
+
+import playbooks
 
 PLAYBOOKS = {
     "play-resize": ("playbook: an unchanged resize, per task", 1.0, playbooks.unchanged_resize),
@@ -44,7 +45,11 @@ def scaling(workloads: list[Workload], scratch: Path, scale: int) -> None:
 def start_up(scratch: Path) -> None:
     """The smallest possible task, and the same stopped by a wrong option just before it would start its sandbox."""
     seconds = {}
-    for name, options in {"none": {"size": "x"}, "kvm": {"size": 1}, "seccomp": {"size": 1, "sandbox": "seccomp"}}.items():
+    for name, options in {
+        "none": {"size": "x"},
+        "kvm": {"size": 1},
+        "seccomp": {"size": 1, "sandbox": "seccomp"},
+    }.items():
         command = timing.module_command("image_measure", dict(options), scratch / "arguments.json")
         runs = (timing.timed([command], scratch, may_fail=name == "none")[0] for _run in range(21))
         seconds[name] = statistics.median(runs)

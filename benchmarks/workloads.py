@@ -122,15 +122,21 @@ def _halved(_original: Path, ours: Path, _result: dict[str, Any], scale: int) ->
     require(theirs["total-clusters"] == theirs["allocated-clusters"] == T * scale // 2 // CLUSTER, str(theirs))
 
 
-def _commit(name: str, title: str, target: float, build: Callable[[Path, int], None], on: str | None = None) -> Workload:
+def _commit(
+    name: str, title: str, target: float, build: Callable[[Path, int], None], on: str | None = None
+) -> Workload:
     commands = ["qemu-img commit top"]
-    return Workload(name, title, target, build, "image_commit", lambda _: {}, lambda _: commands, _same_content, True, on)
+    return Workload(
+        name, title, target, build, "image_commit", lambda _: {}, lambda _: commands, _same_content, True, on
+    )
 
 
 def _reading(name: str, title: str, target: float, build: Callable[[Path, int], None]) -> Workload:
     command, verify = ("measure -O qcow2", _same_measure) if name.startswith("measure") else ("check", _same_check)
     module = f"image_{command.split()[0]}"
-    return Workload(name, title, target, build, module, lambda _: {}, lambda _: [f"qemu-img {command} top"], verify, False)
+    return Workload(
+        name, title, target, build, module, lambda _: {}, lambda _: [f"qemu-img {command} top"], verify, False
+    )
 
 
 WORKLOADS = [

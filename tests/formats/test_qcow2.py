@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from unittest import mock
 
 import pytest
 from support import qcow2
@@ -178,3 +179,21 @@ def test_the_corpus(qemu, engine, corpus, names, digest):
         while chunk := file.read(M):
             hashed.update(chunk)
     assert hashed.hexdigest() == digest
+
+
+def test_a_table_that_many_snapshots_claim_is_read_once(qemu, engine):
+    disk, count = qemu.create("disk", M), 200
+    disk.poke(M, (word(2 * M) + (4 * M).to_bytes(4, "big")).ljust(40, b"\0") * count)
+    os.truncate(disk.poke(60, count.to_bytes(4, "big") + word(M)), 34 * M)
+
+    with mock.patch.object(os, "pread", wraps=os.pread) as reads:
+        assert "overlaps" in engine.refused("corrupt", "image_resize", path=disk, size="2M").msg
+
+    assert sum(call.args[1] for call in reads.call_args_list) < 40 * M
+
+
+def test_a_header_that_cannot_change_atomically_is_left_alone(qemu, engine):
+    qemu.create("base", M)
+    disk = qemu.create("disk", M, cluster_size=K)
+
+    engine.refused("limit_exceeded", "image_rebase", path=disk, backing_file="./" * 250 + "base")

@@ -42,7 +42,7 @@ class Case:
         self.target.assert_sound()
         if self.top is not self.target:
             assert_same(self.view(), self.new)
-        if self.top.format == "vhdx" and self.module != "image_merge":
+        if self.top.format == "vhdx":
             assert not self.top.has_open_log
         if self.is_emptied:
             assert self.top.length <= 5 * M

@@ -1,5 +1,6 @@
 """Images on loop devices, whose unused space is full of old bytes."""
 
+import os
 import subprocess
 
 import pytest
@@ -92,7 +93,10 @@ def test_a_raw_device_has_the_size_that_it_has(volume, engine):
     engine.refused("unsupported", "image_resize", path=disk, size="1M", shrink=True, discard_data=True)
 
 
-@pytest.mark.parametrize(("module", "options"), [("image_merge", {"keep": 0}), ("image_commit", {"overlay": "delete"})])
+@pytest.mark.parametrize(
+    ("module", "options"),
+    [("image_merge", {"keep": 0, "prune_bitmaps": True}), ("image_commit", {"overlay": "delete"})],
+)
 def test_a_top_that_cannot_be_deleted_never_undoes_later_writes(volume, engine, tmp_path, module, options):
     base = volume(2 * M).create(M)
     top = overlay_on(volume(M), base).add_bitmap("backup").write(0, K, 1)
@@ -100,7 +104,7 @@ def test_a_top_that_cannot_be_deleted_never_undoes_later_writes(volume, engine, 
 
     assert engine(module, **options).obsolete == [str(top)]
     assert base.holds(0, K, 1)
-    base.write(0, K, 2)
+    base.write(0, K, 2).add_bitmap("newer")
 
     assert not engine(module, **options).changed
     assert base.holds(0, K, 2)
@@ -121,3 +125,13 @@ def test_rebase_and_info(qemu, volume, engine):
     assert_same(disk.content(), pattern(1, 100 * K).ljust(M, b"\0"))
     [image] = engine("image_info", path=disk).images
     assert (image["file_size"], image["virtual_size"], image["chain"]) == (2 * M, M, [])
+
+
+@pytest.mark.parametrize("check_mode", [False, True])
+def test_a_mounted_device_is_refused_before_the_journal(qemu, volume, engine, check_mode):
+    base = volume(M, "raw")
+    top = overlay_on(Disk(qemu.folder / "top"), base).write(0, K, 1)
+
+    with open(os.open(base, os.O_RDONLY | os.O_EXCL)):
+        options = {"base": base, "keep": 0, "state_dir": qemu.folder, "check_mode": check_mode}
+        assert not engine.refused("in_use", "image_merge", path=top, **options).changed

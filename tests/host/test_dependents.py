@@ -1,5 +1,7 @@
 """Images beside a chain that rest on it."""
 
+import os
+
 import pytest
 from support.qemu import K, M, assert_same, fingerprint, pattern
 
@@ -92,3 +94,22 @@ def test_cutting_off_what_an_overlay_shows_is_refused(engine, base, top):
     engine.refused("has_dependents", "image_resize", **options)
     assert engine("image_resize", path=base, size="512K", shrink=True).changed
     assert engine("image_resize", ignore_dependents=True, **options).changed
+
+
+def test_a_shared_base_does_not_become_a_vms_own_disk(engine, base, top):
+    base.overlay("sibling").write(0, 64 * K, 3)
+
+    engine.refused("has_dependents", "image_merge", path=top, keep=0)
+
+
+def test_a_hard_link_to_a_merged_layer_counts(qemu, engine):
+    _base, first, _second, top = qemu.chain(4)
+    os.link(first, qemu.folder / "kept")
+
+    assert "kept" in engine.refused("has_dependents", "image_merge", path=top).msg
+
+
+def test_the_extents_of_a_neighbour_are_no_cause_for_warning(qemu, engine, top):
+    qemu.create("split.vmdk", M, "vmdk", subformat="twoGbMaxExtentSparse")
+
+    assert engine("image_commit", path=top).warnings == []

@@ -113,3 +113,15 @@ def test_a_device_needs_an_absolute_entry(qemu, engine, loop_device):
     engine.refused("not_allowed", "image_commit", path=top, allowed_paths=[qemu.folder])
     engine("image_commit", path=top, base="node", ignore_dependents=True)
     assert_same(device.read_bytes(), expected)
+
+
+@pytest.mark.parametrize(("module", "options"), [("image_merge", {"keep": 0}), ("image_resize", {"size": "2M"})])
+def test_another_image_is_not_taken_for_a_data_file(qemu, engine, module, options):
+    qemu.create("victim", M)
+    top = qemu.create("base", M).overlay("top", data_file="data")
+    top.img("amend", "-o", "data_file=victim", top)
+    before = fingerprint(qemu.folder)
+
+    engine.refused("not_allowed", module, path=top, **options)
+
+    assert fingerprint(qemu.folder) == before

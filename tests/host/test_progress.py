@@ -39,7 +39,9 @@ def test_no_other_file_is_replaced(qemu, engine):
     base, top = qemu.chain(2)
     before = fingerprint(qemu.folder)
 
-    engine.refused("invalid_argument", "image_commit", path=top, progress_file=base)
-    engine.refused("not_found", "image_commit", path=top, progress_file=qemu.folder / "none/progress")
+    for check_mode in (False, True):
+        options = {"path": top, "check_mode": check_mode}
+        engine.refused("invalid_argument", "image_commit", progress_file=base, **options)
+        engine.refused("not_found", "image_commit", progress_file=qemu.folder / "none/progress", **options)
 
     assert fingerprint(qemu.folder) == before

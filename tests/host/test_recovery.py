@@ -215,7 +215,14 @@ def test_a_version_1_journal_is_finished(qemu, engine):
     top.img("rebase", "-u", "-b", base.path.name, "-F", "qcow2", top)
     digest = subprocess.check_output(["sha256sum"], input=middle.path.read_bytes()[:M].ljust(M, b"\0")).split()[0]
     proof = f"{middle.length}:{os.stat(middle).st_mtime_ns}:{digest.decode()}"
-    fields = {"version": 1, "path": "2.qcow2", "base": "0.qcow2", "child": "2.qcow2", "new_bitmaps": []}
+    fields = {
+        "version": 1,
+        "path": "2.qcow2",
+        "base": "0.qcow2",
+        "base_format": "qcow2",
+        "child": "2.qcow2",
+        "new_bitmaps": [],
+    }
     (qemu.folder / JOURNAL).write_text(json.dumps({**fields, "layers": [[{"name": "1.qcow2", "proof": proof}]]}))
 
     assert engine("image_merge", path=top).removed == [str(middle)]
@@ -254,3 +261,32 @@ class TestDeferredDeletion:
 
         assert names(qemu.folder) == ["0.qcow2"]
         assert_same(base.content(), content)
+
+    @pytest.mark.parametrize("prune", [False, True])
+    def test_keeps_the_bitmaps_that_the_base_has_since(self, qemu, engine, prune):
+        base = qemu.create("base", M)
+        options = {"path": base.overlay("top").add_bitmap("old").write(0, K, 2), "keep": 0, "prune_bitmaps": prune}
+        engine("image_merge", defer_delete=True, **options)
+        base.img("bitmap", "--remove", base, "old")
+        base.add_bitmap("new")
+
+        engine("image_merge", **options)
+
+        assert [bitmap["name"] for bitmap in base.details()["bitmaps"]] == ["new"]
+
+
+def test_an_unmerged_top_elsewhere_is_not_called_obsolete(qemu, engine):
+    base = qemu.create("pool/base", M)
+    interrupt(engine, "merge", path=base.overlay("../vm/top").write(0, K, 2), base=base, keep=0)
+
+    engine.refused("would_lose_data", "image_merge", path=base)
+
+
+def test_the_format_of_the_base_outlives_the_chain(qemu, engine):
+    base = qemu.create("base", M, "raw").poke(0, b"LUKS\xba\xbe\0\2")
+    top = base.overlay("middle").write(64 * K, K, 1).overlay("top")
+    interrupt(engine, "destroy", path=top, keep=0)
+    top.path.unlink()
+
+    assert engine("image_merge", path=top, keep=0).active == str(base)
+    assert names(qemu.folder) == ["base"]

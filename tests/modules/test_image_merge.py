@@ -98,3 +98,12 @@ def test_a_top_that_cannot_be_merged_is_refused(qemu, engine):
     engine.refused("invalid_argument", "image_merge", path=top, top=middle, base=top)
     engine.refused("invalid_argument", "image_merge", path=top, top=qemu.create("stranger", M))
     engine.refused("invalid_argument", "image_merge", path=top, keep=-1)
+
+
+@pytest.mark.parametrize(("module", "options"), [("image_merge", {"keep": 0}), ("image_commit", {"overlay": "delete"})])
+def test_even_an_empty_clone_is_not_given_up_for_a_protected_template(qemu, engine, module, options):
+    template = qemu.create("template", M)
+    clone = template.overlay("clone")
+    template.path.chmod(0o444)
+
+    engine.refused("not_allowed", module, path=clone, **options)

@@ -65,3 +65,10 @@ def test_refusals(qemu, engine):
     with raw.served():
         engine.refused("in_use", "image_rebase", path=top, backing_file=raw)
     assert fingerprint(qemu.folder) == before
+
+
+def test_the_format_that_the_chain_records_beats_detection(qemu, engine):
+    base = qemu.create("base", M, "raw").poke(0, qemu.create("inner", M).path.read_bytes())
+    top = base.overlay("middle").overlay("top")
+
+    assert engine("image_rebase", path=top, backing_file="base").backing_format == "raw"

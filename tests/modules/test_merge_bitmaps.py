@@ -63,3 +63,9 @@ def test_pruning_the_last_bitmap(qemu, engine):
 
     assert bitmaps_of(base) == {}
     assert base.check().clean
+
+
+def test_a_bitmap_that_the_base_has_disabled_is_not_called_carried(qemu, engine):
+    top = qemu.create("base", M).add_bitmap("backup", enabled=False).overlay("top").add_bitmap("backup").write(0, K, 1)
+
+    assert "'backup' are not carried" in engine("image_merge", path=top, keep=0).warnings[0]

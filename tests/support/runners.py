@@ -20,6 +20,8 @@ from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors imp
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.wire import Wire
 from ansible_collections.hermetic.disk.plugins.module_utils._sandbox import process
 
+server.load_all_formats()
+
 ROOT = Path(__file__).resolve().parents[2]
 MODULES = "ansible_collections.hermetic.disk.plugins.modules"
 

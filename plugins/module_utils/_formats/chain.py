@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from .detect import open_image
 from .device import Device
 from .image import Image
+from .registry import open_image
 
 
 def follow(device: Device, declared: str | None) -> Iterator[Image]:

@@ -53,7 +53,7 @@ def hand_over(
         run = found.index(None) if None in found else len(found)
         parts = [bitmap for bitmap in found[: min(run, len(upper))] if bitmap]
         in_base = found[len(upper)]
-        is_whole = not (in_base and in_base.in_use) if run > len(upper) else not any(found[run:])
+        is_whole = in_base.is_valid if in_base and run > len(upper) else not any(found[run:])
         if is_whole and all(bitmap.is_valid for bitmap in parts):
             carried.append(parts)
             new += [name] if run <= len(upper) else []

@@ -13,7 +13,7 @@ from .._protocol.units import SECTOR
 from .._protocol.wire import BACKING
 from .device import Device
 from .dirty import DirtyBitmap, Handover
-from .extents import Extent, Layer
+from .extents import ZERO, Extent, Layer
 from .stack import Stack
 
 Changes = Callable[[int, int], Iterator[Extent]]
@@ -24,6 +24,20 @@ _PROBLEMS_LISTED = 100
 
 def no_changes(_start: int, _end: int) -> Iterator[Extent]:
     return iter(())
+
+
+def with_zeros(changes: Changes, old_size: int, size: int) -> Iterator[Extent]:
+    """The changes, and zeros for the rest of the added range."""
+    yield from changes(0, old_size)
+    if size > old_size:
+        position = old_size
+        for extent in changes(old_size, size):
+            if position < extent.start:
+                yield Extent(position, extent.start, ZERO)
+            yield extent
+            position = extent.end
+        if position < size:
+            yield Extent(position, size, ZERO)
 
 
 class Backing(NamedTuple):
@@ -72,6 +86,8 @@ class Image(ABC):
 
     sector = SECTOR
     backing: Backing | None = None
+    starts_with_data = False
+    """Whether the first bytes of the file are the guest's, so that it can make the file look like any format."""
 
     def __init__(self, device: Device, size: int) -> None:
         self.device = device

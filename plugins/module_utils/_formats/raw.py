@@ -17,6 +17,7 @@ from .target import Measurement, Usage
 
 class Raw(Image):
     format = "raw"
+    starts_with_data = True
 
     def __init__(self, device: Device) -> None:
         super().__init__(device, round_up(device.length, SECTOR))

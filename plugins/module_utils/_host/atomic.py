@@ -10,12 +10,17 @@ import stat
 from .._protocol.units import MIB
 from .files import sync_folder
 
-SCRATCH_SUFFIX = ".new"
+SCRATCH_SUFFIX = ".hermetic-new"
 _MAX_LENGTH = 16 * MIB
 
 
+def scratch_for(path: str) -> str:
+    """Hidden, and named like no file of the user's."""
+    return os.path.join(os.path.dirname(path), f".{os.path.basename(path).lstrip('.')}{SCRATCH_SUFFIX}")
+
+
 def write_json(path: str, value: object, *, durable: bool) -> None:
-    scratch = path + SCRATCH_SUFFIX
+    scratch = scratch_for(path)
     remove(scratch)
     with open(scratch, "x", encoding="ascii") as file:
         json.dump(value, file, indent=1)

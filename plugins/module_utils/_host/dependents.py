@@ -58,7 +58,13 @@ class _Search:
         allowed = [*task.options["allowed_paths"], *self._folders]
         self._policy = paths.Policy(chain.layers[0].name, allowed, (file.real for file in chain.files))
         self._sandbox: Sandbox | None = None
-        self.unreadable: list[str] = []
+        self._unreadable: dict[str, str] = {}
+        self._parts: set[str] = set()
+
+    @property
+    def unreadable(self) -> list[str]:
+        """Why, for each neighbour that could not be read and is not part of another that could."""
+        return [why for name, why in self._unreadable.items() if os.path.realpath(name) not in self._parts]
 
     def neighbours(self) -> list[str]:
         own, names = {file.real for file in self._chain.files}, []
@@ -66,33 +72,36 @@ class _Search:
             try:
                 names += [name for name in files_in(folder) if os.path.realpath(name) not in own]
             except DiskError as error:
-                self.unreadable.append(error.msg)
+                self._unreadable[folder] = error.msg
         return names
 
     def harm_to(self, name: str) -> str | None:
         try:
             neighbour = Chain(name, self._policy)
         except DiskError as error:
-            self.unreadable.append(error.msg)
+            self._unreadable[name] = error.msg
             return None
         with contextlib.closing(neighbour):
             if neighbour.layers[0].identity in self._leftovers:
                 return None
             failure = None
             try:
-                session = self._session()
-                session.ask("survey", {}, image=session.introduce(neighbour), format=None)
+                self._session().survey(neighbour, None)
             except DiskError as error:
                 failure = error  # What was opened up to here may already show that it depends on the chain.
+            self._parts.update(part.real for part in neighbour.layers[0].parts)
             for depth, layer in enumerate(neighbour.layers):
-                if layer.identity in self._members:
-                    return self._harm_through(neighbour, depth, self._members[layer.identity]) if depth else None
+                member = self._members.get(layer.identity)
+                if member is not None and not depth:
+                    return "is another name for a layer that will be merged away" if member in self._lost else None
+                if member is not None:
+                    return self._harm_through(neighbour, depth, member)
                 if any(file.identity in self._leftovers for file in (layer, *layer.parts)):
                     return "would lose its parent"
                 if any(file.identity in self._touched for file in (layer, *layer.parts)):
                     return "shares a data file with it"
             if failure:
-                self.unreadable.append(failure.msg)
+                self._unreadable[name] = failure.msg
             return None
 
     def _harm_through(self, neighbour: Chain, depth: int, member: int) -> str | None:

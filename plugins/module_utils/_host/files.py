@@ -117,6 +117,10 @@ class File:
                 Code.NOT_ALLOWED, f"{self.name} cannot be written by this user, or is on read-only storage."
             )
 
+        if self.is_block and self.write_fd is None:
+            with explained(f"{self.name} is mounted or held by another process"):
+                os.close(os.open(_path_of(self.fd), os.O_RDONLY | os.O_EXCL))
+
     def require_deletable(self) -> None:
         self.require_unprotected()
         folder, user = os.stat(self.folder), os.geteuid()

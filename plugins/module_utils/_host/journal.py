@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from .._protocol.errors import Code, DiskError
 from .._protocol.units import MIB
+from .._protocol.wire import FORMATS
 from . import atomic, paths
 from .files import File, explained, identity_of, sync_folder
 from .shapes import shaped
@@ -27,6 +28,7 @@ _LONGEST_STEM = 200
 _SHAPE = {
     "path": str,
     "base": str,
+    "base_format": FORMATS,
     "child": (None, str),
     "new_bitmaps": [str],
     "layers": [[{"name": str, "proof": (None, str)}]],
@@ -42,8 +44,8 @@ class Entry(NamedTuple):
 
 def proof_of(file: File) -> str:
     """The same from any host that sees the storage, and different once the file is written or replaced."""
-    status = os.fstat(file.fd)
-    return f"{status.st_size}:{status.st_mtime_ns}:{hashlib.sha256(file.read(0, MIB)).hexdigest()}"
+    written = 0 if file.is_block else os.fstat(file.fd).st_mtime_ns  # A device's node does not know.
+    return f"{file.length}:{written}:{hashlib.sha256(file.read(0, MIB)).hexdigest()}"
 
 
 @dataclasses.dataclass
@@ -59,6 +61,7 @@ class Journal:
     location: str
     path: str
     base: str
+    base_format: str
     child: str | None
     new_bitmaps: list[str]
     layers: list[list[Entry]]
@@ -84,6 +87,7 @@ class Journal:
             "version": VERSION,
             "path": stored(self.path),
             "base": stored(self.base),
+            "base_format": self.base_format,
             "child": self.child and stored(self.child),
             "new_bitmaps": self.new_bitmaps,
             "layers": [[{"name": stored(name), "proof": proof} for name, proof in layer] for layer in self.layers],
@@ -94,7 +98,7 @@ class Journal:
 
     def remove(self) -> None:
         with explained(f"The journal {self.location} cannot be removed"):
-            atomic.remove(self.location + atomic.SCRATCH_SUFFIX)
+            atomic.remove(atomic.scratch_for(self.location))
             atomic.remove(self.location)
             sync_folder(os.path.dirname(self.location))
 
@@ -161,7 +165,15 @@ def _load(location: str) -> Journal | None:
             [Entry(full(entry["name"]), entry["proof"]) for entry in layer] for layer in fields["layers"] if layer
         ]
         child = fields["child"] and full(fields["child"])
-        return Journal(location, full(fields["path"]), full(fields["base"]), child, fields["new_bitmaps"], layers)
+        return Journal(
+            location,
+            full(fields["path"]),
+            full(fields["base"]),
+            fields["base_format"],
+            child,
+            fields["new_bitmaps"],
+            layers,
+        )
     except ValueError as error:
         raise DiskError(
             Code.CORRUPT,

@@ -27,7 +27,7 @@ class Progress:
         self.step = min(_LARGEST_STEP, round_up(rate // 10 + 1, 4 * KIB)) if rate else _LARGEST_STEP
         """How much to move between two calls of `advance`."""
 
-    def start(self) -> None:
+    def start(self, *, check_mode: bool) -> None:
         """A file that cannot be written fails the task now. Later it is not worth stopping for."""
         if not self._path:
             return
@@ -36,11 +36,14 @@ class Progress:
                 raise DiskError(
                     Code.INVALID_ARGUMENT, f"The progress_file {self._path} is some other file. Choose another name."
                 )
-            self._phase = "prepare"
-            self._write(self._path)
+            if check_mode:
+                os.stat(os.path.dirname(self._path))
+            else:
+                self._phase = "prepare"
+                self._write(self._path)
 
     def enter(self, phase: str) -> None:
-        self._phase = phase
+        self._phase = self._phase and phase  # Without a phase, nothing is reported.
         if phase == "done":
             self._done = self.total
         self._report()

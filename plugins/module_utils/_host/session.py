@@ -6,7 +6,7 @@ from typing import Any
 
 from .._protocol import patches
 from .._protocol.errors import Code, DiskError
-from .._protocol.wire import BACKING, MAX_DATA, NEW_PART, PART, Message, Wire, error_from
+from .._protocol.wire import BACKING, FORMATS, MAX_DATA, NEW_PART, PART, Message, Wire, error_from
 from .._sandbox.process import Sandbox
 from .chain import Chain
 from .executor import Executor
@@ -38,20 +38,29 @@ class Session:
     def ask(self, kind: str, shape: dict[str, Any], **request: object) -> Message:
         """The result of a request, checked against `shape`."""
         try:
-            with self._sandbox.conversation() as wire:
-                wire.send(kind, **request)
-                while True:
-                    call, data = wire.receive()
-                    if call["kind"] == "result":
-                        result: Message = shaped(call, shape)
+            while True:
+                with self._sandbox.conversation() as wire:
+                    wire.send(kind, **request)
+                    while (call := wire.receive())[0]["kind"] not in ("result", "error", "reload"):
+                        self._serve(wire, *call)
+                    if call[0]["kind"] == "result":
+                        result: Message = shaped(call[0], shape)
                         return result
-                    if call["kind"] == "error":
-                        raise error_from(call)
-                    self._serve(wire, call, data)
+                    if call[0]["kind"] == "error":
+                        raise error_from(call[0])
+                    self._sandbox.reload()
         except DiskError as error:
             if error.code is Code.SANDBOX_FAILED and self.files:
                 raise DiskError(error.code, f"Work on {self.files[0].name} ended early. {error.msg}") from None
             raise
+
+    def survey(self, chain: Chain, declared: str | None) -> list[Message]:
+        """Open and lock every file of a chain. Returns the `format` and `backing_file` of each layer."""
+        shape = {"layers": [{"format": FORMATS, "backing_file": str}]}
+        layers: list[Message] = self.ask("survey", shape, image=self.introduce(chain), format=declared)["layers"]
+        if len(layers) != len(chain.layers):
+            raise DiskError(Code.SANDBOX_FAILED, f"The sandbox miscounted the layers of {chain.layers[0].name}.")
+        return layers
 
     def _file(self, number: object) -> File:
         index: int = shaped(number, int)

@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeVar
 
 from .._protocol.errors import Code, DiskError
 from .._protocol.units import parse_size
+from .._protocol.wire import FORMATS
 from .._sandbox import process
 from . import journal, locks, paths
 from .chain import Chain
@@ -17,8 +18,6 @@ from .files import File
 from .progress import Progress
 
 Result = dict[str, Any]
-
-_FORMATS = ("raw", "qcow2", "vmdk", "vhd", "vhdx")
 
 
 class _Closable(Protocol):
@@ -47,8 +46,8 @@ class Task:
         with self._cleanup:
             limit = self.options.get("rate_limit")
             rate = None if limit is None else parse_size(limit, "rate_limit")
-            self.progress = Progress(None if self.check_mode else self._own_path("progress_file"), rate)
-            self.progress.start()
+            self.progress = Progress(self._own_path("progress_file"), rate)
+            self.progress.start(check_mode=self.check_mode)
             try:
                 result = job(self)
             except DiskError:
@@ -88,8 +87,8 @@ class Task:
         if value is None:
             return None
         name: str = {"vpc": "vhd"}.get(value.lower(), value.lower())
-        if name not in _FORMATS:
-            raise DiskError(Code.UNSUPPORTED, f"{option} {value!r} is not one of {', '.join(_FORMATS)}.")
+        if name not in FORMATS:
+            raise DiskError(Code.UNSUPPORTED, f"{option} {value!r} is not one of {', '.join(FORMATS)}.")
         return name
 
     def policy(self, path: str, named: Iterable[str | None] = ()) -> paths.Policy:

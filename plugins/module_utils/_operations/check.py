@@ -5,9 +5,9 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator
 
-from .._formats.detect import open_image
 from .._formats.device import Host
 from .._formats.image import Report
+from .._formats.registry import open_image
 from .._protocol.patches import Patch
 from .._protocol.wire import Message
 from .change import Change

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from .._formats.chain import open_chain
-from .._formats.detect import HEAD_LENGTH, detect
 from .._formats.device import Host
 from .._formats.dirty import Handover, hand_over
 from .._formats.extents import DATA, UNALLOCATED, Extent, Layer
 from .._formats.image import Changes
+from .._formats.signatures import HEAD_LENGTH, detect
 from .._formats.stack import Stack, differences, first_difference
 from .._protocol.errors import Code
 from .._protocol.patches import Patch
@@ -25,7 +25,8 @@ class Commit(Change):
     empty   it rests directly on the base, under the name `link`, and holds no data
     drop    the host deletes it, and its child, if there is one, rests on the base under the name `link`
 
-    `steps` are `absorb`, `link`, or both. A merge also has `bitmaps`: whether to `prune`, and which are `new`.
+    `steps` are `absorb`, `link`, or both. A merge also has `bitmaps`: whether to `prune`, which are `new`, and
+    whether an empty top may have been `merged_before`. If the base `takes_over`, the VM will write to it.
     Nothing that the top shows is touched until the base holds it durably, so the view never changes.
     """
 
@@ -50,7 +51,7 @@ class Commit(Change):
     def validate(self) -> None:
         for image in self.images[self._top : self._base]:
             image.verify()
-        self._keep_raw_recognisable()
+        self._keep_base_recognisable()
         if not self._request["ignore_snapshots"]:
             self._protect_snapshots()
         for extent in self._changes(0, self._size):
@@ -81,6 +82,8 @@ class Commit(Change):
         return [*self.images[index : self._base], _Merged(self._size, self._all_changes, self._lower)]
 
     def breaks_link(self, index: int, child_format: str) -> bool:
+        if index == self._base and self._request["takes_over"]:
+            return True  # The VM is about to write to it.
         return index == self._base and self.images[index].breaks_link(child_format, self._size) and self._changes_base()
 
     def _absorb(self) -> Iterator[Patch]:
@@ -91,11 +94,14 @@ class Commit(Change):
             yield from child.after_parent_changed(base)
         else:
             yield from base.finish()
-            yield from child.finish()
+            if self._base - 1 not in self._request["lost"]:
+                yield from child.finish()
 
     def _hand_over_bitmaps(self) -> Handover:
         options, bitmaps = self._request["bitmaps"], [image.bitmaps() for image in self.images[self._top :]]
         merged = self._base - self._top
+        if options["merged_before"] and merged == 1 and not self._changes_base():
+            return Handover()  # The VM may have moved to the base since, whose bitmaps are then the newer ones.
         handover = hand_over(bitmaps[:merged], bitmaps[merged:], prune=options["prune"], made_earlier=options["new"])
         return handover if self.images[self._base].accept_bitmaps(handover) else Handover()
 
@@ -104,6 +110,8 @@ class Commit(Change):
         if self._request["lost"] and not self._top and self._size > self._upper.size:
             yield f"{base} is larger than {top} was, and keeps its old content past that size."
         carried = {parts[0].name for parts in self._handover.carried}
+        if not self._changes_base():
+            carried |= {bitmap.name for bitmap in self.images[self._base].bitmaps() if bitmap.is_valid}
         names = {bitmap.name for place in self._request["lost"] for bitmap in self.images[place].bitmaps()}
         if lost := sorted(names - carried):
             yield (
@@ -142,17 +150,17 @@ class Commit(Change):
                     "Delete the snapshot first, or set ignore_snapshots: true.",
                 )
 
-    def _keep_raw_recognisable(self) -> None:
+    def _keep_base_recognisable(self) -> None:
         """A guest can write anything to its disk, including the header of an image."""
         base, child = self.images[self._base], self.images[self._base - 1]
-        if base.format == "raw" and child.backing and not child.backing.format:
+        if base.starts_with_data and child.backing and not child.backing.format:
             after = Stack(self.layers_after(self._base))
             looks_like = detect(after.read(0, HEAD_LENGTH), after.read(max(self._size - SECTOR, 0), SECTOR))
-            if looks_like != "raw":
+            if looks_like not in ("raw", base.format):
                 raise base.device.error(
                     Code.NOT_ALLOWED,
                     f"would look like a {looks_like} image afterwards, and {child.device.name} does not record that it "
-                    "is raw. Record the backing format there first.",
+                    f"is {base.format}. Record the backing format there first.",
                 )
 
 

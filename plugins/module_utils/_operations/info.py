@@ -25,4 +25,8 @@ def describe(host: Host, request: Message) -> Message:
 def survey(host: Host, request: Message) -> Message:
     """Make the host open and lock every file of a chain."""
     images = open_chain(host.device(request["image"]), request["format"])
-    return {"layers": [{"backing_file": image.backing.name if image.backing else ""} for image in images]}
+    return {
+        "layers": [
+            {"format": image.format, "backing_file": image.backing.name if image.backing else ""} for image in images
+        ]
+    }

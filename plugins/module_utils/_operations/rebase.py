@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from .._formats.chain import open_chain
-from .._formats.detect import open_image
 from .._formats.device import Host
 from .._formats.extents import DATA, UNALLOCATED, Extent
 from .._formats.image import Backing, Image, no_changes
+from .._formats.registry import open_image
 from .._formats.stack import Stack, differences, first_difference
 from .._protocol.errors import Code
 from .._protocol.patches import Patch

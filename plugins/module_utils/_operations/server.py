@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 from collections.abc import Callable
 
+from .._formats import registry
 from .._formats.device import Host
 from .._protocol.errors import Code, DiskError
 from .._protocol.wire import Message, Wire
@@ -12,6 +13,7 @@ from . import dependents, info, measure
 from .change import Change
 from .check import Check
 from .commit import Commit
+from .finish import Finish
 from .forecast import forecast
 from .rebase import Rebase
 from .resize import Resize
@@ -21,6 +23,7 @@ _CHANGES: dict[str, Callable[[Host, Message], Change]] = {
     "commit": Commit,
     "rebase": Rebase,
     "check": Check,
+    "finish": Finish,
 }
 
 
@@ -55,11 +58,17 @@ _HANDLERS: dict[str, Callable[[Host, Message], Message]] = {
 }
 
 
+def load_all_formats() -> None:
+    registry.load_all()
+
+
 def serve(wire: Wire) -> None:
     while True:
         request = wire.receive()[0]
         try:
             wire.send("result", **_HANDLERS[request["kind"]](Host(wire), request))
+        except registry.NotLoadedError:
+            wire.send("reload")
         except DiskError as error:
             wire.send_error(error)
         except MemoryError:

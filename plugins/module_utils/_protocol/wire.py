@@ -8,7 +8,7 @@ The sandbox first says `ready`. The host then sends requests, one at a time. Whi
     apply     patches              not answered, so planning goes on while the host copies
     progress                       not answered; it holds off the watchdog
 
-and ends with `result` or `error`.
+and ends with `result` or `error`, or with `reload` if it has to be started again with all formats.
 """
 
 from __future__ import annotations
@@ -25,6 +25,8 @@ Message = dict[str, Any]
 
 MAX_FIELDS = 32 * MIB
 MAX_DATA = 16 * MIB
+
+FORMATS = ("raw", "qcow2", "vmdk", "vhd", "vhdx")
 
 BACKING = "backing file"
 PART = "data file"

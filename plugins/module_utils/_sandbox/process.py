@@ -19,7 +19,12 @@ from . import limits, worker
 KVM_DEVICE = "/dev/kvm"
 
 _PACKAGES = {"_cffi_backend": "cffi", "construct": "construct"}
-_BOOTSTRAP = "import importlib, sys; sys.path[:] = sys.argv[4:]; importlib.import_module(sys.argv[3]).main()"
+_BOOTSTRAP = """
+import gc, importlib, sys
+gc.disable()
+sys.path[:] = sys.argv[5:]
+importlib.import_module(sys.argv[4]).main()
+"""
 
 
 class Sandbox:
@@ -27,12 +32,25 @@ class Sandbox:
 
     def __init__(self, kind: str, program: str = worker.__name__) -> None:
         self.kind = kind
+        self._program = program
+        self._start("common")
+
+    def reload(self) -> None:
+        """Start again, with all formats. Raises ValueError if that has been done."""
+        if self._formats == "all":
+            raise ValueError("a second request to reload")
+        self.close()
+        self._start("all")
+
+    def _start(self, formats: str) -> None:
+        self._formats = formats
+        arguments = [self.kind, str(os.getpid()), formats, self._program, *_import_roots()]
         self._socket, theirs = socket.socketpair()
         with theirs:
             for end in (self._socket, theirs):
                 end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 * MIB)  # Fewer exits from the guest.
             self._process = subprocess.Popen(
-                [sys.executable, "-I", "-S", "-c", _BOOTSTRAP, kind, str(os.getpid()), program, *_import_roots()],
+                [sys.executable, "-I", "-S", "-c", _BOOTSTRAP, *arguments],
                 stdin=theirs.fileno(),
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.PIPE,
@@ -51,7 +69,7 @@ class Sandbox:
             self.close()
             if isinstance(error, MissingLibraryError):
                 raise
-            raise _unavailable(kind, error.msg) from None
+            raise _unavailable(self.kind, error.msg) from None
 
     @contextlib.contextmanager
     def conversation(self) -> Iterator[Wire]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import locale
 import os
 import resource
@@ -20,9 +21,11 @@ PR_SET_PDEATHSIG = 1
 
 def main() -> NoReturn:
     # The module's own process imports this file for its name, and must not load the parsers.
-    from .._operations.server import serve
+    from .._operations import server
 
-    run(serve)
+    if sys.argv[3] == "all":
+        server.load_all_formats()
+    run(server.serve)
 
 
 def run(serve: Callable[[Wire], None]) -> NoReturn:
@@ -45,6 +48,8 @@ def run(serve: Callable[[Wire], None]) -> NoReturn:
 
     try:
         _let_go(parent)
+        gc.freeze()  # In the guest, the first touch of each page is slow, and a collection would touch them all.
+        gc.enable()
         system_calls = seccomp.Filter()
         if kind == "kvm":
             from .kvm import launcher

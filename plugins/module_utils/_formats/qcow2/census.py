@@ -107,7 +107,8 @@ class Census:
         owners = [("L1 table", image.active.l1_offset, image.active.l1_size)]
         owners += [(f"L1 table of snapshot {s.name!r}", s.l1_offset, s.l1_size) for s in image.snapshots]
         for what, offset, size in owners:
-            self._claim(what, offset, size * WORD)
+            if not self._claim(what, offset, size * WORD):
+                continue
             for index, count, entry in image.active.codec.l1_runs(self._header.device.read(offset, size * WORD)):
                 if fault := image.active.codec.l1_fault(entry):
                     self._damaged(f"entry {index} of its {what} {fault}", count)
@@ -123,7 +124,8 @@ class Census:
         self._claim("bitmap directory", directory.offset, directory.length)
         for bitmap in directory.bitmaps:
             what = f"bitmap {bitmap.name!r}"
-            self._claim(f"table of {what}", bitmap.table_offset, bitmap.table_size * WORD)
+            if not self._claim(f"table of {what}", bitmap.table_offset, bitmap.table_size * WORD):
+                continue
             table = self._header.device.read(bitmap.table_offset, bitmap.table_size * WORD)
             for index, count, entry in runs(table, lambda entry: self._cluster if entry & OFFSET_MASK else 0):
                 if entry in (0, layout.BITMAP_ALL_ONES):
@@ -244,11 +246,15 @@ class Census:
                     self.report.image_end_offset = max(self.report.image_end_offset, end)
             cluster += length
 
-    def _claim(self, what: str, offset: int, length: int) -> None:
-        """Count metadata that has one user and its clusters to itself."""
+    def _claim(self, what: str, offset: int, length: int) -> bool:
+        """Count metadata that has one user and its clusters to itself. False if they are taken already."""
         region = _Region(what, offset // self._cluster, div_up(length, self._cluster))
+        is_free = self.counts.free_run(region.first, region.clusters) == region.clusters
+        if not is_free:
+            self._damaged(f"its {what} at {offset:#x} overlaps something else", 0)
         self.counts.add(region.first, region.clusters)
         self._regions.append(region)
+        return is_free
 
     def _inside(self, what: str, first: int, clusters: int) -> int:
         """How many of these clusters the file has. The others are reported."""

@@ -83,15 +83,17 @@ class Header:
             self.extensions[place : place + 1] = [] if data is None else [(kind, data)]
 
         fields_now, final = self._build(self.extensions)
-        if len(final) > self.cluster_size or fields_now["backing_file_size"] > layout.MAX_BACKING_NAME:
-            raise self.device.error(
-                Code.LIMIT_EXCEEDED, f"has no room in its header for the backing file name {self.backing_name!r}."
-            )
         spare = round_up(max(self._end, len(final)), SECTOR)
         padding = spare - self.fields["header_length"] - _EXTENSION_HEAD
         detour = self._build([(layout.EXT_PADDING, bytes(max(padding, 0))), *self.extensions])[1]
-        if len(final) <= SECTOR or len(detour) > self.cluster_size or padding < spare - SECTOR:
-            yield from self._write(0, final)  # Too short to need the detour, or too long to allow it.
+        fits = len(final) <= SECTOR or (len(detour) <= self.cluster_size and padding >= spare - SECTOR)
+        if not fits or fields_now["backing_file_size"] > layout.MAX_BACKING_NAME:
+            raise self.device.error(
+                Code.LIMIT_EXCEEDED,
+                f"has no room to change its header safely, with the backing file name {self.backing_name!r}.",
+            )
+        if len(final) <= SECTOR:
+            yield from self._write(0, final)
         else:
             yield from self._write(spare, detour[spare:])
             yield from self._write(0, detour[:SECTOR])

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from ..._protocol.errors import Code
 from ..._protocol.patches import Patch, Sync, Truncate, Write
 from ..._protocol.units import div_up, round_up, show_size
+from ..._protocol.wire import FORMATS
 from ..dirty import Handover
-from ..extents import ZERO, Extent
-from ..image import Backing, Changes, no_changes
+from ..image import Backing, Changes, no_changes, with_zeros
 from ..runs import WORD
+from ..signatures import detect_in
 from ..stack import Stack
 from . import flags, layout
 from .census import Census
@@ -27,6 +28,11 @@ def verified(image: Metadata) -> Census:
     device = image.header.device
     if image.header.has(layout.CORRUPT):
         raise device.error(Code.CORRUPT, "is marked as corrupt. Run image_check on it with repair: all.")
+    data = image.active.data
+    if data is not device and (found := detect_in(data)) != "raw" and found in FORMATS:
+        raise device.error(
+            Code.NOT_ALLOWED, f"names {data.name} as its data file, but that looks like a {found} image of its own."
+        )
     census = Census(image)
     if census.damage:
         raise device.corrupt(census.damage)
@@ -85,7 +91,10 @@ class Writer:
         yield from self._tracking.mark(changes)
         yield from self._make_room(size)
         remap = Remap(self._active, self._refcounts, below, preallocation)
-        yield from remap.write(self._with_zeros(changes, old_size, size))
+        end = (
+            round_up(size, self._header.cluster_size) if size > old_size else size
+        )  # A whole last cluster needs no data.
+        yield from remap.write(with_zeros(changes, old_size, end))
         if size > old_size:
             yield from self._refcounts.finish()
             yield from self._tracking.set_size(size, changes)
@@ -143,19 +152,6 @@ class Writer:
                 "has internal snapshots in the version 2 layout, which qemu cannot revert to after a resize. "
                 "Upgrade it with `qemu-img amend -o compat=1.1`, or delete the snapshots.",
             )
-
-    def _with_zeros(self, changes: Changes, old_size: int, size: int) -> Iterator[Extent]:
-        """The changes, and zeros for the rest of the added range up to the end of its last cluster."""
-        yield from changes(0, old_size)
-        if size > old_size:
-            position = old_size
-            for extent in changes(old_size, size):
-                if position < extent.start:
-                    yield Extent(position, extent.start, ZERO)
-                yield extent
-                position = extent.end
-            if position < (end := round_up(size, self._header.cluster_size)):
-                yield Extent(position, end, ZERO)
 
     def _make_room(self, size: int) -> Iterator[Patch]:
         """Let the L1 table, and any data file, cover `size`."""

@@ -17,24 +17,23 @@ from ..._protocol.units import KIB, MIB, SECTOR, round_down, round_up
 from ..device import Device
 from ..extents import DATA, ZERO, Extent, store, without_holes
 from ..image import Changes, Report
+from ..signatures import GROWING_VHD, may_be_growing_vhd
 from ..stack import Stack
 from .disk import Disk, last_sector
 from .footer import Footer
 
-_TELLTALE = 723 * SECTOR
-"""The length of a growing file, modulo 1 MiB. No size that people choose is an odd number of sectors."""
 _UNTRUSTED = 64 * KIB
 """The largest filesystem block: this much may be stale where a write was lost."""
 
 
 def is_interrupted_growth(device: Device) -> bool:
     """Whether a file that seems to be raw is a fixed VHD whose last sector was lost."""
-    return _has_telltale(device) and lost_footer(device) is not None
+    return may_be_growing_vhd(device) and lost_footer(device) is not None
 
 
 def lost_footer(device: Device) -> Footer | None:
     """The footer of a fixed disk that only zeros follow."""
-    is_ours = _has_telltale(device)
+    is_ours = may_be_growing_vhd(device)
     for start, end in reversed(list(device.stored(0, device.length - (_UNTRUSTED if is_ours else 0)))):
         for high in range(end, start, -MIB):
             low = max(start, high - MIB)
@@ -44,10 +43,6 @@ def lost_footer(device: Device) -> Footer | None:
                 is_placed = footer.size == offset or (is_ours and footer.size < offset)
                 return footer if footer.is_fixed and is_placed else None
     return None
-
-
-def _has_telltale(device: Device) -> bool:
-    return not device.is_block and device.length % MIB == _TELLTALE
 
 
 class Fixed(Disk):
@@ -78,7 +73,7 @@ class Fixed(Disk):
             self._require_resizable(size)
         yield from self._mend()
         if size is not None and size > self._last:
-            self._last = round_up(size, MIB) + _TELLTALE - SECTOR
+            self._last = round_up(size, MIB) + GROWING_VHD - SECTOR
             yield Write(number, self._last, self.footer.data)
             yield Sync()  # Only now may the old footer go.
         if size is not None and size > old:

@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from ..._protocol.errors import Code
 from ..._protocol.patches import Copy, Discard, Patch, Zero
 from ..._protocol.units import MIB, round_up, show_size
-from ..extents import ZERO, Extent
-from ..image import Changes
+from ..image import Changes, with_zeros
 from ..runs import WORD
 from ..stack import Stack
 from . import layout
@@ -45,7 +44,7 @@ class Writer:
         blocks = Blocks(image, self._census, journal, bat_offset, below, preallocation)
         if image.metadata.is_fixed or preallocation != "off":
             yield from blocks.reserve(size)
-        yield from blocks.write(_with_zeros(changes, image.size, size), size)
+        yield from blocks.write(with_zeros(changes, image.size, size), size)
         if grows:
             journal.put(*image.metadata.edit_size(size))
         yield from journal.close()
@@ -129,17 +128,3 @@ class Writer:
                     self._journal.put(offset + at, table[at : at + PAGE])
         self._tables = [table, table]
         yield from self._journal.commit()
-
-
-def _with_zeros(changes: Changes, old_size: int, size: int) -> Iterator[Extent]:
-    """The changes, and zeros for the rest of the added range."""
-    yield from changes(0, old_size)
-    if size > old_size:
-        position = old_size
-        for extent in changes(old_size, size):
-            if position < extent.start:
-                yield Extent(position, extent.start, ZERO)
-            yield extent
-            position = extent.end
-        if position < size:
-            yield Extent(position, size, ZERO)

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from ..._protocol.errors import Code, DiskError
 from .. import locks, paths
 from ..files import File
+from ..journal import Journal
 from ..plan import Plan
 from ..session import Session
 from ..task import Result, Task
@@ -25,17 +26,16 @@ def finished_base(task: Task) -> Result | None:
 
 
 class Descent:
-    """The chain of `path`, or what is left of it from `start` down, open and locked."""
+    """The chain of `path`, open and locked. If the merge in `record` has deleted `path`, the chain of its base."""
 
-    def __init__(self, task: Task, start: str | None = None) -> None:
+    def __init__(self, task: Task, record: Journal | None = None) -> None:
         self._task = task
-        self.chain = task.open(locks.WRITER, start)
+        self.chain = task.open(locks.WRITER, record.base if record else None)
         self.layers = self.chain.layers
         self.folder = paths.folder_of(task.path("path") or "")
-        session = Session(task.sandbox)
-        request = {"image": session.introduce(self.chain), "format": None if start else task.format()}
-        surveyed = session.ask("survey", {"layers": [{"backing_file": str}]}, **request)["layers"]
-        self._references = dict(enumerate(layer["backing_file"] for layer in surveyed))
+        surveyed = Session(task.sandbox).survey(self.chain, record.base_format if record else task.format())
+        self.formats: list[str] = [layer["format"] for layer in surveyed]
+        self._references: list[str] = [layer["backing_file"] for layer in surveyed]
 
     def named(self, option: str) -> int | None:
         """The place of the layer that an option names."""
@@ -86,6 +86,7 @@ class Descent:
                 f"{self.layers[base].name} is outside the folder of {self.layers[0].name}, "
                 "so other images may rest on it. To write to it all the same, name it in base.",
             )
+        self.layers[base].require_unprotected()
         for place in lost:
             self.layers[place].lock(locks.WRITER)
             self._task.require_legal(self.layers[place])
@@ -97,6 +98,7 @@ class Descent:
             "steps": ["absorb", "link"],
             "lost": list(lost),
             "bitmaps": bitmaps,
+            "takes_over": bitmaps is not None and not top and not resumes,
             "link": None if relinked is None else self._link(relinked, base),
             "ignore_snapshots": self._task.options["ignore_snapshots"],
         }
@@ -118,7 +120,7 @@ class Descent:
             file.sync()
 
     def _link(self, child: int, base: int) -> str:
-        reference: str = self._references.get(child, "")
+        reference = self._references[child]
         if base == child + 1:
             return reference
         return paths.reference_to(

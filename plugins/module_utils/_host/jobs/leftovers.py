@@ -34,38 +34,35 @@ class Leftovers:
                 self._take(layer, was_active=record is not None and not record.child and not number)
 
     def _take(self, layer: list[Entry], *, was_active: bool) -> None:
-        image, files = layer[0].name, []
-        for name, proof in (entry for entry in layer if os.path.exists(entry.name)):
-            file = self._open(name, image)
-            if file and proof != journal.proof_of(file):
-                if was_active:
-                    raise DiskError(
-                        Code.WOULD_LOSE_DATA,
-                        f"{name} may hold data that {self._chain.layers[0].name} lacks: its merge did not finish, or "
-                        f"it has been written since. Run image_merge again with {image} as path.",
-                    )
-                self._task.warnings.append(f"{name} was not deleted: it is not provably the layer that was merged.")
-                file = None
-            if not file:
-                self.spared.append(image)
-                return
-            files.append(file)
+        image = layer[0].name
+        present = [entry for entry in layer if os.path.exists(entry.name)]
+        files = [self._task.keep_open(File(name, paths.Policy(name, []))) for name, _proof in present]
         for file in files:
+            file.lock(locks.READER)  # Nothing may write to it between its proof and its deletion.
+        doubtful = next((file for file, entry in zip(files, present) if entry.proof != journal.proof_of(file)), None)
+        if doubtful and was_active:
+            raise DiskError(
+                Code.WOULD_LOSE_DATA,
+                f"{doubtful.name} may hold data that {self._chain.layers[0].name} lacks: its merge did not finish, or "
+                f"it has been written since. Run image_merge again with {image} as path.",
+            )
+        if doubtful:
+            self._task.warnings.append(f"{image} was not deleted: it is not provably the layer that was merged.")
+        if doubtful or not all(self._is_ours(file, image) for file in files):
+            self.spared.append(image)
+            return
+        for file in files:
+            file.lock(locks.WRITER)
             file.require_deletable()
         self.files += files
         self.layers.append(layer)
         self.removed += [image] if os.path.exists(image) else []
 
-    def _open(self, name: str, image: str) -> File | None:
-        """None unless it lies in the folder of `path`, or beside a layer that the task names."""
+    def _is_ours(self, file: File, image: str) -> bool:
+        """Whether it lies in the folder of `path`, or beside a layer that the task names, and is not in the chain."""
         named = [os.path.realpath(path) for path in map(self._task.path, ("path", "top")) if path]
         folders = {paths.folder_of(self._task.path("path") or "")}
         if os.path.realpath(image) in named:
             folders.add(os.path.dirname(os.path.realpath(image)))
-        if not os.path.isfile(name) or os.path.dirname(os.path.realpath(name)) not in folders:
-            return None
-        file = self._task.keep_open(File(name, paths.Policy(name, folders)))
-        if file.folder not in folders or any(file.identity == own.identity for own in self._chain.files):
-            return None
-        file.lock(locks.WRITER)
-        return file
+        is_needed = any(file.identity == own.identity for own in self._chain.files)
+        return file.folder in folders and not file.is_block and not is_needed

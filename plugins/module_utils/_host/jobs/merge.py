@@ -18,6 +18,7 @@ from ..._protocol.errors import Code, DiskError
 from .. import dependents, journal
 from ..files import File
 from ..journal import Entry, Journal
+from ..plan import Plan
 from ..task import Result, Task
 from .descent import Descent, files_of, finished_base
 from .leftovers import Leftovers
@@ -30,7 +31,7 @@ def run(task: Task) -> Result:
     path = task.path("path") or ""
     if (keep == 0 or task.path("top") == path) and not os.path.exists(path):
         if record := _journal_of_deleted(task, path):
-            return _Merge(task, Descent(task, record.base)).finish_only()
+            return _Merge(task, Descent(task, record)).finish_only()
         if done := finished_base(task):
             chain = [layer["path"] for layer in (done, *done.get("chain", []))]
             return _result(chain, chain, done["file_size"])
@@ -76,7 +77,9 @@ class _Merge:
         # A VM's own layer that outlives its merge is emptied, or merging it again would undo newer writes to the base.
         outlives = not top and (task.options["defer_delete"] or self._layers[0] not in removed)
         earlier = self._record.new_bitmaps if self._record and not self._is_relinked(self._record) else []
-        bitmaps = {"prune": task.options["prune_bitmaps"], "new": earlier}
+        is_proven = bool(self._record and self._record.layers and self._record.layers[0][0].proof)
+        merged_before = not top and (is_proven or self._layers[0] not in removed)
+        bitmaps = {"prune": task.options["prune_bitmaps"], "new": earlier, "merged_before": merged_before}
         plan = descent.plan(top, base, "empty" if outlives else "drop", merged, bitmaps, resumes=bool(self._record))
         dependents.require_none(task, descent.chain, plan, removed, self._leftovers.files)
         plan.require_space()
@@ -86,9 +89,10 @@ class _Merge:
             else journal.location_for(self._layers[base], task.state_dir),
             path=self._layers[0].name,
             base=self._layers[base].name,
+            base_format=descent.formats[base],
             child=self._layers[top - 1].name if top else None,
             new_bitmaps=plan.result["new_bitmaps"],
-            layers=self._entries(merged, proven=False),
+            layers=self._entries(merged, proven=range(0)),
         )
         record.require_writable()
         before = descent.names()
@@ -102,10 +106,10 @@ class _Merge:
             self._save(record)
         usage = sum(file.usage for file in files_of(removed))  # Keeping a parent link may still add to it.
         plan.perform("merge", steps=["absorb"])
-        self._prove(record, merged)
+        self._prove(record, merged, merged[1:] if outlives and plan.writes else merged)
         plan.perform("finalize", steps=["link"])
         if outlives:
-            self._prove(record, merged)
+            self._prove(record, merged, merged)
         return self._destroy(record, result, removed, usage)
 
     def finish_only(self, base: int = 0) -> Result:
@@ -117,6 +121,10 @@ class _Merge:
         self._require_same_merge(range(0), self._record_base)
         dependents.require_none(self._task, self._descent.chain, None, (), self._leftovers.files)
         self._record.require_writable()
+        child = self._descent.chain.place_of(self._record.child) if self._record.child else None
+        if child is not None and self._descent.is_ours(child):  # Its new link may be in effect, yet not tidied away.
+            request = {"change": "finish", "place": child}
+            Plan(self._task, self._descent.chain, [self._layers[child]], request, {}).perform("finalize")
         return self._destroy(self._record, result, [], 0)
 
     def _destroy(self, record: Journal, result: Result, removed: Sequence[File], usage: int) -> Result:
@@ -156,16 +164,16 @@ class _Merge:
     def _is_relinked(self, record: Journal) -> bool:
         return all(self._descent.chain.place_of(layer[0].name) is None for layer in record.layers)
 
-    def _entries(self, merged: range, *, proven: bool) -> list[list[Entry]]:
-        layers = [self._layers[place] for place in merged]
-        entries = [
-            [Entry(file.name, journal.proof_of(file) if proven else None) for file in files_of([layer]) or [layer]]
-            for layer in layers
-        ]
+    def _entries(self, merged: range, proven: range) -> list[list[Entry]]:
+        def entry(place: int, file: File) -> Entry:
+            return Entry(file.name, journal.proof_of(file) if place in proven else None)
+
+        layers = ((place, self._layers[place]) for place in merged)
+        entries = [[entry(place, file) for file in files_of([layer]) or [layer]] for place, layer in layers]
         return entries + self._leftovers.layers
 
-    def _prove(self, record: Journal, merged: range) -> None:
-        record.layers = self._entries(merged, proven=True)
+    def _prove(self, record: Journal, merged: range, proven: range) -> None:
+        record.layers = self._entries(merged, proven)
         self._save(record)
 
     def _save(self, record: Journal) -> None:

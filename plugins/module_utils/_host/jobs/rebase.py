@@ -31,7 +31,9 @@ def run(task: Task) -> Result:
     chain = task.open(locks.WRITER, named=[parent])
     image = chain.layers[0]
     if not unsafe:
-        _survey(task, chain, task.format())
+        surveyed = Session(task.sandbox).survey(chain, task.format())
+        if parent and not declared and (place := chain.place_of(parent)):
+            declared = surveyed[place]["format"]  # What the chain records beats detection.
     others, shared = {}, None
     if parent and (os.path.exists(parent) or not (unsafe and declared)):
         others["parent"] = task.keep_open(Chain(parent, task.policy(image.name, [parent])))
@@ -56,15 +58,10 @@ def run(task: Task) -> Result:
     }
 
 
-def _survey(task: Task, chain: Chain, declared: str | None) -> None:
-    session = Session(task.sandbox)
-    session.ask("survey", {}, image=session.introduce(chain), format=declared)
-
-
 def _join(task: Task, old: Chain, new: Chain, declared: str | None) -> tuple[int, int] | None:
     """Open and lock the new parent's chain. Returns its place, and the old chain's, at which the two meet."""
     try:
-        _survey(task, new, declared)
+        Session(task.sandbox).survey(new, declared)
     except DiskError:
         if not task.options["unsafe"]:  # An unsafe rebase is how a broken chain is mended, a layer at a time.
             raise

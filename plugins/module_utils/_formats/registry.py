@@ -1,0 +1,73 @@
+"""The formats, and opening an image as one of them.
+
+Nothing can be imported inside the sandbox, and under Ansible every import is compiled afresh. So a worker starts with
+raw and qcow2 alone, and is started again with all formats if it meets another.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._protocol.errors import Code
+from .._protocol.wire import FORMATS
+from .device import Device
+from .image import Image
+from .options import Options
+from .qcow2.image import Qcow2
+from .qcow2.measure import Qcow2Target
+from .raw import Raw, RawTarget
+from .signatures import detect_in, may_be_growing_vhd
+from .target import Target
+
+
+class Format(NamedTuple):
+    open: Callable[[Device], Image]
+    target: Callable[[Options], Target]
+    claims: Callable[[Device], bool] = lambda _device: False
+    """Whether a file that seems to be raw is its own after all."""
+
+
+class NotLoadedError(Exception):
+    """The format is supported, but not by this worker."""
+
+
+_LOADED = {"raw": Format(Raw, RawTarget), "qcow2": Format(Qcow2, Qcow2Target)}
+_ALIASES = {"vpc": "vhd", "file": "raw", "host_device": "raw"}
+
+
+def load_all() -> None:
+    from .vhd.fixed import is_interrupted_growth
+    from .vhd.image import Vhd
+    from .vhd.measure import VhdTarget
+    from .vhdx.image import Vhdx
+    from .vhdx.measure import VhdxTarget
+    from .vmdk.image import Vmdk
+    from .vmdk.measure import VmdkTarget
+
+    _LOADED["vmdk"] = Format(Vmdk, VmdkTarget)
+    _LOADED["vhd"] = Format(Vhd, VhdTarget, is_interrupted_growth)
+    _LOADED["vhdx"] = Format(Vhdx, VhdxTarget)
+
+
+def lookup(name: str) -> Format:
+    if name not in _LOADED:
+        raise NotLoadedError
+    return _LOADED[name]
+
+
+def open_image(device: Device, declared: str | None) -> Image:
+    """`declared` is the user's word, or a child's. It beats detection."""
+    if declared:
+        name = _ALIASES.get(declared.lower(), declared.lower())
+    else:
+        name = detect_in(device)
+        if name == "raw" and may_be_growing_vhd(device) and lookup("vhd").claims(device):
+            name = "vhd"
+    if name not in FORMATS:
+        raise device.error(
+            Code.UNSUPPORTED,
+            f"has the format {name}, which is not supported. Convert it to one of {', '.join(FORMATS)}. "
+            "If it is a raw disk that only looks like this, set format: raw.",
+        )
+    return lookup(name).open(device)
