@@ -7,6 +7,7 @@ int ioctl(int fd, unsigned long request, ...);
 int fallocate64(int fd, int mode, int64_t offset, int64_t length);
 int sync_file_range(int fd, int64_t offset, int64_t length, unsigned int flags);
 void *mmap(void *address, size_t length, int protection, int flags, int fd, long offset);
+int mallopt(int parameter, int value);
 int madvise(void *address, size_t length, int advice);
 struct iovec { uintptr_t base; size_t length; };
 ssize_t pwritev(int fd, const struct iovec *vectors, int count, long offset);

@@ -186,10 +186,10 @@ def test_a_table_that_many_snapshots_claim_is_read_once(qemu, engine):
     disk.poke(M, (word(2 * M) + (4 * M).to_bytes(4, "big")).ljust(40, b"\0") * count)
     os.truncate(disk.poke(60, count.to_bytes(4, "big") + word(M)), 34 * M)
 
-    with mock.patch.object(os, "pread", wraps=os.pread) as reads:
+    with mock.patch.object(os, "preadv", wraps=os.preadv) as reads:
         assert "overlaps" in engine.refused("corrupt", "image_resize", path=disk, size="2M").msg
 
-    assert sum(call.args[1] for call in reads.call_args_list) < 40 * M
+    assert sum(len(call.args[1][0]) for call in reads.call_args_list) < 40 * M
 
 
 def test_a_header_that_cannot_change_atomically_is_left_alone(qemu, engine):

@@ -1,11 +1,16 @@
-"""Memory does not grow with the disk."""
+"""Large and scattered images: what they cost in memory, reads and page cache."""
 
 import os
+import random
 import subprocess
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
+import pytest
+from ansible_collections.hermetic.disk.plugins.module_utils._host.executor import Executor
+from support import qcow2
 from support.qemu import G, K, M, T
 
 SIZE = 4 * T if os.environ.get("LONG") else 256 * G
@@ -46,3 +51,74 @@ def test_a_fully_mapped_disk(qemu, run):
     assert base.holds(SIZE // 4, M, 1)
     assert base.check().clean
     assert base.length < SIZE // 2 + G
+
+
+def bytes_read(runner, module, **options):
+    with mock.patch.object(os, "preadv", wraps=os.preadv) as reads:
+        runner(module, **options)
+    return sum(len(call.args[1][0]) for call in reads.call_args_list)
+
+
+@pytest.mark.parametrize("cluster_size", [16 * K, 64 * K])
+def test_growing_does_not_read_what_the_image_holds(qemu, engine, cluster_size):
+    size = cluster_size * M  # 8 MiB of L2 tables.
+    disk = qemu.create("disk", size, preallocation="metadata", cluster_size=cluster_size).add_bitmap("backup")
+    disk.write(size - K, K, 1)
+
+    assert bytes_read(engine, "image_resize", path=disk, size=80 * size) < 3 * M
+
+    assert disk.write(80 * size - K, K, 2).holds(size - K, K, 1)
+    assert disk.holds(size, M, 0)
+    assert disk.check().clean
+    assert disk.dirty_ranges("backup") == [(size - 64 * K, size), (80 * size - 64 * K, 80 * size)]
+
+
+def test_a_large_image_that_was_cut_off_or_has_a_stale_tail_gets_the_full_look(qemu, engine):
+    disk = qemu.create("disk", 64 * G, preallocation="metadata").write(64 * G - 64 * K, 64 * K, 1)
+    disk.img("resize", "--shrink", disk, 64 * G - K)
+    engine("image_resize", path=disk, size="65G")
+    assert disk.holds(64 * G - K, M, 0)
+
+    os.truncate(disk, disk.length - 64 * K)
+    assert "cut off" in engine.refused("corrupt", "image_resize", path=disk, size="8T").msg
+
+
+@pytest.mark.parametrize("preallocation", ["off", "metadata"])
+def test_scattered_clusters_are_counted_and_measured_like_qemu(qemu, engine, preallocation):
+    disk = qemu.create("disk", 32 * M, preallocation=preallocation, cluster_size=16 * K)
+    dice = random.Random(1)
+    kinds = ["write {} 16k", "write {} 16k", "write {} 4k", "write -z {} 16k"]
+    disk.io(*(dice.choice(kinds).format(cluster * 16 * K) for cluster in dice.sample(range(2048), 300)))
+    table = qcow2.l2(disk)
+    entries = disk.path.read_bytes()[table : table + 16 * K]
+    words = [entries[at : at + 8] for at in range(0, len(entries), 8)]
+    disk.poke(table, b"".join(dice.sample(words, len(words))))
+
+    for cluster_size in (4 * K, M):
+        ours = engine("image_measure", path=disk, target_options={"cluster_size": cluster_size})
+        assert ours.required == disk.measure(cluster_size=cluster_size)[0]
+    assert engine("image_check", path=disk).clean
+    last = next(at for at in range(table + 16 * K - 8, table, -8) if disk.peek(at) >> 63)
+    found = engine.refused("corrupt", "image_check", path=disk.poke(last, b"\0"))
+    assert (found.corruptions, found.leaks) == disk.check()[:2] == (1, 0)
+
+
+def test_a_commit_leaves_the_page_cache_to_the_running_vms(qemu, engine):
+    def cached(disk):
+        return int(subprocess.check_output(["fincore", "--bytes", "--noheadings", "--output", "RES", disk]))
+
+    template = qemu.create("template", 256 * M).write(0, 8 * M, 1)
+    base = template.overlay("base")
+    top, most, write = base.overlay("top").write(0, 256 * M, 2), [], Executor._wrote
+
+    def watch(executor, fd, length):
+        os.fdatasync(fd)  # As on a disk that keeps up.
+        most.append(cached(base))
+        write(executor, fd, length)
+
+    with template.served("--read-only"), mock.patch.object(Executor, "_wrote", watch):
+        engine("image_commit", path=top, overlay="keep")
+
+    assert max(most) < 100 * M
+    assert cached(base) + cached(top) < M
+    assert cached(template) >= 8 * M

@@ -2,6 +2,7 @@
 
 import struct
 from collections import Counter
+from itertools import groupby
 
 from ansible_collections.hermetic.disk.plugins.module_utils._formats import runs
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.qcow2.counts import CHUNK, Counts
@@ -54,3 +55,21 @@ def test_counts_survive_widening_and_deflation(additions):
     assert counts.end() == max(model, default=-1) + 1
     for first, _clusters, _delta in additions:
         assert counts.next_free(first) == next(c for c in range(first, 5 * CHUNK) if c not in model)
+
+
+@given(st.lists(st.tuples(st.sampled_from([0, 1, 255]), LENGTHS), max_size=8))
+def test_equal_runs(pieces):
+    values = [value for value, length in pieces for _ in range(length)]
+
+    assert list(runs.equal_runs(bytearray(values))) == [(len(list(run)), value) for value, run in groupby(values)]
+
+
+@given(st.lists(st.integers(0, (1 << 64) - 1), min_size=1), st.booleans())
+def test_fields(words, all_allowed):
+    allowed, mask = (1 << 63) | (1 << 56) - 512, (1 << 56) - 65536
+    words = [word & allowed for word in words] if all_allowed else words
+
+    found = runs.fields(struct.pack(f">{len(words)}Q", *words), allowed, mask, 16)
+
+    expected = None if any(word & ~allowed for word in words) else [(word & mask) >> 16 for word in words]
+    assert (found and list(found)) == expected

@@ -128,13 +128,14 @@ def _use(draw, layer, options):
 
 
 def _compress(layer, cluster, offset, data):
-    """qemu only compresses into clusters that have no storage, and a discard does not always achieve that."""
+    """qemu only compresses into clusters that have no storage yet. Others get the same bytes plainly."""
     start = offset // cluster * cluster
     end = min(start + min(-(-len(data) // cluster), 6) * cluster, len(layer.content))
-    stored = (extent for extent in layer.disk.own_map() if extent["data"] or "offset" in extent)
-    if not any(e["start"] < -(-end // cluster) * cluster and e["start"] + e["length"] > start for e in stored):
-        layer.content[start:end] = data = pattern(data[0], end - start)
+    layer.content[start:end] = data = pattern(data[0], end - start)
+    try:
         layer.disk.put(start, data, "-c")
+    except AssertionError:
+        layer.disk.put(start, data)
 
 
 def assert_covers(ranges, before, after):

@@ -7,14 +7,12 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 
 from .._protocol.patches import Allocate, Copy, Delete, Discard, Fill, Patch, Sync, Truncate, Write, Zero, end_of
-from .._protocol.units import MIB
 from .files import File, explained
+from .page_cache import PageCache
 from .progress import Progress
 
 FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE = 0x01, 0x02, 0x10
-SYNC_FILE_RANGE_WRITE = 2
 
-_WRITE_BACK = 8 * MIB
 _REFUSALS = (errno.EXDEV, errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS, errno.EPERM, errno.ENODEV)
 """How a filesystem, a device or a container says that it does not do a call."""
 
@@ -30,7 +28,7 @@ class Executor:
         self._allowances = allowances
         self._progress = progress
         self._unsynced: set[File] = set()
-        self._unflushed = 0
+        self._cache = PageCache()
         self._known_data: dict[File, tuple[int, int]] = {}
         self.has_written = False
 
@@ -57,6 +55,11 @@ class Executor:
     def sync(self) -> None:
         while self._unsynced:
             self._unsynced.pop().sync()
+
+    def finish(self) -> None:
+        self.sync()
+        for file in self._files:
+            self._cache.done_with(file)
 
     def _apply(self, patch: Patch, file: File, fd: int) -> None:
         if isinstance(patch, Write):
@@ -88,7 +91,9 @@ class Executor:
             self._zero(file, fd, position, low + shift)
             self._progress.advance(low + shift - position, is_free=True)
             while low < high:
-                low += self._copy_some(source, low, fd, low + shift, min(high - low, self._progress.step))
+                copied = self._copy_some(source, low, fd, low + shift, min(high - low, self._progress.step))
+                self._cache.done_with(source, low, copied)
+                low += copied
             position = high + shift
         if position < end:
             self._zero(file, fd, position, end)
@@ -128,11 +133,7 @@ class Executor:
         self._wrote(fd, len(data))
 
     def _wrote(self, fd: int, written: int) -> None:
-        """Keep the disk busy while we copy, so that the next sync has little left to wait for."""
-        self._unflushed += written
-        if self._unflushed >= _WRITE_BACK:
-            self._c.libc.sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WRITE)  # Any error shows at that sync.
-            self._unflushed = 0
+        self._cache.wrote(fd, written)
         self._progress.advance(written)
 
     def _fallocate(self, fd: int, mode: int, offset: int, length: int) -> bool:

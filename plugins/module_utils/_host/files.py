@@ -136,12 +136,16 @@ class File:
             self.write_fd = os.open(_path_of(self.fd), os.O_RDWR | exclusive)
 
     def read(self, offset: int, length: int) -> bytes:
+        buffer = bytearray(length)
+        self.read_into(memoryview(buffer), offset)
+        return bytes(buffer)
+
+    def read_into(self, buffer: memoryview, offset: int) -> None:
         """With zeros past the end."""
-        data = b""
         with explained(f"{self.name} cannot be read"):
-            while len(data) < length and (more := os.pread(self.fd, length - len(data), offset + len(data))):
-                data += more
-        return data.ljust(length, b"\0")
+            while buffer and (count := os.preadv(self.fd, [buffer], offset)):
+                buffer, offset = buffer[count:], offset + count
+        buffer[:] = bytes(len(buffer))
 
     def stored(self, start: int) -> tuple[int, int] | None:
         """The start and end of the first range from `start` on that is not a hole."""

@@ -80,7 +80,7 @@ class Plan:
         executor = self._session.executor = Executor(self._session.files, allowances, self._task.progress)
         try:
             self._ask("perform", {}, **part)
-            executor.sync()
+            executor.finish()
         finally:
             self._task.changed |= executor.has_written
 

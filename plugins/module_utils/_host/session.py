@@ -22,6 +22,7 @@ class Session:
     def __init__(self, sandbox: Sandbox) -> None:
         self._sandbox = sandbox
         self._known: dict[File, tuple[int, Chain]] = {}
+        self._buffer = memoryview(bytearray())
         self.files: list[File] = []
         self.executor: Executor | None = None
 
@@ -79,25 +80,32 @@ class Session:
             if not handler:
                 raise ValueError("an unknown call")
             try:
-                fields, data = handler(self._file(call.get("device")), call)
+                fields, answer = handler(self._file(call.get("device")), call)
             except DiskError as error:
                 wire.send_error(error)  # The sandbox may have another way, such as a second parent locator.
             else:
-                wire.send("answer", data, **fields)
+                wire.send("answer", answer, **fields)
 
-    def _open(self, file: File, call: Message) -> tuple[Message, bytes]:
+    def _open(self, file: File, call: Message) -> tuple[Message, bytes | memoryview]:
         if call.get("role") not in (BACKING, PART, NEW_PART):
             raise ValueError("an unknown kind of reference")
         chain = self._known[file][1]
         return self.introduce(chain, chain.follow(file, shaped(call.get("name"), str), call["role"])), b""
 
-    def _read(self, file: File, call: Message) -> tuple[Message, bytes]:
+    def _read(self, file: File, call: Message) -> tuple[Message, bytes | memoryview]:
         ranges = shaped(call.get("ranges"), [[int]])
-        if sum(length for _, length in ranges) > MAX_DATA or any(offset + length >> 63 for offset, length in ranges):
+        total = sum(length for _, length in ranges)
+        if total > MAX_DATA or any(offset + length >> 63 for offset, length in ranges):
             raise ValueError("an oversized read")
-        return {}, b"".join(file.read(offset, length) for offset, length in ranges)
+        if len(self._buffer) < total:
+            self._buffer = memoryview(bytearray(total))
+        position = 0
+        for offset, length in ranges:
+            file.read_into(self._buffer[position : position + length], offset)
+            position += length
+        return {}, self._buffer[:total]
 
-    def _map(self, file: File, call: Message) -> tuple[Message, bytes]:
+    def _map(self, file: File, call: Message) -> tuple[Message, bytes | memoryview]:
         edges: list[int] = []
         position = shaped(call.get("start"), int)
         with explained(f"{file.name} cannot be read"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 from .._formats.chain import open_chain
 from .._formats.device import Host
@@ -84,11 +85,11 @@ class Commit(Change):
     def breaks_link(self, index: int, child_format: str) -> bool:
         if index == self._base and self._request["takes_over"]:
             return True  # The VM is about to write to it.
-        return index == self._base and self.images[index].breaks_link(child_format, self._size) and self._changes_base()
+        return index == self._base and self.images[index].breaks_link(child_format, self._size) and self._changes_base
 
     def _absorb(self) -> Iterator[Patch]:
         base, child = self.images[self._base], self.images[self._base - 1]
-        if self._changes_base() or self._handover.carried or self._handover.dropped:
+        if self._changes_base or self._handover.carried or self._handover.dropped:
             yield from child.before_parent_changes(base)
             yield from base.absorb(self._changes, self._size, Stack(self.images[self._base + 1 :]))
             yield from child.after_parent_changed(base)
@@ -100,7 +101,7 @@ class Commit(Change):
     def _hand_over_bitmaps(self) -> Handover:
         options, bitmaps = self._request["bitmaps"], [image.bitmaps() for image in self.images[self._top :]]
         merged = self._base - self._top
-        if options["merged_before"] and merged == 1 and not self._changes_base():
+        if options["merged_before"] and merged == 1 and not self._changes_base:
             return Handover()  # The VM may have moved to the base since, whose bitmaps are then the newer ones.
         handover = hand_over(bitmaps[:merged], bitmaps[merged:], prune=options["prune"], made_earlier=options["new"])
         return handover if self.images[self._base].accept_bitmaps(handover) else Handover()
@@ -110,7 +111,7 @@ class Commit(Change):
         if self._request["lost"] and not self._top and self._size > self._upper.size:
             yield f"{base} is larger than {top} was, and keeps its old content past that size."
         carried = {parts[0].name for parts in self._handover.carried}
-        if not self._changes_base():
+        if not self._changes_base:
             carried |= {bitmap.name for bitmap in self.images[self._base].bitmaps() if bitmap.is_valid}
         names = {bitmap.name for place in self._request["lost"] for bitmap in self.images[place].bitmaps()}
         if lost := sorted(names - carried):
@@ -119,7 +120,9 @@ class Commit(Change):
                 "Backups that rely on them must start again with a full one."
             )
 
+    @cached_property
     def _changes_base(self) -> bool:
+        """First asked before the base is written, and kept: a spent image cannot be read."""
         return self._size > self._lower.size or next(self._changes(0, self._size), None) is not None
 
     def _all_changes(self, start: int, end: int) -> Iterator[Extent]:

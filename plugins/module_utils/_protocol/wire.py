@@ -41,7 +41,7 @@ class Wire:
         self._reader = reader
         self._writer = writer
 
-    def send(self, kind: str, data: bytes = b"", /, **fields: object) -> None:
+    def send(self, kind: str, data: bytes | memoryview = b"", /, **fields: object) -> None:
         text = json.dumps({"kind": kind, **fields}, separators=(",", ":")).encode()
         self._writer.write(_LENGTHS.pack(len(text), len(data)) + text)
         self._writer.write(data)

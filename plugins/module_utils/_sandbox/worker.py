@@ -13,10 +13,12 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from .._protocol.errors import Code, DiskError
+from .._protocol.units import MIB
 from .._protocol.wire import Wire
 from .limits import EXIT_CRASHED, EXIT_OUT_OF_MEMORY, MEMORY_CAP, SOCKET
 
 PR_SET_PDEATHSIG = 1
+M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3
 
 
 def main() -> NoReturn:
@@ -38,6 +40,7 @@ def run(serve: Callable[[Wire], None]) -> NoReturn:
     def confined() -> NoReturn:
         status = EXIT_CRASHED
         try:
+            _reuse_memory()
             wire.send("ready")
             serve(wire)
             status = 0
@@ -48,7 +51,7 @@ def run(serve: Callable[[Wire], None]) -> NoReturn:
 
     try:
         _let_go(parent)
-        gc.freeze()  # In the guest, the first touch of each page is slow, and a collection would touch them all.
+        gc.freeze()  # A collection in the guest would fault in every page that the imports filled.
         gc.enable()
         system_calls = seccomp.Filter()
         if kind == "kvm":
@@ -80,6 +83,14 @@ def _let_go(parent: int) -> None:
         if int(name) != SOCKET:
             with contextlib.suppress(OSError):  # One of them was the listing itself.
                 os.close(int(name))
+
+
+def _reuse_memory() -> None:
+    """Fresh pages are slow, above all in the guest. This comes after the copy, which padding would lengthen."""
+    from .._protocol.libc import libc
+
+    for parameter in (M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD) if hasattr(libc, "mallopt") else ():
+        libc.mallopt(parameter, 16 * MIB)  # Buffers of a few MiB come and go with every read.
 
 
 def _cap_memory() -> None:

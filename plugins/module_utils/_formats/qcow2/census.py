@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 from ..._protocol.units import div_up
 from ..image import Report
-from ..runs import WORD, runs
+from ..runs import WORD, equal_runs, runs
 from . import layout, refblocks
-from .counts import CHUNK, Counts, Values, equal_runs
+from .counts import CHUNK, Counts, Values
 from .layout import COPIED, OFFSET_MASK
 from .metadata import Metadata
-from .tables import Mapping
+from .tables import FEW_RUNS, Mapping
 
 _BUDGET = 2112
 """Chunks of counts to keep ready: 66 MiB, which is a little over 4 TiB of 64 KiB clusters."""
-_TABLE_BUDGET = 64
+_TABLE_BUDGET = 544
 _PAST_THE_END = "lies past the end of the file, which may be cut off"
 
 
@@ -37,6 +37,7 @@ class Census:
     wrong_blocks  the indices at which the stored refcounts are not the true ones
     damage        the first fault that no repair of refcounts can mend
     can_walk      the L1 tables are sound, so that the L2 tables can be read
+    floor         the first cluster that may be taken if its count is zero
     too_low       the first refcount that is less than the truth
     all_copied    every L2 table and cluster in use has one user and says so, in which case no flag is wrong
     """
@@ -54,6 +55,7 @@ class Census:
         self.too_low: str | None = None
         self.all_copied = True
         self.has_leaks = False
+        self.floor = 0
 
         tables = self._count_metadata()
         self.can_walk = not self.damage
@@ -144,13 +146,25 @@ class Census:
         offsets = (c * self._cluster for first, length, _ in tables.used() for c in range(first, first + length))
         for offset, table in header.device.read_each(offsets, self._cluster):
             users = tables[offset // self._cluster]
-            for mapping in active.codec.decode(table, 0, header.l2_entries):
+            for number, mapping in enumerate(active.codec.decode(table, 0, header.l2_entries)):
+                if number == FEW_RUNS and self._count_at_once(table[mapping.first * WORD :], users):
+                    break
                 if mapping.fault:
                     self._damaged(
                         f"entry {mapping.first} of the L2 table at {offset:#x} {mapping.fault}", mapping.clusters
                     )
                 if mapping.host is not None:
                     self._count_mapping(mapping, mapping.host, users)
+
+    def _count_at_once(self, entries: bytes, users: int) -> bool:
+        """False, with nothing counted, if any of the entries needs a closer look."""
+        hosts = self._image.active.codec.host_clusters(entries)
+        used = list(filter(None, hosts or ()))
+        if hosts is None or max(used, default=0) >= self._file_clusters:
+            return False
+        self.counts.add_each(used, users)
+        self.all_copied &= users == 1 and 0 not in itertools.compress(entries[::WORD], hosts)  # That byte is the flag.
+        return True
 
     def _count_mapping(self, mapping: Mapping, host: int, users: int) -> None:
         first = host // self._cluster
@@ -222,7 +236,7 @@ class Census:
         for start in range(0, entries, step):
             first, stored = index * entries + start, block[start * bits // 8 : (start + step) * bits // 8]
             true = self.counts.read(first, step)
-            self.all_copied &= isinstance(true, bytearray) and true.count(0) + true.count(1) == step
+            self.all_copied &= isinstance(true, bytearray) and not true.translate(None, b"\0\1")
             if not refblocks.fits(true, bits):
                 self._damaged(
                     f"a cluster after {first * self._cluster:#x} has more users than its refcount can hold", 0

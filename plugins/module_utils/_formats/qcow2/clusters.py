@@ -15,7 +15,7 @@ from .layout import OFFSET_MASK
 from .tables import WHOLE, Codec, Mapping
 
 _L1_PAGE = 1024
-_READ_AHEAD = 1 * MIB
+_READ_AHEAD = 2 * MIB
 
 
 class ClusterMap:
@@ -37,7 +37,7 @@ class ClusterMap:
         return self._held
 
     def extents(self, start: int, end: int) -> Iterator[Extent]:
-        cluster, span = self.header.cluster_size, self.header.l2_span
+        span = self.header.l2_span
         position = start
         for index, table in self.tables(start // span, div_up(end, span)):
             base = index * span
@@ -45,12 +45,7 @@ class ClusterMap:
                 yield Extent(position, base, UNALLOCATED)
                 position = base
             stop = min(end, base + span)
-            for mapping in self.codec.decode(table, (position - base) // cluster, div_up(stop - base, cluster)):
-                for extent in self._extents_of(mapping, base + mapping.first * cluster):
-                    if start <= extent.start and extent.end <= end:
-                        yield extent
-                    elif extent.start < end and extent.end > start:
-                        yield extent.clip(start, end)
+            yield from self._extents_in(table, base, position, stop)
             position = stop
         if position < end:
             yield Extent(position, end, UNALLOCATED)
@@ -91,6 +86,16 @@ class ClusterMap:
                 header.require_table("L2 table", entry & OFFSET_MASK, count * header.cluster_size)
                 found += [(first + i, word_at(entries, i) & OFFSET_MASK) for i in range(start, start + count)]
         return found
+
+    def _extents_in(self, table: bytes, base: int, start: int, end: int) -> Iterator[Extent]:
+        """For a range within the L2 table that starts at the guest offset `base`."""
+        cluster = self.header.cluster_size
+        for mapping in self.codec.decode(table, (start - base) // cluster, div_up(end - base, cluster)):
+            for extent in self._extents_of(mapping, base + mapping.first * cluster):
+                if start <= extent.start and extent.end <= end:
+                    yield extent
+                elif extent.start < end and extent.end > start:
+                    yield extent.clip(start, end)
 
     def _extents_of(self, mapping: Mapping, start: int) -> Iterator[Extent]:
         cluster, host = self.header.cluster_size, mapping.host or 0

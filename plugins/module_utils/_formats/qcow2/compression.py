@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 
 from ..._protocol.errors import MissingLibraryError
 from ..._protocol.native import ffi
+from ..._protocol.units import KIB, round_down
 from .header import Header
+
+_WINDOW = 256 * KIB
 
 _libzstd: Any
 try:
@@ -32,10 +35,17 @@ class CompressedCluster(NamedTuple):
 def _decompress(cluster: CompressedCluster) -> bytes:
     header = cluster.header
     decoder = _zstd if header.compression == "zstd" else _deflate
-    data = decoder(header.device.read(cluster.host, cluster.length), header.cluster_size)
+    data = decoder(_packed(cluster), header.cluster_size)
     if len(data) != header.cluster_size:
         raise header.device.corrupt(f"the {header.compression} cluster at {cluster.host:#x} cannot be decompressed")
     return data
+
+
+def _packed(cluster: CompressedCluster) -> bytes:
+    """Through the cache, since a call to the host for each cluster would take as long as inflating it."""
+    first, end = round_down(cluster.host, _WINDOW), cluster.host + cluster.length
+    data = b"".join(cluster.header.device.read_table(at, _WINDOW) for at in range(first, end, _WINDOW))
+    return data[cluster.host - first : end - first]
 
 
 def _deflate(packed: bytes, size: int) -> bytes:

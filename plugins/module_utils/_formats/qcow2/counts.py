@@ -7,8 +7,10 @@ import itertools
 import zlib
 from array import array
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Union
+
+from ..runs import equal_runs
 
 CHUNK = 1 << 15
 
@@ -32,9 +34,16 @@ class Counts:
         self._cold: dict[int, bytes] = {}
 
     def __getitem__(self, cluster: int) -> int:
-        return self.read(cluster, 1)[0]
+        chunk = self._hot.get(cluster // CHUNK)
+        return chunk[cluster % CHUNK] if chunk else self.read(cluster, 1)[0]
 
     def add(self, first: int, clusters: int, delta: int = 1) -> None:
+        if clusters == 1:
+            self.add_each((first,), delta)
+        else:
+            self._add_run(first, clusters, delta)
+
+    def _add_run(self, first: int, clusters: int, delta: int) -> None:
         for number, start, stop in _pieces(first, clusters):
             chunk = self._chunk(number)
             if isinstance(chunk, bytearray) and abs(delta) < 256:
@@ -45,6 +54,14 @@ class Counts:
                     continue
             wide = self._hot[number] = chunk if isinstance(chunk, array) else array("q", list(chunk))
             wide[start:stop] = array("q", [value + delta for value in wide[start:stop]])
+
+    def add_each(self, clusters: Iterable[int], delta: int) -> None:
+        hot = self._hot
+        for cluster in clusters:
+            try:
+                hot[cluster // CHUNK][cluster % CHUNK] += delta
+            except (KeyError, ValueError):  # The chunk is not at hand, or is too narrow.
+                self._add_run(cluster, 1, delta)
 
     def read(self, first: int, clusters: int) -> Values:
         parts = [
@@ -77,7 +94,9 @@ class Counts:
     def end(self) -> int:
         """The cluster after the last one in use."""
         for number in reversed(self.chunks()):
-            if length := len(flags(self._chunk(number)).rstrip(b"\0")):
+            chunk = flags(self._chunk(number))
+            if chunk.count(0) < CHUNK:
+                length = len(chunk.rstrip(b"\0"))
                 return number * CHUNK + length
         return 0
 
@@ -91,7 +110,10 @@ class Counts:
 
     def free_run(self, first: int, most: int) -> int:
         """How many clusters from `first` on are free, up to `most`."""
-        return most - len(flags(self.read(first, most)).lstrip(b"\0"))
+        if most == 1:
+            return int(not self[first])
+        length, count = next(equal_runs(self.read(first, most)), (0, 0))
+        return 0 if count else length
 
     def _chunk(self, number: int) -> Values:
         chunk = self._hot.get(number)
@@ -107,23 +129,6 @@ class Counts:
 def flags(values: Values) -> bytearray:
     """A byte for each count, which is zero where the count is."""
     return values if isinstance(values, bytearray) else bytearray(map(bool, values))
-
-
-def equal_runs(values: Sequence[int]) -> Iterator[tuple[int, int]]:
-    """The length and value of each run of equal values."""
-    if not isinstance(values, bytearray):
-        yield from ((sum(1 for _ in group), value) for value, group in itertools.groupby(values))
-        return
-    position = 0
-    while position < len(values):
-        start, value = position, values[position : position + 1]
-        while True:
-            window = values[position : position + 1024]
-            rest = window.lstrip(value)
-            position += len(window) - len(rest)
-            if rest or not window:
-                break
-        yield position - start, value[0]
 
 
 def _pieces(first: int, clusters: int) -> Iterator[tuple[int, int, int]]:

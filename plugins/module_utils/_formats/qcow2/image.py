@@ -9,13 +9,16 @@ from ..._protocol.errors import Code
 from ..._protocol.patches import Patch
 from ..device import Device
 from ..dirty import DirtyBitmap, Handover
-from ..extents import Extent, Layer, without_holes
+from ..extents import Extent, Layer
 from ..image import Backing, Changes, Image, Report, Snapshot, no_changes
 from ..stack import Stack
 from . import layout, refblocks
 from .bitmaps import dirty_ranges
 from .check import check
+from .clusters import ClusterMap
+from .measured import Measured
 from .metadata import Metadata
+from .outline import outline
 from .writer import Writer, verified
 
 
@@ -95,11 +98,14 @@ class Qcow2(Image):
     def as_measured(self, layer: Layer) -> Layer:
         """qemu asks the filesystem for holes only if the file takes clearly less space than its refcounts say."""
         real = self.device.usage // self._header.cluster_size
-        is_preallocated = refblocks.count_in_use(self._header) >= max(real * 10 // 9, real + 2)
-        return _WithoutHoles(layer) if is_preallocated else layer
+        is_preallocated = refblocks.has_in_use(self._header, max(real * 10 // 9, real + 2))
+        return Measured(layer if isinstance(layer, ClusterMap) else self.metadata.active, skips_holes=is_preallocated)
 
     def grow(self, size: int, below: Stack, preallocation: str) -> Iterator[Patch]:
-        return Writer.open(self.metadata).absorb(no_changes, size, below, preallocation)
+        only_appends = preallocation == "off" and below.size <= self.size
+        census = outline(self.metadata) if only_appends else None
+        writer = Writer(self.metadata, census) if census else Writer.open(self.metadata)
+        return writer.absorb(no_changes, size, below, preallocation)
 
     def shrink(self, size: int) -> Iterator[Patch]:
         return Writer.open(self.metadata).shrink(size)
@@ -130,12 +136,3 @@ class Qcow2(Image):
 def _recorded(backing: Backing) -> Backing:
     """With qemu's name for the format."""
     return backing._replace(format="vpc") if backing.format == "vhd" else backing
-
-
-class _WithoutHoles:
-    def __init__(self, layer: Layer) -> None:
-        self.size = layer.size
-        self._layer = layer
-
-    def extents(self, start: int, end: int) -> Iterator[Extent]:
-        return without_holes(self._layer.extents(start, end))

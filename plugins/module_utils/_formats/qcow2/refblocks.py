@@ -70,12 +70,14 @@ def stored_blocks(header: Header, table: array[int]) -> Iterator[tuple[int, byte
         yield index, block
 
 
-def count_in_use(header: Header) -> int:
-    """How many clusters of the file have a stored refcount."""
+def has_in_use(header: Header, least: int) -> bool:
+    """Whether at least so many clusters of the file have a stored refcount."""
     clusters = round_up(header.device.length, header.cluster_size) // header.cluster_size
     table = read_table(header)[: clusters // header.block_entries + 1]
     used = 0
     for index, block in stored_blocks(header, array("Q", (o if o < header.device.length else 0 for o in table))):
         counts = unpack(block, header.refcount_bits)[: clusters - index * header.block_entries]
         used += len(counts) - counts.count(0)
-    return used
+        if used >= least:
+            return True
+    return False

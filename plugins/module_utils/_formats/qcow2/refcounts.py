@@ -35,7 +35,7 @@ class Refcounts:
         self._unlisted: list[int] = []
         """Blocks that the table on disk does not have yet, oldest first."""
         self._released = array("Q")
-        self._cursor = 0
+        self._cursor = self._floor = census.floor
         """No cluster before this one is free."""
         self._length = header.device.length
         self._needed = 0
@@ -152,7 +152,7 @@ class Refcounts:
     def _free(self, first: int, clusters: int) -> None:
         self.counts.add(first, clusters, -1)
         self._stale.update(self._indices(first, clusters))
-        self._cursor = min(self._cursor, first)
+        self._cursor = max(self._floor, min(self._cursor, first))
 
     def _indices(self, first: int, clusters: int) -> range:
         return range(first // self._entries, div_up(first + clusters, self._entries))

@@ -116,6 +116,9 @@ class Remap:
     def _at_cluster_edges(self, pieces: Iterable[Extent]) -> Iterator[Extent]:
         """Cut each piece into whole clusters and the ragged ends around them."""
         for piece in pieces:
+            if not (piece.start | piece.end) % self._cluster:
+                yield piece
+                continue
             inner = round_up(piece.start, self._cluster), round_down(piece.end, self._cluster)
             edges = sorted({piece.start, piece.end, *(edge for edge in inner if piece.start < edge < piece.end)})
             yield from (piece.clip(start, end) for start, end in zip(edges, edges[1:]))

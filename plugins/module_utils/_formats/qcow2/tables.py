@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..._protocol.units import SECTOR
-from ..runs import WORD, progression, runs
+from ..runs import WORD, fields, progression, runs
 from . import layout
 from .header import Header
 from .layout import COMPRESSED, COPIED, OFFSET_MASK, READS_ZERO
 
 WHOLE = (1 << layout.SUBCLUSTERS) - 1
 """All subclusters. Without extended L2 entries, a mask is this or 0."""
+
+FEW_RUNS = 16
+"""In a table with more, it is faster to take the remaining entries all at once."""
 
 
 class Mapping(NamedTuple):
@@ -63,6 +67,13 @@ class Codec:
         for start, length, bitmap in runs(words[1::2].tobytes(), lambda _bitmap: 0):
             for index, count, entry in runs(words[2 * start : 2 * (start + length) : 2].tobytes(), self._step):
                 yield self._mapping(first + start + index, count, entry, bitmap)
+
+    def host_clusters(self, entries: bytes) -> array[int] | None:
+        """The host cluster of each entry, or 0. None unless they are all valid standard entries for the image file."""
+        if self._extended or self._external:
+            return None
+        offsets = OFFSET_MASK & -self._cluster
+        return fields(entries, self._allowed & ~OFFSET_MASK | offsets, offsets, self._cluster.bit_length() - 1)
 
     def encode(self, table: bytearray, mapping: Mapping) -> None:
         """Put a mapping that is not compressed into `table`."""
