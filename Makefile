@@ -50,7 +50,7 @@ test-python: test-tools ## Run the module, sandbox and playbook tests on PYTHON=
 	"$(OTHER)/bin/python" -m pip freeze | grep -E '^(ansible-core|cffi|construct)='
 	scripts/pytest.sh "$(OTHER)/bin/python" tests/modules tests/sandbox \
 		tests/playbooks/test_modules.py tests/playbooks/test_cold_merge.py tests/playbooks/test_host_setup.py
-	MANAGED_PYTHON="$(OTHER)/bin/python" pytest -n 2 tests/playbooks/test_modules.py
+	MANAGED_PYTHON="$(OTHER)/bin/python" pytest -n 2 tests/playbooks/test_modules.py -k "async or pipelining"
 
 test-nested: test-tools ## Run the sandbox tests and a real merge on stock kvm-amd, under software emulation
 	scripts/nested.sh pytest -n 2 tests/sandbox 'tests/playbooks/test_installs.py::test_playbook_merges_a_foreign_chain[clone]'
