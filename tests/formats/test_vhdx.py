@@ -129,6 +129,14 @@ def test_shrinking_gives_space_back_and_hides_the_tail(engine, tmp_path):
     assert_same(disk.content(), pattern(0, K).ljust(4 * M, b"\0"))
 
 
+def test_a_shrunk_fixed_disk_keeps_room_for_every_block(engine, tmp_path):
+    disk = Vhdx(tmp_path / "disk.vhdx").create(64 * M, block_size=M, subformat="fixed")
+    assert FULL not in disk.states()
+    engine("image_resize", path=disk, size=32 * M, shrink=True)
+    assert disk.length == 4 * M + 32 * M
+    assert disk.holds(0, 32 * M, 0)
+
+
 def test_on_a_block_device_with_old_content(engine, disk, tmp_path, loop_device):
     content = disk.poke(disk.length, b"\xee" * 3 * M).content()
     device = loop_device(disk.path)
@@ -207,6 +215,15 @@ class TestPendingLog:
         top.open_log(LOG, {0: log_entry(LOG, 1, 0, top.length, [(4 * M, 8 * K), (4 * M + 4 * K, b"p" * 4 * K)])})
         engine("image_commit", path=top, overlay="delete")
         assert_same(disk.content()[:M], bytes(4 * K) + b"p" * 4 * K + pattern(2, M)[8 * K :])
+
+    def test_an_update_past_the_end_lengthens_the_file(self, engine, disk, tmp_path):
+        """The newest entry's own idea of the length does not cover it."""
+        content, end = disk.content(), disk.length
+        disk.open_log(LOG, {0: log_entry(LOG, 1, 0, end, [(end + M - 4 * K, b"p" * 4 * K)])})
+        theirs = disk.replayed(tmp_path)
+        assert predicted_and_run(engine, tmp_path, "image_check", path=disk, repair="all").clean
+        assert disk.read(end, 2 * M) == theirs.read(end, 2 * M) == bytes(M - 4 * K) + b"p" * 4 * K
+        assert_same(disk.content(), content)
 
     def test_one_without_entries_is_closed(self, engine, disk):
         content = disk.content()

@@ -44,6 +44,7 @@ class Case:
             assert_same(self.view(), self.new)
         if self.top.format == "vhdx":
             assert not self.top.has_open_log
+            assert self.top is self.target or "parent_linkage2" not in self.top.locator
         if self.is_emptied:
             assert self.top.length <= 5 * M
 

@@ -8,7 +8,7 @@ from support.operations import assert_settled, predicted_and_run
 from support.qemu import Disk, G, K, M, option_text, pattern
 from support.vhdx import FULL, UNDEFINED, UNMAPPED, ZERO, Vhdx
 
-examples = settings(max_examples=300 if LONG else 8)
+examples = settings(max_examples=300 if LONG else 4)
 BLOCKS = st.sampled_from([M, M, 2 * M])
 
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 
 from ..._protocol.errors import Code
-from ..._protocol.units import MIB, div_up, show_size
+from ..._protocol.units import MIB, div_up, round_up, show_size
 from ..image import Report
 from . import layout
 from .regions import Region
@@ -22,6 +22,7 @@ class Census:
 
     def __init__(self, image: Structures, size: int) -> None:
         self._image = image
+        self._size = size
         self._map = bytearray(_USED)
         self._searched: dict[int, int] = {}
         self.report = Report()
@@ -43,6 +44,14 @@ class Census:
     def require_sound(self) -> None:
         if self.report.problems:
             raise self._image.device.corrupt(self.report.problems[0])
+
+    @property
+    def shortest(self) -> int:
+        """What the file may be cut to. A fixed disk must keep room for every block, even one that is not present."""
+        if not self._image.metadata.is_fixed:
+            return self.end
+        blocks = round_up(self._size, self._image.geometry.block)
+        return max(self.end, MIB + sum(region.length for region in self._structures) + blocks)
 
     def take(self, length: int) -> int:
         """The offset of room for a block or a table. It may hold anything."""

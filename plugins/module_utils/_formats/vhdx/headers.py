@@ -13,18 +13,18 @@ from ..device import Device
 from . import layout
 from .checksum import is_intact, sealed
 
-_OUR_LOG = b"hrmt"
-"""How our log GUIDs begin, so that a task can tell its own unfinished work from a crash of the VM."""
+_OURS = b"hrmt"
+"""How our GUIDs begin, so that a task can tell its own unfinished work from that of a VM or another program."""
 
 
 def new_guid() -> bytes:
-    guid = bytearray(os.urandom(16))
+    guid = bytearray(_OURS + os.urandom(16 - len(_OURS)))
     guid[7], guid[8] = guid[7] & 0x0F | 0x40, guid[8] & 0x3F | 0x80  # Version 4.
     return bytes(guid)
 
 
-def new_log_guid() -> bytes:
-    return _OUR_LOG + new_guid()[len(_OUR_LOG) :]
+def is_ours(shown_guid: str) -> bool:
+    return shown_guid.startswith("{" + _OURS[::-1].hex())
 
 
 class Headers:
@@ -67,7 +67,7 @@ class Headers:
 
     @property
     def has_our_log(self) -> bool:
-        return self.log_guid.startswith(_OUR_LOG)
+        return self.log_guid.startswith(_OURS)
 
     def update(self, **fields: bytes) -> Iterator[Patch]:
         """The older copy first, so that one is always whole. Then the other, so that either can be lost later."""

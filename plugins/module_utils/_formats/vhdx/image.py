@@ -15,7 +15,7 @@ from ..stack import Stack
 from ..windows import open_parent
 from .census import Census
 from .check import check, leaked_blocks
-from .headers import new_guid
+from .headers import is_ours, new_guid
 from .layout import show_guid
 from .locator import Locator
 from .structures import Structures
@@ -30,6 +30,7 @@ class Vhdx(Image):
         self._headers, self._metadata = structures.headers, structures.metadata
         super().__init__(device, structures.size)
         self.sector = structures.geometry.sector
+        self._parent: Image | None = None
         if self._metadata.locator:
             self.backing = Backing(self._metadata.locator.paths[0], self.format)
 
@@ -64,6 +65,7 @@ class Vhdx(Image):
                 f"was made on a parent with the DataWriteGuid {self._locator.linkages[0][:38]}, but "
                 f"{parent.device.name} has {actual}: it is another disk, or was written since. Restore that parent.",
             )
+        self._parent = parent
 
     def verify(self) -> None:
         Census(self._structures, self.size).require_sound()
@@ -86,6 +88,8 @@ class Vhdx(Image):
     def finish(self) -> Iterator[Patch]:
         if self._headers.has_our_log:
             yield from self._writer.shrink(self.size, None)  # It may have been about to give space back.
+        if self._parent and len(self._locator.linkages) > 1 and any(map(is_ours, self._locator.linkages)):
+            yield from self.after_parent_changed(self._parent)
 
     def breaks_link(self, child_format: str, size: int) -> bool:
         return child_format == self.format

@@ -9,7 +9,7 @@ from ..._protocol.patches import Patch, Sync, Truncate, Write, Zero
 from ..._protocol.units import MIB, round_down
 from . import layout
 from .census import Census
-from .headers import new_guid, new_log_guid
+from .headers import new_guid
 from .layout import PAGE
 from .log import Update, build_entry
 from .structures import Structures
@@ -74,7 +74,7 @@ class Journal:
             yield Truncate(self._number, end)
         yield Sync()  # An entry must never point at data that is not on disk.
         updates, self._cleared = [*self._cleared, *self._edited_pages()], []
-        guid = headers.log_guid if headers.has_open_log else new_log_guid()
+        guid = headers.log_guid if headers.has_open_log else new_guid()
         place = self._entries % 2 * _HALF
         self._entries += 1
         entry = build_entry(updates, guid, self._entries, place, min(end, self.shortest), end)

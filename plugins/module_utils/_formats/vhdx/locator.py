@@ -55,7 +55,8 @@ class Locator:
     def linked(self, *guids: bytes, name: str | None = None) -> Locator:
         """Accepting just these one or two GUIDs. A new `name` replaces all paths, since they lead to the old parent."""
         pairs = {key: value for key, value in self._pairs.items() if key != _LINKAGES[1]}
-        pairs.update(zip(_LINKAGES, map(layout.show_guid, guids)))
+        ordered = sorted(guids, key=any)  # In second place, a GUID of zeros would mean that there is none.
+        pairs.update(zip(_LINKAGES, map(layout.show_guid, ordered)))
         if name is not None and name != self.paths[0]:
             if "\\" in name or any("\ud800" <= character <= "\udfff" for character in name):
                 raise self._device.error(

@@ -146,5 +146,6 @@ def _frame(number: int) -> tuple[bytes, bytes]:
 def _too_long(device: Device, limit: str) -> Exception:
     return device.error(
         Code.LIMIT_EXCEEDED,
-        f"has a pending log of more than {limit}. Replay it with Hyper-V or `qemu-img check -r all`.",
+        f"has a pending log of more than {limit}. Replay it with Hyper-V, "
+        "or with `qemu-img check -r all` if no differencing disk rests on it.",
     )

@@ -35,12 +35,14 @@ class Replayed:
         log_start, log_end = headers.log_offset, headers.log_offset + headers.log_length
         for start, length, data in reversed([update for entry in sequence for update in entry.updates]):
             end = start + length
-            if start < layout.REGION_TABLE_OFFSETS[0] or end > self.length or (start < log_end and end > log_start):
-                raise device.corrupt(f"its pending log writes at {start}: to a header, to itself, or past the end")
+            is_in_reach = start >= layout.REGION_TABLE_OFFSETS[0] and end <= layout.MAX_FILE_LENGTH
+            if not is_in_reach or (start < log_end and end > log_start):
+                raise device.corrupt(f"its pending log writes at {start}: to a header, to itself, or beyond any file")
             if data and not bisect.bisect_right(self._edges, start) % 2:
                 self._pages[start] = data
             if length:
                 self._cover(start, end)
+                self.length = max(self.length, end)
 
     def read(self, offset: int, length: int) -> bytes:
         parts = []

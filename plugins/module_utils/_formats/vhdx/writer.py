@@ -103,7 +103,7 @@ class Writer:
         yield from self._journal.commit()
         if not device.is_block:
             yield from (Discard(device.number, start, end - start) for start, end in kept.gaps())
-        yield from self._journal.cut(kept.end)
+        yield from self._journal.cut(kept.shortest)
         yield from self._journal.close()
 
     def _forget_past(self, size: int) -> Iterator[Patch]:
