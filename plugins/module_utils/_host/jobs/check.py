@@ -15,7 +15,13 @@ def run(task: Task) -> Result:
     chain = task.open(locks.READER if repair == "none" else locks.WRITER)
     image = chain.layers[0]
     request = {"change": "check", "repair": repair}
-    plan = Plan(task, chain, [] if repair == "none" else [image], request, {"found": _REPORT, "left": _REPORT})
+    try:
+        plan = Plan(task, chain, [] if repair == "none" else [image], request, {"found": _REPORT, "left": _REPORT})
+    except DiskError as error:
+        if error.code is Code.CORRUPT:  # Too damaged to be opened, so none of it is known to be unused.
+            error.details.update(corruptions=1, leaks=0, image_end_offset=image.length, problems=[error.msg])
+            error.details.update(clean=False, corruptions_fixed=0, leaks_fixed=0)
+        raise
     plan.perform()
     found, left = plan.result["found"], plan.result["left"]
     result = {
