@@ -27,6 +27,8 @@ class Resize(Change):
         self._new = round_up(wanted, image.sector)
         if request["meaning"] == "minimum":
             self._new = max(self._new, image.widest) if self._new > self._old else self._old
+        self._resizes = self._new != self._old or (self._new < image.widest and request["meaning"] != "minimum")
+        self._whole = Stack([Resized(image, image.widest), *self.images[1:]])
         self._cuts_data = False
 
     def validate(self) -> None:
@@ -50,8 +52,7 @@ class Resize(Change):
                 f"more than the requested {show_size(self._new)}. "
                 "Set shrink: true to reduce it, or use min_size to leave larger images alone.",
             )
-        whole = Stack([Resized(image, image.widest), *self.images[1:]])
-        offset = first_difference(whole, NOTHING, self._new, whole.size)
+        offset = first_difference(self._whole, NOTHING, self._new, image.widest)
         self._cuts_data = offset is not None
         if self._cuts_data and not request["discard_data"]:
             raise image.device.error(
@@ -73,7 +74,7 @@ class Resize(Change):
         return {"format": self._image.format, "old": self._old, "new": self._new, "affects_children": affects_children}
 
     def layers_after(self, index: int) -> Sequence[Layer]:
-        return self.images[index:] if index else [Resized(Stack(self.images), self._new)]
+        return self.images[index:] if index else [Resized(self._whole, self._new)]
 
     def breaks_link(self, index: int, child_format: str) -> bool:
-        return not index and self._new != self._old and self._image.breaks_link(child_format, self._new)
+        return not index and self._resizes and self._image.breaks_link(child_format, self._new)
