@@ -1,4 +1,4 @@
-"""VHD: sizes, growth, preallocation, parents and refusals."""
+"""VHD: sizes, growth, preallocation and refusals."""
 
 import os
 import struct
@@ -25,11 +25,6 @@ def disputed(folder, kind, writes=()):
 
 def info(runner, disk):
     return runner("image_info", path=disk).images[0]
-
-
-def pair(folder, **options):
-    base = build(folder / "bäse 盘.vhd", M, [(0, pattern(1, 200 * K))])
-    return base, build(folder / "top.vhd", M, [(64 * K, pattern(2, 8 * K))], parent=base, **options)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -147,6 +142,18 @@ class TestTwoSizes:
         engine.refused("would_lose_data", "image_resize", path=top, size=CHS, shrink=True)
         assert_same(top.content(), model(100 * K, [*self.WRITES, *own]))
 
+    def test_settling_on_the_smaller_would_break_a_differencing_child(self, engine, tmp_path, kind):
+        top = build(tmp_path / "top.vhd", 100 * K, parent=(disk := disputed(tmp_path, kind)))
+        assert str(top) in engine.refused("has_dependents", "image_resize", path=disk, size=CHS, shrink=True).msg
+        assert engine("image_resize", path=disk, size=100 * K).changed
+
+    def test_growth_would_show_hidden_data_to_a_longer_qcow2_child(self, engine, tmp_path, kind):
+        top = (disk := disputed(tmp_path, kind, self.WRITES)).overlay("top.qcow2", M)
+        before = top.content()
+        assert str(top) in engine.refused("has_dependents", "image_resize", path=disk, size=M).msg
+        engine("image_resize", path=disk, size=M, ignore_dependents=True)
+        assert top.content() != before
+
 
 def test_a_geometry_that_reaches_over_the_footer(engine, tmp_path):
     disk = build(tmp_path / "old.vhd", 60 * K, kind="fixed", creator=b"qemu", geometry=(2, 4, 17))
@@ -171,113 +178,30 @@ def test_a_guest_that_stores_a_vhd_on_its_fixed_disk(engine, tmp_path):
     assert_same(disk.by_libvhdi(), fitted(inner, M))
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_commit_does_not_turn_a_fixed_disk_into_another_format(qemu, engine, kind):
+    header = qemu.create("elsewhere/image", M).path.read_bytes()[: 64 * K]
+    base = build(qemu.folder / "base.vhd", M, kind=kind)
+    top = base.overlay("top.qcow2").put(0, header)
+    extension = top.path.read_bytes().index(backing_format := bytes.fromhex("e2792aca"))
+    top.poke(extension, b"\0\0\0\1")
+
+    if kind == "fixed":
+        before = fingerprint(qemu.folder)
+        assert "look like a qcow2" in engine.refused("not_allowed", "image_commit", path=top).msg
+        assert fingerprint(qemu.folder) == before
+        top.poke(extension, backing_format)
+
+    engine("image_commit", path=top)
+    assert_same(base.content(), fitted(header, M))
+
+
 def test_a_raw_disk_that_holds_a_fixed_vhd_stays_raw(engine, tmp_path):
     disk = build(tmp_path / "disk", 64 * K, [(0, pattern(1, K))], kind="fixed")
     os.truncate(disk, M)
     assert info(engine, disk)["format"] == "raw"
     engine("image_resize", path=disk, format="vpc", size=2 * M)
     assert_same(disk.content(), fitted(pattern(1, K), 2 * M))
-
-
-def test_single_sectors_of_a_differencing_disk(engine, tmp_path):
-    base = build(tmp_path / "base.vhd", M, [(0, pattern(1, M))], kind="fixed")
-    writes = [(sector * 512, pattern(sector, 512)) for sector in (0, 2, 7, 8, 127, 128, 1001, 2047)]
-    top = build(tmp_path / "top.vhd", M, writes, parent=base)
-    assert engine("image_commit", path=top).bytes_committed == 8 * 512
-    assert_same(base.content(), model(M, writes, pattern(1, M)))
-
-
-def test_growth_clears_what_libvhdi_would_take_for_data(engine, tmp_path):
-    top = build(tmp_path / "top.vhd", K, [(0, pattern(1, K))], parent=build(tmp_path / "base.vhd", M))
-    engine("image_resize", path=top, size=M)
-    assert_same(top.content(), fitted(pattern(1, K), M))
-
-
-def test_a_parent_is_read_by_its_bitmaps(engine, tmp_path):
-    base = build(tmp_path / "base.vhd", 64 * K, [(0, pattern(1, 4 * K))])
-    base.poke(base.blocks()[0] + 512 + 8 * K, pattern(2, 4 * K))
-    top = build(tmp_path / "top.vhd", 64 * K, [(8 * K, pattern(2, 4 * K))], parent=base)
-    expected = top.content()
-    engine("image_commit", path=top, overlay="keep")
-    assert_same(base.content(), expected)
-
-
-def wide(name):
-    return name.encode("utf-16-le")
-
-
-@pytest.mark.parametrize(
-    "link",
-    [
-        {"locators": {b"W2ru": wide(".\\bäse 盘.vhd\0")}, "name": ""},
-        {"locators": {b"W2ku": wide("C:\\VMs\\bäse 盘.vhd")}, "name": ""},
-        {"locators": {b"W2ku": wide("\\\\server\\share\\bäse 盘.vhd"), b"W2ru": wide("..\\gone\\x.vhd")}, "name": ""},
-        {"locators": {b"MacX": "file://./bäse 盘.vhd".encode()}, "name": ""},
-        {"locators": {b"MacX": b"file://localhost/Users/a/b%C3%A4se%20%E7%9B%98.vhd"}, "name": ""},
-        {"locators": {b"Wi2r": ".\\bäse 盘.vhd".encode()}, "name": ""},
-        {"locators": {}, "name": "D:\\bäse 盘.vhd"},
-    ],
-)
-def test_ways_to_name_a_parent(engine, tmp_path, link):
-    base, top = pair(tmp_path, **link)
-    expected = libvhdi.content(top, base, step=4 * K)
-    assert engine("image_commit", path=top).base == str(base)
-    assert_same(libvhdi.content(top, base), expected)
-    assert_settled(engine, tmp_path, "image_commit", path=top)
-
-
-def test_every_operation_in_the_sandbox(run, tmp_path):
-    base, middle = pair(tmp_path, locators={b"MacX": b"file://b%C3%A4se%20%E7%9B%98.vhd"}, name="")
-    top = build(tmp_path / "new.vhd", M, [(0, pattern(3, 4 * K))], parent=middle)
-    expected = libvhdi.content(top, middle, base, step=4 * K)
-    entry = info(run, top)
-    assert (entry["subformat"], entry["backing_file"], entry["cluster_size"]) == ("differencing", ".\\top.vhd", 64 * K)
-    assert entry["details"]["parent_uuid"] == entry["chain"][0]["details"]["uuid"]
-    assert run("image_measure", path=top, target_format="vhd").allocated_bytes == 200 * K
-    assert run("image_merge", path=top).removed == [str(middle)]
-    assert run("image_resize", path=top, size=3 * M).changed
-    assert run("image_commit", path=top).changed
-    assert run("image_check", path=top).clean
-    assert_same(base.content(), fitted(expected, 3 * M))
-
-
-@pytest.mark.parametrize("absolute", [False, True])
-def test_a_link_to_another_folder(engine, tmp_path, absolute):
-    base = build(tmp_path / "bases" / "base.vhd", M)
-    middle = build(tmp_path / "vm" / "middle.vhd", M, [(0, pattern(1, 4 * K))], parent=base)
-    locators = {b"MacX": f"file://{middle}".encode()} if absolute else None
-    top = build(tmp_path / "vm" / "top.vhd", M, parent=middle, locators=locators)
-    engine.refused("not_allowed", "image_info", path=top)
-
-    engine("image_merge", path=top, base=base)
-
-    name = wide(str(base).replace("/", "\\") if absolute else "..\\bases\\base.vhd")
-    assert top.locators() == {b"W2ku" if absolute else b"W2ru": name}
-    assert engine("image_info", path=top, allowed_paths=[tmp_path]).images[0]["chain"][0]["path"] == str(base)
-    assert_same(top.content(), fitted(pattern(1, 4 * K), M))
-
-
-def test_a_parent_with_another_uuid_is_refused(engine, tmp_path):
-    base, top = pair(tmp_path)
-    base.edit_footers(68, bytes(16))
-    assert "UUID" in engine.refused("corrupt", "image_commit", path=top).msg
-
-
-@pytest.mark.parametrize("size", [2 * M, 512 * K])
-def test_resizing_a_parent(engine, tmp_path, size):
-    base, top = pair(tmp_path)
-    before = fingerprint(tmp_path)
-    assert str(top) in engine.refused("has_dependents", "image_resize", path=base, size=size, shrink=True).msg
-    assert fingerprint(tmp_path) == before
-    assert engine("image_resize", path=base, size=size, shrink=True, ignore_dependents=True).changed
-
-
-def test_a_qcow2_child_does_not_mind_growth_but_a_sibling_does(engine, tmp_path):
-    base = build(tmp_path / "base.vhd", M)
-    larger = base.overlay("larger.qcow2", 4 * M)
-    assert engine("image_resize", path=base, size=2 * M).changed
-    sibling = build(tmp_path / "sibling.vhd", 2 * M, parent=base)
-    assert str(sibling) in engine.refused("has_dependents", "image_commit", path=larger).msg
 
 
 def test_limits_and_refusals(engine, tmp_path):

@@ -81,8 +81,10 @@ def test_damage_that_stays_is_never_written_to(engine, disk, tmp_path, problem):
         ("image_resize", {"path": disk, "size": 9 * M}),
         ("image_commit", {"path": top}),
     ):
-        message = engine.refused("corrupt", module, **options).msg
-        assert str(disk) in message and any(words in message for words in problem.split("|"))
+        result = engine.refused("corrupt", module, **options)
+        assert str(disk) in result.msg and any(words in result.msg for words in problem.split("|"))
+        if module == "image_check":
+            assert result.corruptions == len(result.problems) > 0 and not (result.clean or result.corruptions_fixed)
     assert fingerprint(tmp_path) == before
 
 
@@ -120,6 +122,15 @@ def test_a_damaged_fixed_disk_is_not_taken_for_raw(engine, tmp_path):
     assert "promises 1048576 bytes" in engine.refused("corrupt", "image_resize", path=disk, size=2 * M).msg
     disk.poke(disk.length - 9, b"\1")
     assert "wrong checksum" in engine.refused("corrupt", "image_resize", path=disk, size=2 * M).msg
+
+
+def test_a_damaged_fixed_disk_is_not_taken_for_a_vhd_of_its_guest(engine, tmp_path):
+    inner = build(tmp_path / "inner", 8 * K).path.read_bytes()
+    disk = build(tmp_path / "disk.vhd", M, [(0, inner), WRITES[1]], kind="fixed")
+    disk.poke(disk.length - 9, b"\1")
+    before = fingerprint(tmp_path)
+    assert "wrong checksum" in engine.refused("corrupt", "image_check", path=disk, repair="all").msg
+    assert fingerprint(tmp_path) == before
 
 
 @settings(max_examples=1500 if LONG else 10)

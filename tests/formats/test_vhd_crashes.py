@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support.chains import fitted, scratch, sizes
 from support.crashes import LONG, Recording, survive
 from support.qemu import K, M, assert_same, pattern
-from support.vhd import Vhd, build, draw_vhd_chain
+from support.vhd import Vhd, build, draw_vhd_chain, model
 
 
 class Case:
@@ -69,7 +69,7 @@ def shrink_fixed(folder, engine):
 
 
 def grow_and_move_the_table(folder, engine):
-    return Case(engine, "image_resize", [full(folder / "a.vhd", 10 * K, block=4 * K)], size=M)
+    return Case(engine, "image_resize", [full(folder / "a.vhd", 12 * K, block=4 * K)], size=M)
 
 
 def grow_with_preallocation(folder, engine):
@@ -97,6 +97,13 @@ def commit_qcow2_into_a_growing_fixed_disk(folder, engine):
 def commit_qcow2_into_a_growing_dynamic_disk(folder, engine):
     base = build(folder / "base.vhd", 20 * K, [(0, pattern(1, 4 * K))], block=4 * K)
     top = base.overlay("top.qcow2", M, cluster_size=K).put(3 * K, pattern(2, 3 * K)).put(900 * K, pattern(3, K))
+    return Case(engine, "image_commit", [base, top], overlay="keep")
+
+
+def commit_qcow2_into_sectors_that_a_bitmap_leaves_out(folder, engine):
+    """qemu, and so the second run's comparison, sees such a sector as soon as it is written."""
+    base = build(folder / "base.vhd", 64 * K, [(0, pattern(1, 4 * K))])
+    top = base.overlay("top.qcow2", cluster_size=K).put(8 * K, pattern(2, K))
     return Case(engine, "image_commit", [base, top], overlay="keep")
 
 
@@ -131,6 +138,7 @@ CASES = [
     grow_over_a_longer_parent,
     commit_qcow2_into_a_growing_fixed_disk,
     commit_qcow2_into_a_growing_dynamic_disk,
+    commit_qcow2_into_sectors_that_a_bitmap_leaves_out,
     commit_into_a_differencing_disk,
     commit_past_a_layer,
     merge_under_a_child,
@@ -149,7 +157,7 @@ def test_every_crash_state(engine, make, record_states):
         (grow_fixed, 0, "the footer is invalid"),
         (shrink_fixed, 0, "first difference"),
         (shrink_fixed, 1, "the footer is invalid"),
-        (grow_and_move_the_table, 2, "an overlap|past the footer|first difference"),
+        (grow_and_move_the_table, 1, "an overlap|past the footer|first difference"),
         (commit_into_a_differencing_disk, 1, "a stale sector"),
     ],
 )
@@ -189,6 +197,18 @@ def test_a_fixed_disk_that_lost_its_footer_is_repaired(engine, tmp_path):
 
     assert_same(case.top.content(), case.old)
     case.top.assert_tidy()
+
+
+def test_a_fixed_disk_that_lost_its_footer_is_not_taken_for_a_vhd_of_its_guest(engine, tmp_path):
+    writes = [(0, build(tmp_path / "inner", 8 * K).path.read_bytes()), (60 * K, pattern(1, K))]
+    disk = build(tmp_path / "a.vhd", 64 * K, writes, kind="fixed")
+    recording = Recording(tmp_path, lambda: engine("image_resize", path=disk, size=M))
+    recording.rewind()
+    os.truncate(disk, recording.epochs[0][0].offset + 512)
+
+    engine("image_resize", path=disk, size=M)
+
+    assert_same(disk.by_libvhdi(), model(M, writes))
 
 
 @settings(max_examples=30 if LONG else 1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from .._protocol.errors import Code, DiskError
 from .._protocol.wire import BACKING
@@ -16,7 +17,14 @@ _MISSES = (Code.NOT_ALLOWED, Code.INVALID_ARGUMENT, Code.NOT_FOUND, Code.UNSUPPO
 """The failures after which another name may be tried, the most telling first."""
 
 
-def open_parent(device: Device, candidates: Iterable[str]) -> Device:
+class Found(NamedTuple):
+    device: Device
+    name: str
+    is_stand_in: bool
+    """Whether an earlier name was off limits. Other readers may find another file there."""
+
+
+def find_parent(device: Device, candidates: Iterable[str]) -> Found:
     """The first of the recorded names that leads to a file, or else the first of their file names beside the child.
 
     The caller must check that it is the right parent.
@@ -24,17 +32,29 @@ def open_parent(device: Device, candidates: Iterable[str]) -> Device:
     paths = [name.replace("\\", "/") for name in candidates if name]
     local = [path for path in paths if not _ELSEWHERE.match(path)]
     beside = [re.sub(r"^[A-Za-z]:", "", path).rpartition("/")[2] for path in paths]
-    misses = []
-    for name in dict.fromkeys(_tidy(name) for name in (*local, *beside) if name):
+    names = list(dict.fromkeys(_tidy(name) for name in (*local, *beside) if name))
+    if not names:
+        raise device.corrupt("it needs a parent, but records no name for it")
+    own = _tidy(device.name.rpartition("/")[2])  # A parent in another folder may well have the child's file name.
+    others = [name for name in names if name != own]
+    if not others and (elsewhere := next(filter(_ELSEWHERE.match, paths), None)):
+        raise device.error(
+            Code.NOT_FOUND,
+            f"rests on {elsewhere!r}, which is not on this host. Rename the child, and put the parent beside it.",
+        )
+    misses: list[DiskError] = []
+    for name in others or names:
         try:
-            return device.open(name, BACKING)
+            return Found(device.open(name, BACKING), name, any(miss.code is Code.NOT_ALLOWED for miss in misses))
         except DiskError as error:
             if error.code not in _MISSES:
                 raise
             misses.append(error)
-    if not misses:
-        raise device.corrupt("it needs a parent, but records no name for it")
     raise min(misses, key=lambda error: _MISSES.index(error.code))
+
+
+def open_parent(device: Device, candidates: Iterable[str]) -> Device:
+    return find_parent(device, candidates).device
 
 
 def to_windows(name: str) -> str:

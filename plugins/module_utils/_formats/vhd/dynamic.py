@@ -54,7 +54,7 @@ class Dynamic(Disk):
         if size is None and intake.is_empty:
             return
         yield from metadata.mend()
-        yield from intake.patches()
+        yield from intake.patches(marks_first=self._view is self._blocks)
         if size is not None:
             yield from metadata.set_footers(self.footer.resized(size))
 
@@ -85,7 +85,7 @@ class Dynamic(Disk):
     def empty(self, name: str, parent_id: bytes) -> Iterator[Patch]:
         """The link comes first: without its data, the image would show what the layers in between still hold."""
         metadata = self._writable()
-        is_linked = parent_id == self.header.parent_id and name in self.header.parent_names()
+        is_linked = parent_id == self.header.parent_id and self.header.parent_names()[:1] == [name]
         if not is_linked or metadata.has_blocks(0) or metadata.slack or metadata.is_header_astray:
             yield from metadata.mend()
             if not is_linked:

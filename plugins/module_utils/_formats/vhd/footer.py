@@ -32,6 +32,12 @@ class Footer:
     def is_fixed(self) -> bool:
         return not self.fault and self.disk_type == layout.FIXED
 
+    def resembles_fixed(self, offset: int) -> bool:
+        """Whether a faulty sector at `offset` still has two of the three marks of a fixed disk's footer."""
+        return (
+            sum((self.data.startswith(layout.FOOTER_COOKIE), self.disk_type == layout.FIXED, self.size == offset)) > 1
+        )
+
     @property
     def chs_size(self) -> int | None:
         """None if the geometry is not meant as a size."""

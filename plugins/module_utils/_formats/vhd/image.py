@@ -14,7 +14,7 @@ from ..device import Device
 from ..extents import Extent
 from ..image import Backing, Changes, Image, Report, no_changes
 from ..stack import NOTHING, Stack, first_difference
-from ..windows import open_parent
+from ..windows import find_parent
 from . import layout
 from .disk import Disk, last_sector, uncovered
 from .dynamic import Dynamic
@@ -28,6 +28,8 @@ class Vhd(Image):
     def __init__(self, device: Device) -> None:
         self._disk = disk = _open(device)
         super().__init__(device, min(disk.readings))
+        self.starts_with_data = isinstance(disk, Fixed)
+        self._stand_in: str | None = None
         self._child = disk if isinstance(disk, Dynamic) and disk.has_parent else None
         if self._child:
             self.backing = Backing(next(iter(self._child.header.parent_names()), ""), self.format)
@@ -59,7 +61,9 @@ class Vhd(Image):
         }
 
     def open_backing(self, backing: Backing) -> Device:
-        return open_parent(self.device, self._child.header.parent_names() if self._child else ())
+        found = find_parent(self.device, self._child.header.parent_names() if self._child else ())
+        self._stand_in = found.name if found.is_stand_in else None
+        return found.device
 
     def accept_parent(self, parent: Image) -> None:
         """From here on the parent is read as Hyper-V reads it: qemu's way plays no part in a chain of VHDs."""
@@ -98,8 +102,8 @@ class Vhd(Image):
         return self._disk.absorb(within_size, max(size, self.widest), below, "off")
 
     def breaks_link(self, child_format: str, size: int) -> bool:
-        """Hyper-V does not open a differencing disk whose parent has another size."""
-        return child_format == self.format and size != self.size and size != self._disk.footer.size
+        """Hyper-V does not open a differencing disk whose parent has another current_size: error 0xC03A0017."""
+        return child_format == self.format and size != self._disk.footer.size
 
     def relink(self, name: str, parent: Image) -> Iterator[Patch]:
         if self._child and isinstance(parent, Vhd):
@@ -107,6 +111,9 @@ class Vhd(Image):
         return super().relink(name, parent)
 
     def empty(self, name: str, parent: Image) -> Iterator[Patch]:
+        """A copy of the parent has its UUID too, so the link must lead to the very file that took the data."""
+        if self._stand_in and self.backing and name == self.backing.name:
+            name = self._stand_in
         if self._child and isinstance(parent, Vhd):
             return self._child.empty(name, parent._disk.footer.unique_id)
         return super().empty(name, parent)
@@ -128,10 +135,14 @@ def _open(device: Device) -> Disk:
     head, tail = (Footer(device.read(offset, SECTOR)) for offset in (0, last_sector(device)))
     if tail.is_fixed:
         return Fixed(device, tail)
-    if not tail.fault or not (head.fault or head.is_fixed):
+    if not tail.fault:
         return Dynamic(device, head, tail)
-    if footer := lost_footer(device):
+    starts_as_dynamic = not (head.fault or head.is_fixed)
+    is_spacious = starts_as_dynamic and device.is_block  # Usual, and too much to search at every opening.
+    if not is_spacious and (footer := lost_footer(device)):
         return Fixed(device, footer, is_lost=True)
+    if starts_as_dynamic and (tail.unique_id == head.unique_id or not tail.resembles_fixed(last_sector(device))):
+        return Dynamic(device, head, tail)
     if Footer(device.read(max(device.length - SECTOR, 0), SECTOR)).is_fixed:
         raise device.error(Code.UNSUPPORTED, "is a fixed VHD whose data is not a whole number of sectors.")
     copy = f", and the copy in its first sector {head.fault}" if head.data.startswith(layout.FOOTER_COOKIE) else ""

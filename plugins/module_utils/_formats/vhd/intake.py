@@ -1,6 +1,9 @@
 """Taking data into the blocks of a dynamic or differencing disk.
 
 Data is durable before a bitmap or the table shows it, so a sector reads as before or as after, and never as stale.
+
+The exception is a dynamic disk that is read without its bitmaps. There the bits come first, over sectors that the
+specification keeps zero. Otherwise a second run would find the data in place, and leave it hidden from other readers.
 """
 
 from __future__ import annotations
@@ -12,7 +15,7 @@ from ..._protocol.errors import Code
 from ..._protocol.patches import Allocate, Fill, Patch, Sync, Write, Zero
 from ..._protocol.units import KIB, MIB, SECTOR, div_up, round_down, round_up
 from ..extents import DATA, ZERO, Extent, split, store
-from ..image import Changes
+from ..image import Changes, with_zeros
 from ..runs import bit_runs, bits
 from ..stack import Stack
 from . import layout
@@ -44,16 +47,24 @@ class Intake:
     def is_empty(self) -> bool:
         return next(self._wanted(), None) is None
 
-    def patches(self) -> Iterator[Patch]:
-        metadata, block = self._metadata, self._blocks.block_size
-        table_offset = metadata.place_table(div_up(self._size, block))
-        for extent in self._wanted():
-            for index in range(extent.start // block, div_up(extent.end, block)):
+    def patches(self, *, marks_first: bool) -> Iterator[Patch]:
+        metadata, blocks = self._metadata, self._blocks
+        table_offset = metadata.place_table(div_up(self._size, blocks.block_size))
+        has_marked = False
+        for index, pieces in self._by_block():
+            if self._is_new(index):
                 self._allocate(index)
+            elif marks_first:
+                before = blocks.present(index, self._offset(index))
+                if added := self._touched(index, pieces) & ~before:
+                    has_marked = True
+                    yield Write(self._device.number, self._offset(index), blocks.bitmap(before | added))
+        if has_marked:
+            yield Sync()
         yield from metadata.lengthen()
         pending: list[Write] = []
-        for index, pieces in itertools.groupby(split(self._wanted(), block), lambda piece: piece.start // block):
-            yield from self._write_block(index, list(pieces), pending)
+        for index, pieces in self._by_block():
+            yield from self._write_block(index, pieces, pending, is_marked=marks_first)
             if len(pending) * self._blocks.bitmap_length >= _PENDING_BITMAPS:
                 yield Sync()
                 yield from pending
@@ -65,50 +76,53 @@ class Intake:
     def _wanted(self) -> Iterator[Extent]:
         """Zeros are only written into allocated blocks, over a parent's data, or where space is to be set aside."""
         seen = Stack([self._blocks, *(self._below.layers if self._below else ())])
-        for extent in self._with_zeros():
+        for extent in with_zeros(self._changes, self._old, self._size):
             if extent.kind is DATA or self._preallocation != "off":
                 yield extent
             else:
                 yield from (Extent(e.start, e.end, ZERO) for e in seen.extents(extent.start, extent.end) if e.source)
 
-    def _with_zeros(self) -> Iterator[Extent]:
-        position = self._old
-        for extent in self._changes(0, self._size):
-            if position < extent.start:
-                yield Extent(position, extent.start, ZERO)
-            yield extent
-            position = max(position, extent.end)
-        if position < self._size:
-            yield Extent(position, self._size, ZERO)
+    def _by_block(self) -> Iterator[tuple[int, list[Extent]]]:
+        block = self._blocks.block_size
+        for index, pieces in itertools.groupby(split(self._wanted(), block), lambda piece: piece.start // block):
+            yield index, list(pieces)
+
+    def _is_new(self, index: int) -> bool:
+        return not any(used_entries(self._blocks.table, index, index + 1))
+
+    def _offset(self, index: int) -> int:
+        return int(layout.ENTRY.unpack_from(self._metadata.table, index * layout.ENTRY.size)[0]) * SECTOR
 
     def _allocate(self, index: int) -> None:
-        table, at = self._metadata.table, index * layout.ENTRY.size
-        if layout.ENTRY.unpack_from(table, at)[0] == layout.UNUSED:
-            offset = self._metadata.space.take(
-                self._blocks.stride, aligned=_ALIGNMENT, after=self._blocks.bitmap_length
-            )
-            if offset // SECTOR >= layout.UNUSED:
-                raise self._device.error(Code.LIMIT_EXCEEDED, "would need blocks past 2 TiB, where a BAT cannot point.")
-            layout.ENTRY.pack_into(table, at, offset // SECTOR)
+        offset = self._metadata.space.take(self._blocks.stride, aligned=_ALIGNMENT, after=self._blocks.bitmap_length)
+        if offset // SECTOR >= layout.UNUSED:
+            raise self._device.error(Code.LIMIT_EXCEEDED, "would need blocks past 2 TiB, where a BAT cannot point.")
+        layout.ENTRY.pack_into(self._metadata.table, index * layout.ENTRY.size, offset // SECTOR)
 
-    def _write_block(self, index: int, pieces: list[Extent], pending: list[Write]) -> Iterator[Patch]:
-        """The bitmap of a block that is in sight goes to `pending`."""
-        blocks, number = self._blocks, self._device.number
-        offset = layout.ENTRY.unpack_from(self._metadata.table, index * layout.ENTRY.size)[0] * SECTOR
-        origin = index * blocks.block_size
-        shift = offset + blocks.bitmap_length - origin
-        is_new = not any(used_entries(blocks.table, index, index + 1))
-        if is_new:
-            yield Zero(number, origin + shift, blocks.block_size)
-            before = 0 if self._below else bits(0, blocks.block_size // SECTOR)
-        else:
-            before = blocks.present(index, offset)
-
-        unit, touched = _BITMAP_BYTE if self._below else SECTOR, 0
+    def _touched(self, index: int, pieces: list[Extent]) -> int:
+        """The bits that a block needs for `pieces`."""
+        origin, unit, touched = index * self._blocks.block_size, _BITMAP_BYTE if self._below else SECTOR, 0
         for piece in pieces:
             touched |= bits(
                 round_down(piece.start - origin, unit) // SECTOR, round_up(piece.end - origin, unit) // SECTOR
             )
+        return touched
+
+    def _write_block(
+        self, index: int, pieces: list[Extent], pending: list[Write], *, is_marked: bool
+    ) -> Iterator[Patch]:
+        """The bitmap of a block that is in sight goes to `pending`, unless it `is_marked` already."""
+        blocks, number = self._blocks, self._device.number
+        offset, origin = self._offset(index), index * blocks.block_size
+        shift = offset + blocks.bitmap_length - origin
+        is_new, touched = self._is_new(index), self._touched(index, pieces)
+        if is_new:
+            yield Zero(number, origin + shift, blocks.block_size)
+            before = 0 if self._below else bits(0, blocks.block_size // SECTOR)
+        else:
+            before = touched if is_marked else blocks.present(index, offset)
+
+        for piece in pieces:
             if piece.source or not is_new:
                 yield from store(piece, self._device, piece.start + shift)
             if self._preallocation != "off":
