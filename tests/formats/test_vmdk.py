@@ -34,7 +34,7 @@ def test_qemu_writes_at_the_end_after_growth_past_the_old_tables(run, engine, tm
     disk.write(9 * G - 64 * K, 64 * K, 2).write(5 * G, K, 3).assert_in_step()
     for offset, byte in ((3 * M - K, 1), (3 * M, 0), (5 * G, 3), (9 * G - K, 2)):
         assert disk.holds(offset, K, byte)
-        assert disk.by_libvmdk(offset, K) == (9 * G, hashlib.sha256(bytes([byte]) * K).hexdigest())
+        assert disk.by_libvmdk((offset, offset + K)) == (9 * G, hashlib.sha256(bytes([byte]) * K).hexdigest())
     assert len(disk.lines) == (6 if subformat.startswith("twoGb") else 1)
     assert all(path.stat().st_mode & 0o777 == 0o640 for _, _, path in disk.lines[1:])
     assert run("image_check", path=disk).clean
@@ -64,6 +64,15 @@ def test_a_chain_in_the_real_sandbox(run, tmp_path):
     assert (base.value("CID"), top.length) == (cid, 64 * K)
     base.assert_reads_as(content)
     top.assert_reads_as(content)
+
+
+def test_libvmdk_is_spared_only_what_it_cannot_read(tmp_path):
+    base = Vmdk(tmp_path / "base.vmdk").create(M, zeroed_grain=True).write(0, M, 1).zero(64 * K, 128 * K)
+    top = base.child("top.vmdk", 2 * M).write(128 * K, 64 * K, 2).write(2 * M - 64 * K, K, 3)
+    assert top.legible() == [(0, 64 * K), (128 * K, M), (2 * M - 64 * K, 2 * M)]
+    top.assert_reads_as(top.content())
+    assert top.by_libvmdk((64 * K, 128 * K))[1] != hashlib.sha256(bytes(64 * K)).hexdigest()
+    assert "from parent" in top.by_libvmdk((M, M + K))[1]
 
 
 def test_the_largest_sparse_extent(engine, tmp_path):

@@ -151,3 +151,41 @@ def test_random_damage_never_crashes_the_planner(engine):
                 result = engine.attempt(module, path=disk, **options)
                 assert result.get("error_code") != "sandbox_failed", (pokes, result)
                 assert not (result.get("failed") and result.changed), (pokes, result)
+
+
+@pytest.mark.parametrize(
+    ("subformat", "name", "capacity"),
+    [
+        ("monolithicSparse", "top.vmdk", 64 * K),
+        ("twoGbMaxExtentSparse", "top-s002.vmdk", 64 * K),
+        ("twoGbMaxExtentSparse", "top-s001.vmdk", 576 * K),
+    ],
+    ids=["hides data", "hides data in the last extent", "shifts the next extent"],
+)
+def test_a_header_that_contradicts_the_descriptor_is_not_acted_on(engine, tmp_path, disk, subformat, name, capacity):
+    top = build(tmp_path / "top.vmdk", subformat, M, parent=disk, split=512 * K).put(0, pattern(2, M))
+    poke_word(Disk(tmp_path / name), FIELDS["capacity"], capacity // 512)
+    before = fingerprint(tmp_path)
+    assert "its header has" in engine.refused("corrupt", "image_resize", path=top, size=2 * M).msg
+    assert "its header has" in engine.refused("corrupt", "image_commit", path=top, overlay="delete").msg
+    engine.refused("corrupt", "image_check", path=top, repair="all")
+    assert fingerprint(tmp_path) == before
+
+
+def test_a_last_grain_that_ends_with_the_disk_is_completed_by_growth(engine, tmp_path):
+    disk = Vmdk(tmp_path / "disk.vmdk").create(100 * K).put(0, CONTENT[: 100 * K])
+    os.truncate(disk, 164 * K)
+    assert engine("image_check", path=disk).clean
+    predicted_and_run(engine, tmp_path, "image_resize", path=disk, size=M)
+    assert engine("image_check", path=disk).clean
+    disk.assert_reads_as(CONTENT[: 100 * K].ljust(M, b"\0"))
+
+
+def test_a_table_that_is_listed_many_times_is_not_walked_as_often(engine, tmp_path):
+    disk = build(tmp_path / "disk.vmdk", "monolithicSparse", 64 * M, redundant=False)
+    table, count, directory = disk.directory()[0], 1 << 16, disk.length
+    disk.poke(table * 512, struct.pack("<2I", 0, 128) * 256).poke(directory, struct.pack("<I", table) * count)
+    poke_word(disk, FIELDS["gd"], directory // 512)
+    disk.poke(FIELDS["capacity"], struct.pack("<Q", count << 16)).edit(b"RW 131072", b"RW %d" % (count << 16))
+    for module in ("image_measure", "image_check"):
+        assert "more than once" in str(engine.refused("corrupt", module, path=disk))

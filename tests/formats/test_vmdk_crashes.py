@@ -155,7 +155,7 @@ def test_a_descriptor_that_cannot_stay_readable_is_refused_by_others_and_never_m
             if top.img("info", top, ok=(0, 1)):
                 top.assert_reads_as(case.new)
             else:
-                refusals.append(top.by_libvmdk()[0])
+                refusals.append(top.by_libvmdk((0, K))[0])
 
         case.intact = intact
         record_states(case.survive())

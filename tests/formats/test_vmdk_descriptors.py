@@ -1,6 +1,7 @@
 """Descriptors as people have them."""
 
 import re
+import time
 
 import pytest
 from support.qemu import K, M, pattern
@@ -144,3 +145,18 @@ def test_utf16_is_not_taken_for_a_raw_disk(engine, tmp_path, codec):
     disk = build(tmp_path / "disk.vmdk", "monolithicFlat", M)
     disk.set_text(disk.text.decode().encode(codec))
     assert "UTF-16" in engine.refused("unsupported", "image_resize", path=disk, size=4 * M).msg
+
+
+def test_a_hint_without_quotes_gets_them_with_its_new_name(engine, tmp_path):
+    base = build(tmp_path / "base #1.vmdk", "monolithicSparse", M)
+    middle = build(tmp_path / "middle.vmdk", "monolithicSparse", M, parent=base).write(0, K, 1)
+    top = build(tmp_path / "top.vmdk", "monolithicSparse", M, parent=middle).edit(b'"middle.vmdk"', b"middle.vmdk")
+    engine("image_merge", path=top)
+    top.assert_reads_as((b"\1" * K).ljust(M, b"\0"))
+
+
+def test_a_long_run_of_line_ends_is_read_in_one_pass(engine, tmp_path):
+    disk = build(tmp_path / "disk.vmdk", "monolithicFlat", M).edit(b"#DDB", b"\r" * 500_000 + b"#DDB")
+    started = time.process_time()
+    assert engine("image_info", path=disk).images[0]["virtual_size"] == M
+    assert time.process_time() - started < 5

@@ -40,7 +40,7 @@ ddb.virtualHWVersion = "19"
 _LIBVMDK = """
 import hashlib, json, sys, pyvmdk
 for line in sys.stdin:
-    paths, start, length = json.loads(line)
+    paths, ranges = json.loads(line)
     try:
         handles = []
         for path in reversed(paths):
@@ -50,8 +50,9 @@ for line in sys.stdin:
             if handles:
                 handle.set_parent(handles[-1])
             handles.append(handle)
-        data = handle.read_buffer_at_offset(length or handle.media_size, start)
-        print(json.dumps([handle.media_size, hashlib.sha256(data).hexdigest()]), flush=True)
+        size = handle.media_size
+        data = b"".join(handle.read_buffer_at_offset(min(end, size) - at, at) for at, end in ranges if at < size)
+        print(json.dumps([size, hashlib.sha256(data).hexdigest()]), flush=True)
     except OSError as error:
         print(json.dumps([None, str(error)]), flush=True)
     handles = handle = None
@@ -136,25 +137,36 @@ class Vmdk(Disk):
             self.poke(self.directory(copy)[0] * 512 + 4 * index, struct.pack("<I", sector))
         return self
 
-    def by_libvmdk(self, start=0, length=0):
-        """The size, and the hash of a range or of everything. Or None, and why it was refused."""
-        print(json.dumps([[str(disk) for disk in self.chain], start, length]), file=_libvmdk().stdin, flush=True)
+    def by_libvmdk(self, *ranges):
+        """The size, and the hash of what lies between each start and end. Or None, and why it was refused."""
+        print(json.dumps([[str(disk) for disk in self.chain], ranges]), file=_libvmdk().stdin, flush=True)
         return tuple(json.loads(_libvmdk().stdout.readline()))
 
-    @property
-    def suits_libvmdk(self):
-        """It knows no zero grains, and cannot read past the end of a parent."""
-        extents = [Vmdk(path) for disk in self.chain for _, kind, path in disk.lines if kind == "SPARSE"]
-        sizes = [sum(line[0] for line in disk.lines) for disk in self.chain]
-        return sizes == sorted(sizes) and not any(extent.field("flags") & 4 for extent in extents)
+    def legible(self):
+        """The ranges that libvmdk can judge: all but zero grains, and what is left to a parent past its end."""
+        sectors = None  # 1 for each that is legible.
+        for disk in reversed(self.chain):
+            below, sectors = sectors, bytearray()
+            for size, kind, path in disk.lines:
+                end = len(sectors) + size // 512
+                step, entries = _entries(path) if kind == "SPARSE" else (size // 512, [2])
+                for entry in entries:
+                    if entry or below is None:
+                        sectors += bytes([entry != 1]) * step
+                    else:
+                        sectors += below[len(sectors) : len(sectors) + step].ljust(step, b"\0")
+                assert len(sectors) >= end, f"{path} is shorter than its descriptor says"
+                del sectors[end:]
+        return [(run.start() * 512, run.end() * 512) for run in re.finditer(b"\1+", sectors)]
 
     def assert_reads_as(self, *contents):
         """One of them, to each judge."""
         seen = self.content()
         assert_same(seen, next((content for content in contents if len(content) == len(seen)), contents[0]))
-        if self.suits_libvmdk:
-            verdict = self.by_libvmdk()
-            assert verdict in [(len(one), hashlib.sha256(one).hexdigest()) for one in contents], f"libvmdk: {verdict}"
+        ranges = self.legible()
+        verdict = self.by_libvmdk(*ranges)
+        allowed = [(len(one), hashlib.sha256(b"".join(one[a:b] for a, b in ranges)).hexdigest()) for one in contents]
+        assert verdict in allowed, f"libvmdk: {verdict}"
 
     def assert_in_step(self):
         """Descriptor, headers and redundant tables agree, and no work is left half done."""
@@ -172,6 +184,16 @@ class Vmdk(Disk):
         )
         assert cylinders in (sum(line[0] for line in self.lines) // 512 // heads // sectors, 16383)
         assert self.check().clean
+
+
+def _entries(path):
+    """The sectors in a grain, and the entries of all primary tables."""
+    data = path.read_bytes()
+    capacity, grain, _, _, count, _, directory = HEADER.unpack_from(data)[3:10]
+    tables = struct.unpack_from(f"<{-(-capacity // (grain * count))}I", data, directory * 512)
+    return grain, [
+        e for at in tables for e in (struct.unpack_from(f"<{count}I", data, at * 512) if at else [0] * count)
+    ]
 
 
 def sparse_extent(size, grain, *, entries=512, redundant=True, zero_grains=False, text=b"", missing=()):

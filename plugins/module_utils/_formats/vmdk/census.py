@@ -79,6 +79,9 @@ class Census:
         if not self._claim("the grain directory", offset, length):
             return layout.unpack(bytes(length))
         directory = sparse.read_directory(offset, self._size)
+        for index in layout.repeats(directory):
+            self._damage(f"grain table {index} is listed more than once")
+            directory[index] = 0
         for index, sector in enumerate(directory):
             if sector and not self._claim(f"grain table {index}", sector * SECTOR, sparse.entries * ENTRY):
                 directory[index] = 0

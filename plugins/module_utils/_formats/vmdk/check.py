@@ -14,7 +14,7 @@ from ..image import Report
 from . import layout
 from .census import Census
 from .layout import ENTRY
-from .parts import Part, flat_damage
+from .parts import Part, misfits
 from .rewrite import Home
 from .sparse import Sparse
 from .tables import Tables
@@ -32,7 +32,7 @@ class Check:
         self._untidy: list[Sparse] = []
         self._good_copies: dict[Sparse, int] = {}
         self.is_repairable = True
-        for file, problem in flat_damage(parts):
+        for file, problem in misfits(parts):
             self._add(file, problem, corruptions=1)
             self.is_repairable = False
         for part in parts:
@@ -40,11 +40,9 @@ class Check:
                 self._examine(part.sparse)
             elif part.device:
                 found.image_end_offset += part.line.offset + part.size
-            if part.device and part.size != part.line.size:
-                sizes = f"its header has {part.size} bytes and the descriptor {part.line.size}"
-                # A header that claims less may be the damaged one, and then hides data.
-                self._add(part.device, sizes, corruptions=0 if home.journal and part.size > part.line.size else 1)
-                self.is_repairable &= part.size > part.line.size
+        last = parts[-1]
+        if last.device and last.size > last.line.size:
+            self._add(last.device, last.mismatch, corruptions=0 if home.journal else 1)
         if home.journal:
             found.add("its descriptor holds the journal of an interrupted task")
 

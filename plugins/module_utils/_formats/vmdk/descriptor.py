@@ -13,7 +13,7 @@ from . import layout, names
 
 NO_PARENT = 0xFFFFFFFF
 
-_LINES = re.compile(rb"(?:\xef\xbb\xbf)?[ \t]*([^\r\n]*)(\r*\n|\r|\Z)")
+_LINES = re.compile(rb"(?:\xef\xbb\xbf)?[ \t]*([^\r\n]*)(\r{0,8}\n|\r|\Z)")
 _SETTING = re.compile(rb'([\w.:-]+)[ \t]*=[ \t]*(?:(?:"([^"]*)"|([^"#\s](?:[^"#]*[^"#\s])?))[ \t]*)?(?:#.*)?')
 _EXTENT = re.compile(
     rb'(RW|RDONLY|NOACCESS)[ \t]+(\d{1,16})[ \t]+(\w+)(?:[ \t]*"([^"]+)"(?:[ \t]*(\d{1,16}))?)?'
@@ -103,7 +103,8 @@ class Descriptor:
                     Code.UNSUPPORTED,
                     f"cannot record the parent {name!r} in its {self.encoding} descriptor. Rename that file.",
                 )
-            edits += [(span, hint) for span in self._values["parentfilenamehint"]]
+            for start, end in self._values["parentfilenamehint"]:
+                edits.append(((start, end), hint if self.text.endswith(b'"', 0, start) else b'"%s"' % hint))
         if keep_length:
             start = self._values["parentfilenamehint"][0][1]
             rest = re.split(rb"[\r\n]", self.text[start:], maxsplit=1)[0]

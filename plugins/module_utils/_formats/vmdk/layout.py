@@ -67,6 +67,15 @@ def pack(entries: array[int]) -> bytes:
     return unpack(entries.tobytes()).tobytes()
 
 
+def repeats(directory: array[int]) -> Iterator[int]:
+    """Each index whose table is an earlier one's too. To walk those would let a small file cost hours."""
+    seen: set[int] = set()
+    for index, sector in enumerate(directory):
+        if sector and sector in seen:
+            yield index
+        seen.add(sector)
+
+
 def runs(entries: array[int], step: int) -> Iterator[tuple[int, int, int]]:
     """The index, length and first entry of each run: of absent grains, of zero grains, or of grains `step` apart."""
     total, index = len(entries), 0

@@ -44,6 +44,10 @@ class Part(NamedTuple):
     def shortfall(self) -> str:
         return f"it ends before the {self.line.offset + self.size} bytes that its descriptor describes"
 
+    @property
+    def mismatch(self) -> str:
+        return f"its header has {self.size} bytes and the descriptor {self.line.size}"
+
 
 def shifted(extents: Iterator[Extent], by: int) -> Iterator[Extent]:
     return (Extent(e.start + by, e.end + by, e.kind, e.source, e.offset) for e in extents) if by else extents
@@ -79,8 +83,12 @@ def references(descriptor: Descriptor, line: Line) -> list[str]:
     return ["./" + path if ":" in path.partition("/")[0] else path for path in paths]
 
 
-def flat_damage(parts: Sequence[Part]) -> Iterator[tuple[Device, str]]:
-    """What is wrong with the places of the parts in their files, apart from what a census finds."""
+def misfits(parts: Sequence[Part]) -> Iterator[tuple[Device, str]]:
+    """What is wrong with the sizes and places of the parts, apart from what a census finds. None of it is repairable.
+
+    A crash can leave the last header ahead of the descriptor. Any other difference may be damage to the header, which
+    then hides data or shifts all that follows.
+    """
     ranges = sorted(
         (
             part.device.number,
@@ -97,6 +105,8 @@ def flat_damage(parts: Sequence[Part]) -> Iterator[tuple[Device, str]]:
             yield part.device, "two extents overlap in it"
         if part.device and not part.sparse and end > part.device.length:
             yield part.device, part.shortfall
+        if part.device and part.size != part.line.size and (part.size < part.line.size or part is not parts[-1]):
+            yield part.device, part.mismatch
         previous = max(previous, (number, end))
 
 

@@ -57,7 +57,10 @@ class Sparse:
     def directory(self) -> array[int]:
         if self.size and self.directories[0] + self.tables_for(self.size) * ENTRY > self.device.length:
             raise self.device.corrupt("its grain directory lies past the end of the file")
-        return self.read_directory(self.directories[0], self.size)
+        directory = self.read_directory(self.directories[0], self.size)
+        for index in layout.repeats(directory):
+            raise self.device.corrupt(f"grain table {index} is listed more than once")
+        return directory
 
     def tables_for(self, size: int) -> int:
         return div_up(size, self.span)

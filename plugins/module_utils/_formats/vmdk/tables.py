@@ -68,6 +68,7 @@ class Tables:
                 self._fields["overhead"] = self.end // SECTOR
             yield Zero(self._number, start, self.end - start)
             yield from preallocate(sparse.device, start, self.end - start, preallocation)
+        if writes or self.end > self._length:  # A file may end with the disk, within its last grain.
             yield from self._secure()
         for write in writes:  # The redundant one first: qemu would take a table that it lacks to be at sector 0.
             yield write

@@ -18,13 +18,13 @@ from ..._protocol.patches import Delete, Patch, Sync, Truncate
 from ..._protocol.units import round_down, round_up
 from ..._protocol.wire import NEW_PART
 from ..device import Device
-from ..extents import ZERO, Extent, store
-from ..image import Changes
+from ..extents import Extent, store
+from ..image import Changes, with_zeros
 from ..stack import Stack
 from . import layout
 from .census import Census, verified
 from .descriptor import Descriptor, Line
-from .parts import Part, flat_damage, references, shifted
+from .parts import Part, misfits, references, shifted
 from .rewrite import Home
 from .sparse import Sparse
 from .tables import Tables, preallocate
@@ -35,7 +35,7 @@ _NEW_HEADER = {"capacity": 0, "descriptor_offset": 0, "descriptor_size": 0, "unc
 
 
 def verify(parts: Sequence[Part]) -> None:
-    for device, problem in flat_damage(parts):
+    for device, problem in misfits(parts):
         raise device.corrupt(problem)
     for part in parts:
         if part.sparse:
@@ -61,12 +61,12 @@ class Writer:
             descriptor = descriptor.resized([part.size for part in parts], [part.line.name for part in added])
         yield from self._begin(descriptor, added)
         for part, old_size in zip(parts, self._sizes + [0] * len(added)):
-            pieces = shifted(_with_zeros(changes, part.start, part.start + old_size, part.end), -part.start)
+            pieces = with_zeros(_seen_from(part.start, changes), old_size, part.size)
             if part.sparse:
                 if part.size > old_size or next(changes(part.start, part.end), None):
                     tables = Tables(part.sparse, verified(part.sparse) if old_size else None)
                     yield from tables.extend(part.size, preallocation)
-                    yield from tables.write(pieces, _seen_from(part.start, below), preallocation)
+                    yield from tables.write(pieces, _seen_from(part.start, below.extents), preallocation)
                     yield from tables.set_size(part.size)
             elif part.device:
                 if part.size > old_size:
@@ -200,22 +200,8 @@ def _is_whole_file(device: Device, line: Line) -> bool:
     return line.kind == "SPARSE" or (not line.offset and device.length <= line.size)
 
 
-def _seen_from(origin: int, below: Stack) -> Changes:
-    return lambda start, end: shifted(below.extents(origin + start, origin + end), -origin)
-
-
-def _with_zeros(changes: Changes, start: int, old_end: int, end: int) -> Iterator[Extent]:
-    """The changes, and zeros for the rest of the added range."""
-    if start < old_end:
-        yield from changes(start, old_end)
-    position = old_end
-    for extent in changes(old_end, end) if old_end < end else ():
-        if position < extent.start:
-            yield Extent(position, extent.start, ZERO)
-        yield extent
-        position = extent.end
-    if position < end:
-        yield Extent(position, end, ZERO)
+def _seen_from(origin: int, extents: Changes) -> Changes:
+    return lambda start, end: shifted(extents(origin + start, origin + end), -origin)
 
 
 def _write_flat(device: Device, part: Part, old_size: int, pieces: Iterator[Extent], mode: str) -> Iterator[Patch]:
