@@ -9,9 +9,9 @@ ansible:
         - --inventory=${MOLECULE_SCENARIO_DIRECTORY}/inventory.yml
 scenario:
   test_sequence:
-    - cleanup
+    - destroy  # Also makes molecule forget that an earlier run has prepared.
     - prepare
     - converge
     - idempotence
     - verify
-    - cleanup
+    - destroy

@@ -1,5 +1,5 @@
 ---
-- name: Clean up
+- name: Destroy
   hosts: hypervisors
   gather_facts: false
   tasks:
