@@ -40,7 +40,7 @@ def declarations(scratch: Path) -> str:
     """cffi's out-of-line ABI mode: the managed host then needs no C parser, which saves 50 ms a process."""
     builder = cffi.FFI()
     builder.cdef((HERE / "native.h").read_text())
-    builder.set_source("native", None)  # type: ignore[arg-type]
+    builder.set_source("native", None)
     with contextlib.redirect_stdout(io.StringIO()):
         builder.emit_python_code(str(scratch / "native.py"))
     code = (scratch / "native.py").read_text()

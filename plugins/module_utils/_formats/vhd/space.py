@@ -64,7 +64,7 @@ class Space:
         if start == self.end:
             self.end = end
             return True
-        if start in self._starts and end <= self._ends[index := self._starts.index(start)]:
+        if start in self._starts and end <= self._ends[(index := self._starts.index(start))]:
             self._starts[index] = end
             return True
         return start == end
