@@ -7,10 +7,11 @@ export PATH := $(BIN):$(PATH):/usr/sbin:/sbin
 
 DEMO_PACKAGES := qemu-utils libseccomp2 libzstd1
 TEST_PACKAGES := $(DEMO_PACKAGES) e2fsprogs xfsprogs strace git libvhdi-utils libvmdk-utils \
-	python3-libvhdi python3-libvmdk python3-cffi python3-construct
+	python3-libvhdi python3-libvmdk python3-cffi python3-construct \
+	libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients qemu-system-x86 openssh-server openssh-client
 GUEST_PACKAGES := binutils binutils-x86-64-linux-gnu
 
-.PHONY: help demo test lint guest test-molecule test-long test-python test-nested sanity test-tools guest-tools
+.PHONY: help demo test lint guest test-molecule test-long test-lvm test-python test-nested sanity test-tools guest-tools
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -38,8 +39,12 @@ guest: guest-tools ## Rebuild the generated Python files from guest/
 test-molecule: test-tools ## Run only the molecule scenario
 	molecule test
 
-test-long: test-tools ## Run the format tests with many more random cases
-	LONG=1 scripts/pytest.sh "$(BIN)/python" tests/formats
+test-long: test-tools ## Run the format tests with many more random cases, and interrupt more merges
+	LONG=1 scripts/pytest.sh "$(BIN)/python" tests/formats tests/fleet/test_interruptions.py
+
+test-lvm: test-tools ## Run the LVM tests on the device-mapper of a nested kernel, under software emulation
+	@scripts/packages.sh lvm2
+	NESTED_MODULES=dm_thin_pool scripts/nested.sh pytest -v tests/fleet/lvm/test_lvm.py
 
 # First with the newest ansible-core that runs on that interpreter, then with it only as the managed host's.
 test-python: OTHER = $(CURDIR)/.cache/python/$(shell "$(PYTHON)" -c 'import platform; print(platform.python_version())')

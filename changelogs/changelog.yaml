@@ -4,7 +4,18 @@ releases:
   1.0.0:
     changes:
       release_summary: The first release. It handles raw, qcow2, VMDK, VHD and VHDX images, and parses them only inside a sandbox.
+    plugins:
+      filter:
+        - name: disk_table
+          description: Show the results of disk_merge or disk_resize as a table
+          namespace: null
     modules:
+      - name: disk_merge
+        description: Merge the snapshots of a disk or a libvirt domain, and keep libvirt and LVM in step
+        namespace: ""
+      - name: disk_resize
+        description: Give a disk its declared size, by path or by libvirt domain and target
+        namespace: ""
       - name: image_check
         description: Check a disk image's metadata, and repair it
         namespace: ""
@@ -30,6 +41,9 @@ releases:
       role:
         - name: cold_merge
           description: Merge the snapshots of stopped VMs' disks
+          namespace: null
+        - name: disk_resize
+          description: Give disks their declared sizes
           namespace: null
         - name: host_setup
           description: Install what the modules need, and report whether KVM is usable

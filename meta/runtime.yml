@@ -3,6 +3,8 @@
 requires_ansible: ">=2.15.0"
 action_groups:
   image:
+    - disk_merge
+    - disk_resize
     - image_check
     - image_commit
     - image_info

@@ -32,6 +32,17 @@ class Output:
         return json.JSONDecoder().raw_decode(self.stdout.split(": Summarize]")[1].split("=> ", 1)[1])[0]["msg"]
 
     @property
+    def tables(self):
+        """The table that a role ends with, for each host."""
+        parts = re.split(r"ok: \[(\S+)\] => ", self.stdout.split(": Show the table]")[1].split("\nTASK [")[0])
+        return {host: json.JSONDecoder().raw_decode(text)[0]["msg"] for host, text in zip(parts[1::2], parts[2::2])}
+
+    @property
+    def table(self):
+        (only,) = self.tables.values()
+        return only
+
+    @property
     def registered(self):
         return json.loads(base64.b64decode(re.search(r"REGISTERED (\S+) ", self.stdout)[1]))
 
@@ -56,7 +67,7 @@ class Ansible:
         command = [Path(sys.executable).with_name(f"ansible-{tool}"), *arguments]
         streams = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True}
         output = Output(subprocess.run(command, cwd=self.cwd, env=self.environment, check=False, **streams))
-        assert output.status == status, output.text
+        assert status in (None, output.status), output.text
         return output
 
     def write(self, name, content):

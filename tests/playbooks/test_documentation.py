@@ -70,16 +70,33 @@ def test_role_docs_parse(ansible):
     assert all(pages[role]["entry_points"]["main"]["options"] for role in roles)
 
 
-def test_cold_merge_passes_on_every_option_of_image_merge():
-    main = read("roles/cold_merge/meta/argument_specs.yml")["argument_specs"]["main"]
-    (passed,) = filter(
-        None, (task.get("hermetic.disk.image_merge") for task in read("roles/cold_merge/tasks/main.yml"))
+def passed_on(role, name, variable):
+    """The options that a task of a role takes from the entries of its list."""
+    (task,) = (task for task in read(f"roles/{role}/tasks/main.yml") if task["name"] == name)
+    (arguments,) = (value for key, value in task.items() if key.startswith("hermetic.disk."))
+    return {option for option, value in arguments.items() if f"{variable}.{option} " in value}
+
+
+def entry_options(role):
+    return set(
+        read(f"roles/{role}/meta/argument_specs.yml")["argument_specs"]["main"]["options"][f"{role}_disks"]["options"]
     )
 
-    assert set(main["options"]["cold_merge_disks"]["options"]) == set(declared("image_merge")["argument_spec"])
-    assert set(passed) == set(declared("image_merge")["argument_spec"])
-    assert all(f"cold_merge_disk.{option} " in value for option, value in passed.items())
+
+def test_roles_pass_on_every_option_of_their_modules():
+    by_path = passed_on("cold_merge", "Merge each disk", "cold_merge_disk")
+    by_domain = passed_on("cold_merge", "Merge each domain", "cold_merge_entry")
+    resize = passed_on("disk_resize", "Resize each disk", "disk_resize_disk")
+
+    assert by_path == entry_options("cold_merge") > set(declared("image_merge")["argument_spec"])
+    assert by_domain | {"name"} == set(
+        read("roles/cold_merge/vars/main.yml")["cold_merge_domain_spec"]["domains"]["options"]
+    )
+    assert by_path | by_domain | {"domain", "lock_file"} == set(declared("disk_merge")["argument_spec"])
+    assert resize == entry_options("disk_resize") == set(declared("disk_resize")["argument_spec"])
 
 
 def test_action_group_has_every_image_module():
-    assert read("meta/runtime.yml")["action_groups"]["image"] == [name for name in NAMES if name.startswith("image_")]
+    assert read("meta/runtime.yml")["action_groups"]["image"] == [
+        name for name in NAMES if name.startswith(("disk_", "image_"))
+    ]

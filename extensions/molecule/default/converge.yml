@@ -10,3 +10,7 @@
         - path: "{{ pool }}/db.snap3"
           base: db.base
           keep: 0
+    - role: hermetic.disk.disk_resize
+      disk_resize_disks:
+        - path: "{{ pool }}/web.snap3"
+          size: 20M

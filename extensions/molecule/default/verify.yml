@@ -14,6 +14,14 @@
         - check web.snap3
         - check web.base
 
+    - name: Ask qemu-img for the new size
+      ansible.builtin.command:
+        cmd: qemu-img info --output=json web.snap3
+        chdir: "{{ pool }}"
+      register: described
+      changed_when: false
+      failed_when: (described.stdout | from_json)['virtual-size'] != 20 * 1024 * 1024
+
     - name: List the pool
       ansible.builtin.find:
         paths: "{{ pool }}"

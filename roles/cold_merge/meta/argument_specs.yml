@@ -5,9 +5,50 @@ argument_specs:
     version_added: 1.0.0
     author: The hermetic.disk maintainers
     description:
-      - Runs M(hermetic.disk.image_merge) on each disk, prints a summary, and then fails if any disk did.
+      - Runs M(hermetic.disk.disk_merge) on each disk and each libvirt domain, prints a table, and then fails if
+        any disk did.
       - One disk's failure does not stop the others.
     options:
+      cold_merge_domains:
+        description:
+          - The libvirt domains whose disks to merge. Each is a name, or a dictionary with C(name) and those arguments of
+            M(hermetic.disk.disk_merge) that go with a domain, such as C(keep), C(targets) and C(if_running).
+        type: list
+        elements: raw
+        default: []
+      cold_merge_domain_defaults:
+        description: Arguments for every domain that does not give its own, such as C(keep) or C(allowed_paths).
+        type: dict
+        default: {}
+      cold_merge_uri:
+        description: The connection to libvirt. By default, that of C(virsh).
+        type: str
+      cold_merge_if_running:
+        description: Whether to skip a running domain, or to shut it down and start it again.
+        type: str
+        choices: [skip, restart]
+        default: skip
+      cold_merge_if_saved:
+        description: Whether to skip a domain with a saved state, or to wake it, shut it down and start it again.
+        type: str
+        choices: [skip, restart]
+        default: skip
+      cold_merge_lvm_extend:
+        description: Extend a base's logical volume that is too small.
+        type: bool
+        default: true
+      cold_merge_lvm_reduce:
+        description: Reduce a qcow2 base's logical volume afterwards.
+        type: bool
+        default: false
+      cold_merge_timeout:
+        description: The seconds after which the job for a disk or domain is killed. V(0) runs it without async.
+        type: int
+        default: 604800
+      cold_merge_poll:
+        description: The most seconds between two looks at a job's progress.
+        type: int
+        default: 10
       cold_merge_disks:
         description: The arguments of M(hermetic.disk.image_merge), which has the details and defaults, for each disk.
         type: list
@@ -58,4 +99,13 @@ argument_specs:
             type: str
           rate_limit:
             description: The most to write in a second.
+            type: raw
+          lvm_extend:
+            description: Extend a base's logical volume that is too small.
+            type: bool
+          lvm_reduce:
+            description: Reduce a qcow2 base's logical volume afterwards.
+            type: bool
+          lvm_headroom:
+            description: The room to leave in the volume of a qcow2 base that the VM writes to.
             type: raw

@@ -1,0 +1,120 @@
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+name: disk_table
+short_description: Show the results of disk_merge or disk_resize as a table
+version_added: 1.0.0
+author: The hermetic.disk maintainers
+description:
+  - Makes a row for each disk, with notes below on what was skipped, has failed, is shared or is left behind.
+positional: kind
+options:
+  _input:
+    description: Results of M(hermetic.disk.disk_merge) or M(hermetic.disk.disk_resize), as a loop registers them.
+    type: list
+    elements: dict
+    required: true
+  kind:
+    description: The module that they come from.
+    type: str
+    choices: [merge, resize]
+    default: merge
+"""
+
+EXAMPLES = r"""
+- name: Show what was merged
+  ansible.builtin.debug:
+    msg: "{{ merged.results | hermetic.disk.disk_table }}"
+"""
+
+RETURN = r"""
+_value:
+  description: The lines of the table.
+  type: list
+  elements: str
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+from ansible.errors import AnsibleFilterError
+
+from ..module_utils._protocol.units import show_size
+
+Row = Mapping[str, Any]
+
+
+def disk_table(results: Iterable[Row], kind: str = "merge") -> list[str]:
+    if kind not in ("merge", "resize"):
+        raise AnsibleFilterError(f"disk_table: the kind {kind!r} is neither merge nor resize.")
+    results = [result for result in results if not result.get("skipped")]
+    rows = [row for result in results for row in _rows(result)]
+    if kind == "merge":
+        cells = [["DISK", "LAYERS", "MOVED", "FREED", "RESULT"], *map(_merge_cells, rows)]
+        totals = (_size(sum(row.get(field, 0) for row in rows)) for field in ("bytes_committed", "bytes_freed"))
+        cells += [["total", "", *totals, ""]] if len(rows) > 1 else []
+    else:
+        cells = [["DISK", "BEFORE", "AFTER", "RESULT"], *map(_resize_cells, rows)]
+    cells = [[_printable(cell) for cell in line] for line in cells]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    lines = ["  ".join(cell.ljust(width) for cell, width in zip(line, widths)).rstrip() for line in cells]
+    notes = [f"{row['disk']} - {note}" for row in rows for note in _notes(row)]
+    notes += [f"{_name(result)} - shut down, then started again" for result in results if result.get("restarted")]
+    return lines + [_printable(note) for note in notes]
+
+
+def _rows(result: Row) -> list[Row]:
+    if "disks" in result:
+        return list(result["disks"])
+    return [{**result, "disk": _name(result), "status": "failed"}]
+
+
+def _name(result: Row) -> str:
+    item = result.get(result.get("ansible_loop_var", "item")) or result.get("invocation", {}).get("module_args", "?")
+    if not isinstance(item, Mapping):
+        return str(item)
+    return ":".join(str(item[key]) for key in ("path", "name", "domain", "target") if item.get(key) is not None)
+
+
+def _merge_cells(row: Row) -> list[str]:
+    layers = f"{len(row['chain_before'])} -> {len(row['chain'])}" if row.get("chain") else "-"
+    about = "~" if row.get("estimated") else ""
+    sizes = (about + _size(row[field]) if row.get(field) else "-" for field in ("bytes_committed", "bytes_freed"))
+    return [row["disk"], layers, *sizes, _outcome(row)]
+
+
+def _resize_cells(row: Row) -> list[str]:
+    sizes = (_size(row[field]) if field in row else "-" for field in ("old_virtual_size", "new_virtual_size"))
+    return [row["disk"], *sizes, _outcome(row)]
+
+
+def _outcome(row: Row) -> str:
+    return f"FAILED ({row.get('error_code', 'unexpected')})" if row["status"] == "failed" else str(row["status"])
+
+
+def _notes(row: Row) -> Iterator[str]:
+    if row.get("msg"):
+        yield row["msg"]
+    for layer in row.get("shared", [])[:1]:
+        yield f"{layer['path']} and all below it are shared with {layer['user']}"
+    if row.get("bytes_extended"):
+        yield f"volume extended by {_size(row['bytes_extended'])}"
+    if row.get("snapshots_removed"):
+        yield f"snapshots dropped: {', '.join(row['snapshots_removed'])}"
+    for name in row.get("obsolete", []):
+        yield f"{name} is left behind"
+
+
+def _size(size: int) -> str:
+    return show_size(size).split(" (")[0]
+
+
+def _printable(text: str) -> str:
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+class FilterModule:
+    def filters(self) -> dict[str, Callable[..., list[str]]]:
+        return {"disk_table": disk_table}

@@ -1,0 +1,143 @@
+"""The <disk> elements of domains and snapshots: what they name, and pointing them elsewhere."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Container
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree.ElementTree import Element
+
+from .._protocol.errors import Code, DiskError
+from .markup import attribute
+from .steps import key_of
+from .virsh import Libvirt
+
+_LOCATIONS = ("file", "dev", "pool", "volume")
+_REASONS = {
+    "readonly": "it is read-only",
+    "shareable": "it is shareable",
+    "encryption": "it is encrypted",
+    "source/encryption": "it is encrypted",
+    ".//slices": "it is a slice of a file",
+    ".//dataStore": "libvirt is told its data file",
+}
+
+
+class Source(NamedTuple):
+    """One layer as the XML has it. `path` is None if it is not a file or device of this host."""
+
+    element: Element
+    path: str | None
+    format: str | None
+
+
+class Disk:
+    def __init__(self, libvirt: Libvirt, element: Element) -> None:
+        self._libvirt = libvirt
+        self.element = element
+        self.target = attribute(element, "target", "dev") or element.get("name", "")
+        self.sources = [self._source(element, attribute(element, "driver", "type") or "raw")]
+        store = element.find("backingStore")
+        while store is not None and store.find("source") is not None:
+            self.sources.append(self._source(store, attribute(store, "format", "type")))
+            store = store.find("backingStore")
+        self.is_complete = store is not None
+        """Whether the XML spells out the chain to its end, so that libvirt asks no image for its parent."""
+
+    @property
+    def path(self) -> str:
+        return self.sources[0].path or ""
+
+    @property
+    def format(self) -> str | None:
+        return self.sources[0].format
+
+    def paths(self) -> list[str]:
+        """Every file and device that it names, be it as a layer, a data file or a mirror."""
+        named = (source.get("file") or source.get("dev") for source in self.element.iter("source"))
+        return list(dict.fromkeys(filter(None, (*(source.path for source in self.sources), *named))))
+
+    def reason_to_skip(self) -> str | None:
+        device, kind = self.element.get("device", "disk"), self.element.get("type")
+        if device != "disk":
+            return f"it is a {device}"
+        if not self.path:
+            return "its pool gives no local path for it" if kind == "volume" else f"it is a {kind} disk"
+        return next((reason for path, reason in _REASONS.items() if self.element.find(path) is not None), None)
+
+    def forget(self, gone: Container[object]) -> bool:
+        """Take the backing layers with these keys out of the XML. Returns whether there were any."""
+        parent, has_changed = self.element, False
+        for source in self.sources[1:]:
+            if source.path and key_of(source.path) in gone:
+                place = list(parent).index(source.element)
+                parent[place : place + 1] = source.element.findall("backingStore")
+                has_changed = True
+            else:
+                parent = source.element
+        return has_changed
+
+    def point_at(self, path: str, format: str) -> None:
+        """Make a lower layer the top. The disk keeps all its other settings."""
+        source, driver = self.element.find("source"), self.element.find("driver")
+        if source is None or driver is None:
+            raise DiskError(Code.UNSUPPORTED, f"The disk {self.target} lacks a <source> or a <driver>.")
+        pool, name = source.get("pool"), os.path.basename(path)
+        if pool and key_of(self._volume_path(pool, name) or "") == key_of(path):
+            kind, location = "volume", {"pool": pool, "volume": name}
+        elif Path(path).is_block_device():
+            kind, location = "block", {"dev": path}
+            source.attrib.pop("startupPolicy", None)  # libvirt refuses it for devices.
+        else:
+            kind, location = "file", {"file": path}
+        source.attrib = {**location, **{key: value for key, value in source.items() if key not in _LOCATIONS}}
+        self.element.set("type", kind)
+        driver.set("type", libvirt_format(format))
+        if format != "qcow2":
+            driver[:] = [child for child in driver if child.tag != "metadata_cache"]
+
+    def _source(self, element: Element, format: str | None) -> Source:
+        kind, path = element.get("type", "file"), None
+        if kind in ("file", "block"):
+            path = attribute(element, "source", "file" if kind == "file" else "dev")
+        elif kind == "volume":
+            pool, volume = (attribute(element, "source", name) or "" for name in ("pool", "volume"))
+            path = self._volume_path(pool, volume)
+        return Source(element, path, format)
+
+    def _volume_path(self, pool: str, volume: str) -> str | None:
+        with contextlib.suppress(DiskError):
+            path = self._libvirt.volume_path(pool, volume)
+            return path if os.path.isabs(path) else None
+        return None
+
+
+def disks_of(libvirt: Libvirt, domain: Element) -> list[Disk]:
+    return [Disk(libvirt, element) for element in domain.findall("devices/disk")]
+
+
+def saved_disks(libvirt: Libvirt, snapshot: Element) -> list[Disk]:
+    """Those that the domain gets if it is reverted to the snapshot."""
+    saved = (*snapshot.findall("domain"), *snapshot.findall("inactiveDomain"))
+    return [disk for domain in saved for disk in disks_of(libvirt, domain)]
+
+
+def overlays(libvirt: Libvirt, snapshot: Element) -> list[Disk]:
+    """Those that taking the snapshot, or reverting to it, has made."""
+    made = (*snapshot.findall("disks/disk"), *snapshot.findall("revertDisks/disk"))
+    return [Disk(libvirt, element) for element in made if element.find("source") is not None]
+
+
+def disk_at(libvirt: Libvirt, domain: Element, target: str) -> Disk:
+    disks = disks_of(libvirt, domain)
+    for disk in disks:
+        if disk.target == target:
+            return disk
+    known = ", ".join(disk.target for disk in disks) or "none"
+    raise DiskError(Code.NOT_FOUND, f"The domain {domain.findtext('name')} has no disk {target!r}. It has: {known}.")
+
+
+def libvirt_format(format: str) -> str:
+    return "vpc" if format == "vhd" else format

@@ -1,0 +1,155 @@
+"""Merging one disk of a domain, so that the domain can start from its XML at every moment.
+
+rehearse  Every refusal that can be known comes before libvirt is told anything.
+merge     image_merge with `defer_delete`. The old XML still works: the merged layers exist, and agree with the base.
+repoint   With the chain still locked, libvirt forgets the merged layers.
+delete    image_merge again, which deletes them and the journal.
+
+Interrupted anywhere: the journal names the base and the merged layers, and the same steps run again.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from .._host.jobs import merge
+from .._host.task import Result, Task
+from .._protocol.errors import DiskError
+from . import lvm, power, repoint, volumes
+from .choice import Choice
+from .disks import disk_at
+from .steps import Step
+from .virsh import Domain
+
+
+class DomainDisk:
+    """It fills in `row` as it goes, so that a failure still reports what was done."""
+
+    def __init__(self, task: Task, domain: Domain, target: str, row: Result) -> None:
+        self._task = task
+        self._domain = domain
+        self._target = target
+        self._row = row
+
+    def run(self, switch: power.Power) -> None:
+        row, reason = self._row, switch.reason_to_skip()
+        try:
+            choice = self._choose()
+        except DiskError:
+            if not reason:
+                raise
+            row.update(status="skipped", msg=reason)
+            return
+        row.update(active=choice.names[0], chain_before=choice.names, chain=choice.names)
+        reduces = self._task.options["lvm_reduce"] and not reason and lvm.volume_at(choice.names[choice.base])
+        if choice.has_work and reason:
+            row.update(status="skipped", msg=reason)
+            return
+        if choice.has_work or reduces:
+            self._examine(choice)
+        if choice.has_work:
+            was_on = switch.is_on
+            switch.stop()
+            if switch.holds_locks:
+                self._estimate(choice)
+                return
+            choice = self._examine(self._choose()) if was_on else choice
+        if choice.has_work:
+            self._merge(choice)
+        if reduces and choice.base >= 0 and not switch.holds_locks:
+            row.update(volumes.reduce_base(self._step(), choice.layers, choice.names[choice.base], row))
+
+    def _choose(self) -> Choice:
+        self._disk = disk_at(self._domain.libvirt, self._domain.definition(), self._target)
+        return Choice(self._step(), self._domain, self._disk)
+
+    def _examine(self, choice: Choice) -> Choice:
+        choice.spare_shared()
+        self._row["shared"] = choice.shared
+        choice.require_agreement()
+        return choice
+
+    def _step(self, *, rehearsal: bool = False, **changes: object) -> Step:
+        """What the XML names is allowed: it comes from the host's administrator, and not from an image."""
+        allowed = [*self._task.options["allowed_paths"], *self._disk.paths()]
+        usual = {"path": self._disk.path, "format": self._disk.format, "allowed_paths": allowed}
+        step = Step(self._task, rehearsal=rehearsal, **{**usual, **changes})
+        step.warnings = [] if rehearsal else self._task.warnings
+        return step
+
+    def _layers(self, choice: Choice, top: int) -> Result:
+        """The options that merge from `top` down. A child that is a device is relinked only as the `path`."""
+        is_device = top > 1 and Path(choice.names[top - 1]).is_block_device()
+        start = choice.base if choice.has_moved else top - 1 if is_device else 0
+        allowed = [*self._task.options["allowed_paths"], *self._disk.paths(), *choice.names]
+        layers = {"path": choice.names[start], "base": choice.names[choice.base], "keep": top - start}
+        return {**layers, "format": choice.layers[start]["format"], "allowed_paths": allowed}
+
+    def _merge(self, choice: Choice) -> None:
+        row, check_mode = self._row, self._task.check_mode
+        forecast = self._step(rehearsal=not check_mode, **self._layers(choice, choice.top)).run(volumes.merge_with_room)
+        row["required_size"] = forecast["required_size"]
+        if check_mode:
+            self._lost_snapshots(choice)
+            self._task.changed = True
+            self._note(choice, forecast)
+            row["bytes_committed"] = forecast["bytes_committed"]
+            return
+        # Once an emptied top rests on the base, layers that the XML still puts between them would show old data.
+        if not choice.top and choice.base > 1 and len(self._disk.sources) > 1 and not choice.includes_top:
+            choice.top = 1
+            self._round(choice)
+            choice = self._examine(self._choose())
+        self._round(choice)
+        row["bytes_committed"] = forecast["bytes_committed"]
+        if sorted(row["removed"]) == sorted(forecast["removed"]):
+            row["bytes_freed"] = forecast["bytes_freed"]  # By the time that the top was deleted, it had been emptied.
+        if choice.record and (choice := self._choose()).has_work and self._examine(choice).has_work:
+            self._merge(choice)  # The unfinished merge was a smaller one.
+            row["bytes_committed"] += forecast["bytes_committed"]
+
+    def _round(self, choice: Choice) -> None:
+        """Merge, repoint and delete."""
+        domain, gone, active = self._domain, choice.gone, choice.layers[0 if choice.top else choice.base]
+
+        def then(_: Result) -> None:
+            power.require_off(domain)
+            self._task.changed = True
+            repoint.update_snapshots(domain, gone, self._lost_snapshots(choice))
+            repoint.update_domain(domain, self._disk, gone, active["path"], active["format"])
+
+        power.require_off(domain)
+        options = self._layers(choice, choice.top)
+        merged = self._step(**options, defer_delete=True).run(lambda step: volumes.merge_with_room(step, then))
+        self._note(choice, {**merged, "obsolete": []})
+        if (now := self._choose()).record:
+            now.spare_shared()  # A domain may have been defined on a merged layer meanwhile.
+        if not choice.top:
+            options.update(path=active["path"], format=active["format"])
+        deleted = self._step(**options).run(merge.run)
+        spared = [name for name in merged["obsolete"] if name not in deleted["removed"]]
+        self._note(choice, {**deleted, "obsolete": spared, "bytes_extended": 0})
+
+    def _lost_snapshots(self, choice: Choice) -> list[str]:
+        # Snapshots go before the domain moves to the base, so any that have been taken of it since are good.
+        base = None if choice.has_moved else choice.names[choice.base]
+        lost = repoint.lost_snapshots(self._domain, choice.gone, base)
+        self._row["snapshots_removed"] += lost
+        self._row["obsolete"] += repoint.memory_files(lost.values())
+        return list(lost)
+
+    def _note(self, choice: Choice, result: Result) -> None:
+        chain = choice.names[: choice.top] + choice.names[choice.base :]
+        self._row.update(status="merged", active=chain[0], chain=chain)
+        for field in ("removed", "obsolete", "bytes_freed", "bytes_extended"):
+            self._row[field] += result[field]
+
+    def _estimate(self, choice: Choice) -> None:
+        """Check mode cannot rehearse under a running guest, which is changing the figures anyway."""
+        merged = choice.layers[choice.top : choice.base]
+        devices = [layer["path"] for layer in merged if Path(layer["path"]).is_block_device()]
+        files = {layer["path"]: layer["disk_usage"] for layer in merged if layer["path"] not in devices}
+        self._lost_snapshots(choice)
+        figures = {"bytes_freed": sum(files.values()), "bytes_extended": 0}
+        self._note(choice, {"removed": list(files), "obsolete": devices, **figures})
+        self._row.update(bytes_committed=sum(layer["disk_usage"] for layer in merged), estimated=True)

@@ -1,0 +1,16 @@
+"""The options that disk_merge and disk_resize share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+FLEET_OPTIONS: dict[str, dict[str, Any]] = {
+    "path": {"type": "path"},
+    "domain": {"type": "str"},
+    "uri": {"type": "str"},
+    "if_running": {"type": "str", "default": "skip", "choices": ["skip", "restart"]},
+    "if_saved": {"type": "str", "default": "skip", "choices": ["skip", "restart"]},
+    "shutdown_timeout": {"type": "int", "default": 300},
+    "ignore_unreadable": {"type": "bool", "default": False},
+    "lvm_extend": {"type": "bool", "default": True},
+}

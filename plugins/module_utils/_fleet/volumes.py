@@ -1,0 +1,114 @@
+"""image_merge on a base that may be a logical volume: extend it before, and reduce it after."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from .._host import journal
+from .._host.files import File
+from .._host.jobs import check, merge
+from .._host.jobs.descent import Descent
+from .._host.task import Result, Task
+from .._protocol.errors import Code, DiskError
+from .._protocol.units import parse_size, round_up
+from . import lvm
+from .steps import Step, key_of
+
+
+def merge_with_room(task: Task, then: Callable[[Result], None] = lambda _: None) -> Result:
+    """`then` runs after the merge, while the chain is still locked."""
+
+    def job(step: Task) -> Result:
+        result = merge.run(step)
+        then(result)
+        return {**result, "bytes_extended": 0}
+
+    try:
+        return Step(task).run(job)
+    except DiskError as error:
+        is_refusal = error.code is Code.NO_SPACE and "required_size" in error.details
+        forecast = Step(task).run(_extend) if is_refusal and task.options["lvm_extend"] else None
+        if not forecast:
+            raise
+    return forecast if task.check_mode else {**Step(task).run(job), "bytes_extended": forecast["bytes_extended"]}
+
+
+def _extend(task: Task) -> Result:
+    """Extend the base, and forecast the merge. Empty unless the base is a volume, and is what lacks the space."""
+    if not task.path("base") and not task.path("top"):
+        return {}  # The default base is never a device.
+    descent = Descent(task)
+    top, base = descent.named("top"), descent.named("base")
+    if top is None:
+        top = 1 if task.options["keep"] is None else task.options["keep"]
+    base = top + 1 if base is None else base
+    volume = lvm.volume_at(descent.layers[base].name)
+    if not volume:
+        return {}
+    merged = range(top, base)
+    record = journal.find(descent.layers[base], task.state_dir)
+    # The space is that of a first merge, which carries every bitmap that a later one would.
+    bitmaps = {
+        "prune": task.options["prune_bitmaps"],
+        "new": record.new_bitmaps if record else [],
+        "merged_before": False,
+    }
+    plan = descent.plan(top, base, "drop", merged, bitmaps, resumes=bool(record))
+    required = plan.required_size(descent.layers[base])
+    if required <= volume.size:
+        return {}
+    is_qcow2 = descent.formats[base] == "qcow2"
+    wanted = required + (_headroom(task) if is_qcow2 and not top else 0)
+    size = volume.extend(wanted, zeroed=not is_qcow2, check_mode=task.check_mode)
+    task.changed = True
+    before, removed = descent.names(), [] if task.options["defer_delete"] else descent.deletable(merged)
+    after = before[:top] + before[base:]
+    return {
+        "active": after[0],
+        "chain_before": before,
+        "chain": after,
+        "removed": [layer.name for layer in removed],
+        "obsolete": [layer.name for layer in descent.layers[top:base] if layer not in removed],
+        "bytes_committed": plan.result["bytes_committed"],
+        "bytes_freed": sum(layer.usage for layer in removed),
+        "bytes_extended": size - volume.size,
+        "required_size": required,
+        "diff": {"before": {"chain": before}, "after": {"chain": after}},
+    }
+
+
+def reduce_base(task: Task, layers: list[Result], base: str, result: Result) -> Result:
+    """`layers` are the chain from before the merge, and `result` is the merge's, to which this adds."""
+    volume = lvm.volume_at(base) if task.options["lvm_reduce"] else None
+    place = next((place for place, layer in enumerate(layers) if key_of(layer["path"]) == key_of(base)), None)
+    if not volume or place is None or layers[place]["format"] != "qcow2":
+        return result
+    if not (layers[place - 1]["backing_format"] if place else task.format()):
+        task.warnings.append(f"{base} was not reduced: nothing but its own first bytes says that it is qcow2.")
+        return result
+    headroom = _headroom(task) if key_of(result["active"]) == key_of(base) else 0
+    is_forecast = task.check_mode and result["chain"] != result["chain_before"]
+
+    def job(step: Task) -> Result:
+        """The check's lock keeps every writer out until the volume is reduced."""
+        found = check.run(step)
+        if not is_forecast:
+            step.require_legal(step.keep_open(File(base, step.policy(base))))
+        if not found["clean"]:
+            step.warnings.append(f"{base} was not reduced, since its check is not clean. See image_check.")
+            return result
+        now = lvm.volume_at(base) or volume
+        size = now.size + (result["bytes_extended"] if is_forecast else 0)
+        wanted = round_up((result["required_size"] if is_forecast else found["image_end_offset"]) + headroom, now.unit)
+        if wanted >= size:
+            return result
+        step.changed = True
+        if not step.check_mode:
+            now.reduce(wanted)
+        return {**result, "bytes_freed": result["bytes_freed"] + size - wanted}
+
+    return Step(task, path=base, format="qcow2", base=None, top=None, repair="none").run(job)
+
+
+def _headroom(task: Task) -> int:
+    return parse_size(task.options["lvm_headroom"], "lvm_headroom")

@@ -1,0 +1,164 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: disk_merge
+short_description: Merge the snapshots of a disk or a libvirt domain, and keep libvirt and LVM in step
+version_added: 1.0.0
+author: The hermetic.disk maintainers
+extends_documentation_fragment:
+  - hermetic.disk.image
+  - hermetic.disk.image.writer
+  - hermetic.disk.image.guards
+  - hermetic.disk.image.state
+  - hermetic.disk.image.mover
+  - hermetic.disk.fleet
+description:
+  - Does what M(hermetic.disk.image_merge) does, and extends or reduces a base that is a logical volume.
+  - With O(domain) it does so for each of the domain's disks, above the highest layer that anything else in libvirt
+    uses. It updates the domain's XML and drops the metadata of merged snapshots before it deletes a file. One disk's
+    failure does not stop the others. If the task is interrupted, run it again.
+  - With the keywords C(async) and C(poll), it shows its progress while Ansible polls, and also works in check mode.
+options:
+  targets:
+    description:
+      - The disks of O(domain) to merge, such as V(vda). By default all.
+      - Read-only, shareable, encrypted and network disks, and all that are not hard disks, are skipped and reported.
+    type: list
+    elements: str
+  keep:
+    description: How many of the newest overlays to leave. Without O(top), the default is V(1).
+    type: int
+  top:
+    description: With O(path), remove this one layer instead, as M(hermetic.disk.image_merge) does.
+    type: path
+  base:
+    description:
+      - The layer to merge into. With O(domain), O(targets) must name one disk.
+      - The default is the lowest layer in the top's folder. For a domain it may also be the lowest in the top's volume
+        group, and it lies above all layers that are shared or write-protected.
+    type: path
+  prune_bitmaps:
+    description: Drop the bitmaps of the base that the newest merged layer lacks, or has disabled or in use.
+    type: bool
+    default: false
+  defer_delete:
+    description: With O(path), stop before the merged layers are deleted, as M(hermetic.disk.image_merge) does.
+    type: bool
+    default: false
+  lvm_reduce:
+    description: Reduce a qcow2 base's logical volume to the end of the image, if the image's check is clean.
+    type: bool
+    default: false
+  lvm_headroom:
+    description:
+      - The room to leave after the end of the image when a qcow2 base that the VM writes to is extended or reduced.
+      - A VM pauses when its volume is full, so set this unless something else extends volumes as they fill.
+    type: raw
+    default: 0
+  lock_file:
+    description:
+      - Wait until no other task holds this file, which is made if it is missing.
+      - With C(async) there is one by default for each inventory host and disk, so that a run waits for a job that has
+        outlived its connection.
+    type: path
+seealso:
+  - module: hermetic.disk.image_merge
+"""
+
+EXAMPLES = r"""
+- name: Merge every snapshot of a domain, with a shutdown if need be, and show the progress
+  hermetic.disk.disk_merge:
+    domain: web1
+    keep: 0
+    if_running: restart
+  async: 86400
+  poll: 10
+
+- name: Merge a chain of logical volumes, and give back what the base does not need
+  hermetic.disk.disk_merge:
+    path: /dev/vms/db1-snap2
+    base: /dev/vms/db1
+    allowed_paths: [/dev/vms/db1-snap1]
+    lvm_reduce: true
+"""
+
+RETURN = r"""
+disks:
+  description:
+    - One entry for each disk, which the filter P(hermetic.disk.disk_table#filter) shows.
+    - Each also has the results of M(hermetic.disk.image_merge). With O(path), so does the task itself.
+  returned: success, and when some disks of a domain fail
+  type: list
+  elements: dict
+  contains:
+    disk:
+      description: The path, or the domain and target as in V(web1:vda).
+      type: str
+    status:
+      description: V(merged), V(unchanged), V(skipped) or V(failed).
+      type: str
+    msg:
+      description: Why it was skipped or has failed. A failure also has an C(error_code).
+      type: str
+    shared:
+      description: The layers that were left alone because of another user, each with C(path) and C(user).
+      type: list
+      elements: dict
+    snapshots_removed:
+      description: The libvirt snapshots whose metadata was dropped. Their memory files are listed in C(obsolete).
+      type: list
+      elements: str
+    bytes_extended:
+      description: What the base's volume has gained. What it has given back is part of C(bytes_freed).
+      type: int
+    estimated:
+      description: Present in check mode if the domain is running. The sizes are then those of the merged layers.
+      type: bool
+restarted:
+  description: Whether the domain was started again.
+  returned: with O(domain)
+  type: bool
+  sample: false
+sandbox:
+  description: The sandbox that parsed the images, V(kvm) or V(seccomp).
+  returned: success
+  type: str
+  sample: kvm
+"""
+
+from ..module_utils._fleet.jobs import merge
+from ..module_utils._fleet.options import FLEET_OPTIONS
+from ..module_utils._host.module import GUARD_OPTIONS, MOVER_OPTIONS, run
+
+
+def main() -> None:
+    run(
+        merge.run,
+        {
+            "targets": {"type": "list", "elements": "str"},
+            "keep": {"type": "int"},
+            "top": {"type": "path"},
+            "base": {"type": "path"},
+            "prune_bitmaps": {"type": "bool", "default": False},
+            "defer_delete": {"type": "bool", "default": False},
+            "lvm_reduce": {"type": "bool", "default": False},
+            "lvm_headroom": {"type": "raw", "default": 0},
+            "lock_file": {"type": "path"},
+            **FLEET_OPTIONS,
+            **GUARD_OPTIONS,
+            **MOVER_OPTIONS,
+        },
+        mutually_exclusive=[
+            ("keep", "top"),
+            ("path", "targets"),
+            *(("domain", option) for option in ("path", "format", "top", "defer_delete")),
+        ],
+        required_one_of=[("path", "domain")],
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,121 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: disk_resize
+short_description: Give a disk its declared size, by path or by libvirt domain and target
+version_added: 1.0.0
+author: The hermetic.disk maintainers
+extends_documentation_fragment:
+  - hermetic.disk.image
+  - hermetic.disk.image.writer
+  - hermetic.disk.image.state
+  - hermetic.disk.image.mover
+  - hermetic.disk.fleet
+description:
+  - Does what M(hermetic.disk.image_resize) does, finds a domain's disk through libvirt, and extends a logical volume
+    that is too small.
+  - The size of a raw volume rounds up to whole extents. Volumes are never reduced.
+  - A domain's disk that anything else in libvirt uses is refused with C(has_dependents).
+options:
+  target:
+    description: The disk of O(domain), such as V(vda).
+    type: str
+  size:
+    description: The size to have, in bytes or with a unit such as V(10G). A relative size is refused.
+    type: raw
+  min_size:
+    description: Instead of O(size), grow to this size if the disk is smaller, and otherwise leave it alone.
+    type: raw
+  shrink:
+    description: Allow O(size) to be less than the present size.
+    type: bool
+    default: false
+  discard_data:
+    description: Allow a shrink to cut off data that is not zeros.
+    type: bool
+    default: false
+  ignore_dependents:
+    description: Cut off data even if an overlay in the chain's folders still shows it.
+    type: bool
+    default: false
+  preallocation:
+    description: How to provide for the added range, V(off), V(metadata), V(falloc) or V(full).
+    type: raw
+    default: "off"
+seealso:
+  - module: hermetic.disk.image_resize
+"""
+
+EXAMPLES = r"""
+- name: Make a domain's first disk at least 50 GiB, with a shutdown if need be
+  hermetic.disk.disk_resize:
+    domain: web1
+    target: vda
+    min_size: 50G
+    if_running: restart
+
+- name: Grow a raw logical volume, with zeros in the new space
+  hermetic.disk.disk_resize:
+    path: /dev/vms/db1
+    format: raw
+    size: 200G
+"""
+
+RETURN = r"""
+status:
+  description: V(resized), V(unchanged) or V(skipped). The task also has the results of M(hermetic.disk.image_resize).
+  returned: success
+  type: str
+  sample: resized
+bytes_extended:
+  description: What the logical volume has gained.
+  returned: success
+  type: int
+  sample: 0
+restarted:
+  description: Whether the domain was started again.
+  returned: with O(domain)
+  type: bool
+  sample: false
+disks:
+  description: The same results as a list of one entry, which the filter P(hermetic.disk.disk_table#filter) shows.
+  returned: success
+  type: list
+  elements: dict
+sandbox:
+  description: The sandbox that parsed the images, V(kvm) or V(seccomp).
+  returned: success
+  type: str
+  sample: kvm
+"""
+
+from ..module_utils._fleet.jobs import resize
+from ..module_utils._fleet.options import FLEET_OPTIONS
+from ..module_utils._host.module import MOVER_OPTIONS, run
+
+
+def main() -> None:
+    run(
+        resize.run,
+        {
+            "target": {"type": "str"},
+            "size": {"type": "raw"},
+            "min_size": {"type": "raw"},
+            "shrink": {"type": "bool", "default": False},
+            "discard_data": {"type": "bool", "default": False},
+            "ignore_dependents": {"type": "bool", "default": False},
+            "preallocation": {"type": "raw", "default": "off"},
+            **FLEET_OPTIONS,
+            **MOVER_OPTIONS,
+        },
+        mutually_exclusive=[("size", "min_size"), ("domain", "path"), ("domain", "format")],
+        required_one_of=[("size", "min_size"), ("path", "domain")],
+        required_together=[("domain", "target")],
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,30 @@
+import tempfile
+from pathlib import Path
+
+import pytest
+from fleet.hypervisor import Hypervisor
+from playbooks.conftest import ansible, programs  # noqa: F401
+from support.qemu import Qemu
+
+collect_ignore = ["lvm"]  # It needs device-mapper, so `make test-lvm` names it.
+
+
+@pytest.fixture(scope="session")
+def daemon():
+    with tempfile.TemporaryDirectory() as home, Hypervisor(Path(home)).running() as hypervisor:
+        yield hypervisor
+
+
+@pytest.fixture
+def libvirt(daemon, monkeypatch):
+    """Without domains. The default connection leads to it, so that no test can reach this machine's own libvirt."""
+    monkeypatch.setenv("LIBVIRT_DEFAULT_URI", daemon.uri)
+    yield daemon
+    daemon.clear()
+
+
+@pytest.fixture
+def pool(daemon):
+    """Like `qemu`, but in a folder that the daemon's user can enter."""
+    with tempfile.TemporaryDirectory(dir=daemon.home) as folder:
+        yield Qemu(Path(folder))

@@ -1,0 +1,183 @@
+"""A real libvirt session daemon of an unprivileged user, with its own home. Nothing here uses the product's code."""
+
+import contextlib
+import json
+import os
+import pwd
+import re
+import signal
+import subprocess
+import time
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.sax.saxutils import escape, quoteattr
+
+from support.qemu import Disk, K, M, pattern, qemu_img
+
+USER = pwd.getpwnam("nobody") if os.geteuid() == 0 else pwd.getpwuid(os.geteuid())
+
+# A guest in one sector. It says "!" on the serial port, waits for the ACPI power button, and switches off.
+BOOT_SECTOR = bytes.fromhex(
+    "ba0206 b80001 ef"  # mov dx, PM1_EN; mov ax, PWRBTN; out dx, ax
+    "baf803 b021 ee"  # mov dx, COM1; mov al, '!'; out dx, al
+    "fb f4"  # wait: sti; hlt
+    "ba0006 ed f6c401 74f5"  # mov dx, PM1_STS; in ax, dx; test ah, 1; jz wait
+    "ba0406 b80020 ef f4"  # mov dx, PM1_CNT; mov ax, SLP_EN; out dx, ax; hlt
+).ljust(510, b"\0") + bytes.fromhex("55aa")
+
+
+def wait_for(condition, what, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"waited in vain for {what}"
+        time.sleep(0.05)
+    return found
+
+
+def disk_xml(disk, target="vda", more="", device="disk"):
+    kind, key = ("block", "dev") if disk.path.is_block_device() else ("file", "file")
+    return (
+        f"<disk type='{kind}' device='{device}'><driver name='qemu' type='{disk.format}'/>"
+        f"<source {key}={quoteattr(str(disk))}/><target dev='{target}'/>{more}</disk>"
+    )
+
+
+def stores_xml(*layers):
+    """A chain that is spelled out to its end, nearest layer first."""
+    if not layers:
+        return "<backingStore/>"
+    kind, key = ("block", "dev") if layers[0].path.is_block_device() else ("file", "file")
+    return (
+        f"<backingStore type='{kind}'><format type='{layers[0].format}'/>"
+        f"<source {key}={quoteattr(str(layers[0]))}/>{stores_xml(*layers[1:])}</backingStore>"
+    )
+
+
+class Hypervisor:
+    def __init__(self, home):
+        self.home = home
+        self.environment = {"HOME": str(home), "XDG_RUNTIME_DIR": str(home / "run"), "LC_ALL": "C.UTF-8"}
+        self.environment["PATH"] = "/usr/sbin:/usr/bin:/sbin:/bin"
+        self.uri = f"qemu+unix:///session?socket={home}/run/libvirt/libvirt-sock"
+        self._as_user = {"user": USER.pw_uid, "group": USER.pw_gid, "extra_groups": []} if os.geteuid() == 0 else {}
+
+    @contextlib.contextmanager
+    def running(self):
+        (self.home / "run").mkdir()
+        (self.home / ".config/libvirt").mkdir(parents=True)
+        (self.home / ".config/libvirt/qemu.conf").write_text('stdio_handler = "file"\nmax_core = 0\n')
+        self.hand_over(self.home)
+        with (self.home / "daemon.log").open("w") as log:
+            daemon = subprocess.Popen(["libvirtd"], env=self.environment, cwd="/", stderr=log, **self._as_user)
+        try:
+            wait_for((self.home / "run/libvirt/libvirt-sock").exists, "libvirtd")
+            yield self
+        finally:
+            for file in (self.home / "run/libvirt/qemu/run").glob("*.pid"):
+                if file.name != "driver.pid":
+                    with contextlib.suppress(ProcessLookupError):
+                        os.kill(int(file.read_text()), signal.SIGKILL)
+            daemon.terminate()
+            daemon.wait()
+
+    def hand_over(self, folder):
+        for path in (folder, *folder.rglob("*")):
+            os.chown(path, USER.pw_uid, USER.pw_gid, follow_symlinks=False)
+
+    def virsh(self, *arguments, stdin=None):
+        command = ["virsh", "--quiet", "--connect", self.uri, *map(str, arguments)]
+        done = subprocess.run(command, input=stdin, capture_output=True, text=True, check=False)
+        assert not done.returncode, f"{arguments}: {done.stderr}"
+        return done.stdout
+
+    def clear(self):
+        for uuid in self.virsh("list", "--uuid").split():
+            self.virsh("destroy", uuid)
+        for uuid in self.virsh("list", "--all", "--uuid").split():
+            self.virsh("undefine", uuid, "--managed-save", "--snapshots-metadata")
+
+    def define(self, name, folder, *devices, more=""):
+        self.hand_over(folder)
+        console = folder.parent / f"console-{os.urandom(4).hex()}"
+        xml = (
+            f"<domain type='qemu'><name>{escape(name)}</name><memory unit='MiB'>16</memory>"
+            "<os><type arch='x86_64' machine='pc'>hvm</type></os><features><acpi/></features>"
+            f"<devices>{''.join(devices)}<serial type='file'><source path='{console}'/></serial>"
+            f"<controller type='usb' model='none'/><memballoon model='none'/></devices>{more}</domain>"
+        )
+        self.virsh("define", "/dev/stdin", stdin=xml)
+        return Domain(self, name, console)
+
+    def with_snapshots(self, name, qemu, count=3, format="qcow2"):
+        """libvirt takes the snapshots. The guest's code is in the first of them, so the bare base does not boot."""
+        layers = [qemu.create(f"{name}.base", 4 * M, format).put(64 * K, pattern(0, 400 * K))]
+        domain = self.define(name, qemu.folder, disk_xml(layers[0], more=stores_xml()))
+        for number in range(1, count + 1):
+            layers.append(domain.snapshot(f"snap{number}", qemu.folder / f"{name}.{number}"))
+            layers[-1].put(number * 96 * K, pattern(number, 160 * K))
+            if number == 1:
+                layers[-1].put(0, BOOT_SECTOR)
+            # As after a snapshot of a running domain, the XML spells out the chain.
+            spelled = disk_xml(layers[-1], more=stores_xml(*layers[-2::-1]))
+            self.virsh("define", "/dev/stdin", stdin=re.sub("<disk .*</disk>", spelled, domain.xml, flags=re.DOTALL))
+        domain.layers = layers
+        return domain
+
+
+class Domain:
+    def __init__(self, hypervisor, name, console):
+        self.hypervisor = hypervisor
+        self.name = name
+        self.console = console
+
+    def virsh(self, command, *arguments):
+        return self.hypervisor.virsh(command, f"--domain={self.name}", *arguments)
+
+    def snapshot(self, name, path):
+        self.virsh("snapshot-create-as", f"--name={name}", "--disk-only", "--diskspec", f"vda,file={path}")
+        return Disk(path)
+
+    @property
+    def xml(self):
+        return self.virsh("dumpxml", "--inactive", "--security-info")
+
+    @property
+    def state(self):
+        return self.virsh("domstate").strip()
+
+    @property
+    def snapshots(self):
+        return sorted(filter(None, self.virsh("snapshot-list", "--name").split("\n")))
+
+    def layers_in_xml(self, target="vda", xml=None):
+        element = ElementTree.fromstring(xml or self.xml).find(f".//devices/disk/target[@dev='{target}']/..")
+        layers, format = [], element.find("driver").get("type")
+        while element is not None and (source := element.find("source")) is not None:
+            format = element.find("format").get("type") if layers else format
+            layers.append(Disk(source.get("file") or source.get("dev"), format))
+            element = element.find("backingStore")
+        return layers
+
+    def named_files(self):
+        """All that its XML and its snapshots' name."""
+        texts = [self.xml, *(self.virsh("snapshot-dumpxml", f"--snapshotname={name}") for name in self.snapshots)]
+        sources = (source for text in texts for source in ElementTree.fromstring(text).iterfind(".//disk//source"))
+        return {Path(source.get("file") or source.get("dev")) for source in sources}
+
+    def content(self, target="vda"):
+        """What a guest would see: where the XML spells out a chain, qemu is given that, and not what the images say."""
+        node = None
+        for layer in reversed(self.layers_in_xml(target)):
+            file = {"driver": "host_device" if layer.path.is_block_device() else "file", "filename": str(layer)}
+            node = {"driver": layer.format, "file": file, **({"backing": node} if node else {})}
+        flat = self.console.with_suffix(".flat")
+        qemu_img("convert", "-U", "-O", "raw", "json:" + json.dumps(node), flat)
+        return flat.read_bytes()
+
+    def start(self):
+        self.console.unlink(missing_ok=True)
+        self.virsh("start")
+        self.wait_for_boot()
+
+    def wait_for_boot(self):
+        wait_for(lambda: b"!" in self.console.read_bytes(), f"{self.name} to boot")

@@ -1,0 +1,295 @@
+"""disk_merge on the domains of a real libvirt."""
+
+import re
+
+import pytest
+from fleet.hypervisor import BOOT_SECTOR, disk_xml, stores_xml
+from support.qemu import Disk, K, M, Qemu, assert_same, fingerprint
+
+
+def names(*disks):
+    return [str(disk) for disk in disks]
+
+
+@pytest.mark.parametrize(("keep", "format"), [(0, "raw"), (2, "qcow2")])
+def test_a_merge_is_as_forecast_and_the_domain_starts(libvirt, pool, engine, keep, format):
+    web = libvirt.with_snapshots("web", pool, format=format)
+    left = [*web.layers[::-1][:keep], web.layers[0]]
+    content, xml, files = web.content(), web.xml, fingerprint(pool.folder)
+
+    forecast = engine("disk_merge", domain="web", keep=keep, check_mode=True)
+    assert (web.xml, fingerprint(pool.folder), len(web.snapshots)) == (xml, files, 3)
+    result = engine("disk_merge", domain="web", keep=keep)
+
+    for row in (forecast.disks[0], result.disks[0]):
+        row["removed"].sort(), row["snapshots_removed"].sort()
+    assert (result.disks, result.changed, forecast.changed) == (forecast.disks, True, True)
+    assert result.disks[0]["chain"] == names(*web.layers_in_xml()) == names(*left)
+    assert web.snapshots == (["snap3"] if keep else [])
+    assert web.named_files() == set(pool.folder.iterdir()) == {layer.path for layer in left}
+    assert not keep or names(*web.layers_in_xml(xml=web.virsh("snapshot-current"))) == names(*left[1:])
+    assert_same(web.content(), content)
+    assert not engine("disk_merge", domain="web", keep=keep).changed
+    web.start()
+
+
+def test_the_rest_of_the_xml_stays_and_names_stay_text(libvirt, pool, engine):
+    base = pool.create("-b {{ 6 * 7 }} &'é", M)
+    top = base.overlay("top").write(0, K, 1)
+    name, qemu_space = "--all {{ 6 * 7 }} $(é)", "http://libvirt.org/schemas/domain/qemu/1.0"
+    more = (
+        "<description>a&#13;b</description><metadata><x:a xmlns:x='urn:x' xmlns:y='urn:y' v='y:1&#10;2'><!-- c -->"
+        f"<b xmlns='urn:b'/></x:a></metadata><q:commandline xmlns:q='{qemu_space}'><q:arg value='-S'/></q:commandline>"
+    )
+    devices = disk_xml(top, more="<serial>s1</serial>"), "<graphics type='vnc' passwd='secret'/>"
+    domain = libvirt.define(name, pool.folder, *devices, more=more)
+    libvirt.virsh("define", "/dev/stdin", stdin=domain.xml)
+    before = domain.xml
+
+    engine("disk_merge", domain=name, keep=0)
+
+    assert all(part in before for part in ("passwd='secret'", "xmlns:y", "<!-- c -->", "qemu:arg"))
+    assert re.sub("<source file=.*", "", domain.xml) == re.sub("<source file=.*", "", before)
+    assert names(*domain.layers_in_xml()) == names(base)
+    assert base.holds(0, K, 1)
+
+
+def test_a_number_is_a_name_and_not_an_id(libvirt, pool, engine):
+    web = libvirt.with_snapshots("web", pool, 1)
+    web.virsh("start", "--paused")
+
+    engine.refused("not_found", "disk_merge", domain=web.virsh("domid").strip())
+
+
+def test_a_refused_merge_tells_libvirt_nothing(libvirt, pool, engine):
+    web = libvirt.with_snapshots("web", pool)
+    web.layers[2].overlay("clone")
+    before = web.xml, web.snapshots, fingerprint(pool.folder)
+
+    assert not engine.refused("has_dependents", "disk_merge", domain="web", keep=0).changed
+
+    assert (web.xml, web.snapshots, fingerprint(pool.folder)) == before
+
+
+@pytest.mark.parametrize("stated", ["ends early", "other parent", "other format"])
+def test_xml_that_contradicts_the_images_is_refused(libvirt, pool, engine, stated):
+    base, top = pool.chain(2)
+    lower = {"ends early": [], "other parent": [pool.create("other", M)], "other format": [Disk(base, "raw")]}
+    libvirt.define("web", pool.folder, disk_xml(top, more=stores_xml(*lower[stated])))
+
+    result = engine.refused("invalid_argument", "disk_merge", domain="web", keep=0)
+
+    assert "but the images have" in result.msg
+    assert not result.changed
+
+
+def test_each_disk_has_its_own_outcome(libvirt, pool, engine):
+    busy, good, readonly = (Qemu(pool.folder / name).chain(3) for name in "abc")
+    disguised = Disk(good[0].overlay("../disguised"), "raw")  # A guest has written this header to its raw disk.
+    network = "<source protocol='nbd'><host transport='unix' socket='/nonexistent'/></source><target dev='vdf'/>"
+    libvirt.define(
+        "web",
+        pool.folder,
+        disk_xml(busy[-1]),
+        disk_xml(good[-1], "vdb"),
+        disk_xml(readonly[-1], "vdc", "<readonly/>"),
+        disk_xml(pool.create("cluster", M, "raw"), "vdd", "<shareable/>"),
+        disk_xml(disguised, "vde"),
+        f"<disk type='network'><driver name='qemu' type='raw'/>{network}</disk>",
+        "<disk type='volume'><source pool='none' volume='v'/><target dev='vdg'/></disk>",
+        "<disk type='file' device='cdrom'><target dev='hdc'/></disk>",
+    )
+    content = good[-1].content()
+
+    with busy[-1].served():
+        result = engine.refused("in_use", "disk_merge", domain="web")
+
+    assert {row["target"]: row["msg"] if row["status"] == "skipped" else row["status"] for row in result.disks} == {
+        "vda": "failed",
+        "vdb": "merged",
+        "vdc": "it is read-only",
+        "vdd": "it is shareable",
+        "vde": "unchanged",
+        "vdf": "it is a network disk",
+        "vdg": "its pool gives no local path for it",
+        "hdc": "it is a cdrom",
+    }
+    assert result.changed
+    assert [chain[1].path.exists() for chain in (busy, good, readonly)] == [True, False, True]
+    assert_same(good[-1].content(), content)
+
+
+def test_a_volume_is_found_through_its_pool(libvirt, pool, engine):
+    base, _, top = pool.chain(3)
+    top.put(0, BOOT_SECTOR)
+    source = f"<source pool='images' volume='{top.path.name}'/><target dev='vda'/>"
+    web = libvirt.define("web", pool.folder, f"<disk type='volume'><driver name='qemu' type='qcow2'/>{source}</disk>")
+    content = top.content()
+    libvirt.virsh("pool-create-as", "images", "dir", "--target", pool.folder)
+    try:
+        engine("disk_merge", domain="web", keep=0)
+
+        assert f"<source pool='images' volume='{base.path.name}'/>" in web.xml
+        assert_same(base.content(), content)
+        web.start()
+    finally:
+        libvirt.virsh("pool-destroy", "images")
+
+
+def test_targets_and_base_narrow_the_merge(libvirt, pool, engine):
+    first, second = (Qemu(pool.folder / name).chain(3) for name in "ab")
+    libvirt.define("web", pool.folder, disk_xml(first[-1]), disk_xml(second[-1], "vdb"))
+
+    engine.refused("invalid_argument", "disk_merge", domain="web", base=second[1])
+    engine.refused("not_found", "disk_merge", domain="web", targets=["vdb", "vdz"])
+    (row,) = engine("disk_merge", domain="web", targets=["vdb"], base=second[1].path.name, keep=0).disks
+
+    assert row["chain"] == names(second[1], second[0])
+
+
+def test_a_write_protected_template_is_left_below_the_base(libvirt, pool, engine):
+    template, base, top = pool.chain(3)
+    web = libvirt.define("web", pool.folder, disk_xml(top, more=stores_xml(base, template)))
+    template.path.chmod(0o444)
+
+    engine("disk_merge", domain="web", keep=0)
+
+    assert names(*web.layers_in_xml()) == names(base, template)
+
+
+class TestShared:
+    @pytest.mark.parametrize("how", ["disk", "chain", "snapshot", "hotplug", "own disk"])
+    def test_only_layers_above_those_of_another_user_are_merged(self, libvirt, pool, engine, how):
+        lowest, shared, base, top = pool.chain(4)
+        # In another folder, where image_merge would not find it.
+        used = shared if how == "disk" else shared.overlay("elsewhere/clone", absolute=True)
+        second = [disk_xml(used, "vdb")] if how == "own disk" else []
+        web = libvirt.define("web", pool.folder, disk_xml(top), *second)
+        other = libvirt.define("other", pool.folder, *([] if how in ("hotplug", "own disk") else [disk_xml(used)]))
+        if how == "snapshot":
+            other.snapshot("old", pool.folder / "elsewhere/newer")
+            other.virsh("detach-disk", "vda", "--config")
+        if how == "hotplug":
+            other.virsh("start", "--paused")
+            other.virsh("attach-disk", used, "vdb", "--subdriver=qcow2", "--live")
+        content, before = web.content(), [layer.path.read_bytes() for layer in (lowest, shared)]
+
+        (row,) = engine("disk_merge", domain="web", targets=["vda"], keep=0).disks
+
+        assert row["chain"] == names(base, shared, lowest)
+        assert [layer["path"] for layer in row["shared"]] == names(shared, lowest)
+        assert row["shared"][0]["user"].startswith("web (vdb)" if how == "own disk" else "other (")
+        assert [layer.path.read_bytes() for layer in (lowest, shared)] == before
+        assert_same(web.content(), content)
+
+    def test_a_shared_base_cannot_be_named_and_a_shared_top_stays(self, libvirt, pool, engine):
+        base, _, top = pool.chain(3)
+        libvirt.define("web", pool.folder, disk_xml(top))
+        libvirt.define("twin", pool.folder, disk_xml(top))
+
+        engine.refused("has_dependents", "disk_merge", domain="web", targets=["vda"], base=base, ignore_dependents=True)
+        result = engine("disk_merge", domain="web", keep=0)
+
+        assert (result.changed, len(result.disks[0]["shared"])) == (False, 3)
+
+    def test_a_chain_that_cannot_be_read_might_rest_on_anything(self, libvirt, pool, engine):
+        libvirt.define("web", pool.folder, disk_xml(pool.chain(3)[-1]))
+        libvirt.define("other", pool.folder, disk_xml(Disk(pool.folder / "unmounted/disk")))
+
+        refusal = engine.refused("has_dependents", "disk_merge", domain="web")
+        result = engine("disk_merge", domain="web", ignore_unreadable=True)
+
+        assert (refusal.changed, result.changed) == (False, True)
+        assert "other (vda)" in refusal.msg
+        assert ["other (vda)" in warning for warning in result.warnings] == [True]
+
+
+class TestPower:
+    def test_a_running_domain_is_left_alone_or_restarted(self, libvirt, pool, engine):
+        web = libvirt.with_snapshots("web", pool, 2)
+        content = web.content()
+        web.start()
+        identity = web.virsh("domid")
+
+        skipped = engine("disk_merge", domain="web", if_saved="restart")
+        idle = engine("disk_merge", domain="web", if_running="restart", keep=2)
+        forecast = engine("disk_merge", domain="web", if_running="restart", check_mode=True)
+        assert (skipped.changed, idle.changed, forecast.changed, web.virsh("domid")) == (False, False, True, identity)
+        assert (skipped.disks[0]["status"], skipped.disks[0]["msg"]) == ("skipped", "the domain is running")
+        result = engine("disk_merge", domain="web", if_running="restart")
+
+        web.wait_for_boot()
+        assert result.restarted
+        assert web.virsh("domid") != identity
+        assert result.disks[0]["chain"] == forecast.disks[0]["chain"] == names(web.layers[2], web.layers[0])
+        assert "hermetic" not in web.xml + web.virsh("dumpxml")
+        assert_same(web.content(), content)
+
+    def test_a_saved_domain_is_left_alone_or_woken_and_restarted(self, libvirt, pool, engine):
+        web = libvirt.with_snapshots("web", pool, 2)
+        web.start()
+        web.virsh("managedsave")
+        before = fingerprint(pool.folder)
+
+        skipped = engine("disk_merge", domain="web", if_running="restart")
+        assert (skipped.disks[0]["msg"], fingerprint(pool.folder)) == ("the domain has a saved state", before)
+        engine("disk_merge", domain="web", if_saved="restart", keep=0)
+
+        web.wait_for_boot()
+        assert (web.state, list(pool.folder.iterdir())) == ("running", [web.layers[0].path])
+
+    def test_a_guest_that_does_not_shut_down_is_not_forced(self, libvirt, pool, engine):
+        deaf = libvirt.define("deaf", pool.folder, disk_xml(pool.chain(3)[-1]))
+        deaf.virsh("start")
+
+        engine.refused("in_use", "disk_merge", domain="deaf", if_running="restart", shutdown_timeout=0)
+
+        assert (deaf.state, len(list(pool.folder.iterdir()))) == ("running", 3)
+
+    def test_a_domain_is_started_again_after_a_refusal(self, libvirt, pool, engine):
+        web = libvirt.with_snapshots("web", pool, 2)
+        web.layers[1].overlay("clone")
+        web.start()
+
+        assert engine.refused("has_dependents", "disk_merge", domain="web", if_running="restart").restarted
+
+        assert web.state == "running"
+
+
+class TestResize:
+    def test_a_disk_is_found_by_domain_and_target(self, libvirt, pool, engine):
+        web = libvirt.with_snapshots("web", pool, 1)
+        content, disk = web.content(), {"domain": "web", "target": "vda"}
+        web.start()
+
+        assert engine("disk_resize", **disk, size="4M", if_running="restart").status == "unchanged"
+        assert engine("disk_resize", **disk, size="6M").status == "skipped"
+        assert not engine.refused("shrink_refused", "disk_resize", **disk, size="1M", if_running="restart").changed
+        forecast = engine("disk_resize", **disk, size="6M", if_running="restart", check_mode=True)
+        assert (forecast.new_virtual_size, web.layers[1].size) == (6 * M, 4 * M)
+        assert engine("disk_resize", **disk, size="6M", if_running="restart").restarted
+
+        assert web.state == "running"
+        assert_same(web.content(), content.ljust(6 * M, b"\0"))
+
+    def test_the_format_is_that_of_the_xml(self, libvirt, pool, engine):
+        disguised = Disk(pool.create("disk", M), "raw")
+        content = disguised.content()
+        libvirt.define("web", pool.folder, disk_xml(disguised))
+
+        engine("disk_resize", domain="web", target="vda", size="2M")
+
+        assert_same(disguised.path.read_bytes(), content.ljust(2 * M, b"\0"))
+
+    def test_refusals(self, libvirt, pool, engine):
+        base, top = pool.chain(2)
+        libvirt.define("old", pool.folder, disk_xml(base), disk_xml(pool.create("ro", M), "vdb", "<readonly/>"))
+        libvirt.define("new", pool.folder, disk_xml(top))
+        before = fingerprint(pool.folder)
+
+        engine.refused("has_dependents", "disk_resize", domain="old", target="vda", size="8M")
+        engine.refused("unsupported", "disk_resize", domain="old", target="vdb", size="8M")
+        engine.refused("not_found", "disk_resize", domain="old", target="vdc", size="8M")
+        engine.refused("invalid_argument", "disk_resize", path=top, size="+1M")
+
+        assert fingerprint(pool.folder) == before

@@ -1,0 +1,40 @@
+"""What needs neither libvirt nor device-mapper. The tests under lvm/ extend and reduce real volumes."""
+
+from unittest import mock
+
+from ansible_collections.hermetic.disk.plugins.filter.disk_table import disk_table
+from ansible_collections.hermetic.disk.plugins.module_utils._fleet import lvm
+from support.qemu import Disk, M, pattern
+
+
+def test_a_volume_that_would_be_extended_is_forecast_as_image_merge_would(qemu, engine, loop_device):
+    base = Disk(loop_device(qemu.create("device", M, "raw").path)).create(4 * M)
+    top = base.overlay(qemu.folder / "top", absolute=True).add_bitmap("backup").put(0, pattern(1, 2 * M))
+    options = {"path": top, "base": base, "keep": 0, "check_mode": True}
+    volume = lvm.Volume("vg", "vg/base", M, M, 8 * M, "linear", 1, False, "scratch", False)
+
+    refusal = engine.refused("no_space", "disk_merge", **options)
+    with mock.patch.object(lvm, "volume_at", return_value=volume):
+        forecast = engine("disk_merge", **options)
+        roomy = engine("disk_merge", **options, lvm_headroom="1M")
+        engine.refused("no_space", "disk_merge", **options, lvm_headroom="7M")
+        engine.refused("no_space", "disk_merge", **options, lvm_extend=False)
+
+    assert (forecast.changed, forecast.chain, forecast.removed) == (True, [str(base)], [str(top)])
+    assert (forecast.required_size, forecast.bytes_committed) == (refusal.required_size, 2 * M)
+    assert (forecast.bytes_extended, roomy.bytes_extended) == (2 * M, 3 * M)
+
+
+def test_the_table_lines_up_and_keeps_control_characters_off_the_terminal():
+    merged = {"disk": "a\n", "status": "merged", "chain_before": [1, 2, 3], "chain": [1], "estimated": True}
+    merged.update(bytes_committed=3 * M // 2, bytes_freed=2 * M, shared=[{"path": "t", "user": "b (vda)"}])
+    killed = {"failed": True, "msg": "Killed.", "ansible_loop_var": "entry", "entry": {"name": "db"}}
+
+    assert disk_table([{"disks": [merged]}, killed]) == [
+        "DISK   LAYERS  MOVED     FREED   RESULT",
+        "a\\n    3 -> 1  ~1.5 MiB  ~2 MiB  merged",
+        "db     -       -         -       FAILED (unexpected)",
+        "total          1.5 MiB   2 MiB",
+        "a\\n - t and all below it are shared with b (vda)",
+        "db - Killed.",
+    ]

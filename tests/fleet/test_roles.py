@@ -1,0 +1,126 @@
+"""The roles, through ansible-playbook: on the unprivileged user's own qemu:///session, and on loop devices."""
+
+import os
+import shlex
+
+import pytest
+from fleet.hypervisor import USER
+from support.qemu import Disk, K, M, assert_same, fingerprint, pattern
+
+
+@pytest.fixture
+def as_owner(libvirt, tmp_path):
+    """The variables that make modules run as the daemon's user. In place of su, which would open a login session."""
+    settings = shlex.join(f"{key}={value}" for key, value in libvirt.environment.items())
+    switch = f"setpriv --reuid={USER.pw_uid} --regid={USER.pw_gid} --clear-groups" if os.geteuid() == 0 else ""
+    su = tmp_path / "su"
+    su.write_text(f'#!/bin/sh\ncd / && exec {switch} env -i {settings} sh -c "$3"\n')
+    su.chmod(0o755)
+    return {
+        "ansible_become": True,
+        "ansible_become_method": "su",
+        "ansible_become_exe": su,
+        "ansible_become_user": USER.pw_name,
+        "ansible_async_dir": libvirt.home / "async",
+        "ansible_remote_tmp": "/tmp",
+        "ansible_python_interpreter": "/usr/bin/python3",
+    }
+
+
+def test_a_domain_is_merged_and_starts_and_a_running_one_is_left_alone(ansible, libvirt, pool, as_owner):
+    web, busy = libvirt.with_snapshots("web", pool), libvirt.with_snapshots("busy", pool, 2)
+    busy.start()
+    content, before, identity = web.content(), fingerprint(pool.folder), (busy.virsh("domid"), busy.xml)
+    usage = sum(layer.usage for layer in web.layers[1:])
+    domains = ["missing", {"name": "web"}, "busy"]
+    variables = {"cold_merge_domains": domains, "cold_merge_uri": "qemu:///session", **as_owner}
+    variables["cold_merge_domain_defaults"] = {"keep": 0}
+
+    forecast = ansible.merge([], "--check", status=2, **variables)
+    assert fingerprint(pool.folder) == before
+    real = ansible.merge([], status=2, **variables)
+
+    assert real.table == forecast.table
+    assert [" ".join(line.split()) for line in real.table[:4]] == [
+        "DISK LAYERS MOVED FREED RESULT",
+        "missing - - - FAILED (not_found)",
+        f"web:vda 4 -> 1 448 KiB {usage / M:.4g} MiB merged",
+        "busy:vda 3 -> 3 - - skipped",
+    ]
+    assert "web:vda - snapshots dropped: snap1, snap2, snap3" in real.table
+    assert "busy:vda - the domain is running" in real.table
+    assert "1 of 3 domains failed: missing" in real.stdout
+    assert (busy.virsh("domid"), busy.xml) == identity
+    assert fingerprint(pool.folder).items() >= {(str(layer), before[str(layer)]) for layer in busy.layers}
+    assert set(pool.folder.glob("web.*")) == web.named_files() == {web.layers[0].path}
+    assert_same(web.content(), content)
+    web.start()
+
+
+def test_a_misspelled_option_of_a_domain_fails_before_any_disk_is_touched(ansible, libvirt, qemu):
+    top = qemu.chain(3)[-1]
+    before = fingerprint(qemu.folder)
+    ansible.environment["LIBVIRT_DEFAULT_URI"] = libvirt.uri
+
+    output = ansible.merge([{"path": top}], status=2, cold_merge_domains=["web", {"name": "db", "kepe": 2}])
+
+    assert "kepe" in output.text
+    assert fingerprint(qemu.folder) == before
+
+
+def test_disk_resize_goes_on_after_a_failure(ansible, libvirt, pool):
+    web, plain = libvirt.with_snapshots("web", pool, 1), pool.create("plain", M, "raw")
+    content = web.content()
+    disks = [
+        {"path": plain, "size": "512K"},
+        {"domain": "web", "target": "vda", "size": "6M"},
+        {"path": plain, "min_size": "2M"},
+    ]
+    play = ansible.write(
+        "play.yml", [{"hosts": "localhost", "gather_facts": False, "roles": ["hermetic.disk.disk_resize"]}]
+    )
+
+    output = ansible.playbook(play, status=2, disk_resize_disks=disks, disk_resize_uri=libvirt.uri)
+
+    assert [" ".join(line.split()) for line in output.table[1:4]] == [
+        f"{plain} - - FAILED (shrink_refused)",
+        "web:vda 4 MiB 6 MiB resized",
+        f"{plain} 1 MiB 2 MiB resized",
+    ]
+    assert_same(web.content(), content.ljust(6 * M, b"\0"))
+    assert plain.length == 2 * M
+
+
+def test_loop_devices_with_the_module_defaults_of_image_merge(ansible, tmp_path, loop_device):
+    def device(name, length, size=None, **options):
+        (tmp_path / name).write_bytes(b"\xee" * length)
+        return Disk(loop_device(tmp_path / name)).create(size, **options)
+
+    small, roomy = device("small", M, 4 * M), device("roomy", 4 * M, 4 * M)
+    tops = [
+        device(f"top{number}", 3 * M, backing_file=base, backing_fmt="qcow2").put(K, pattern(number, M))
+        for number, base in enumerate((small, roomy))
+    ]
+    content, untouched = tops[1].content(), small.path.read_bytes()
+    disks = [{"path": top, "base": base, "keep": 0} for top, base in zip(tops, (small, roomy))]
+    defaults = {"hermetic.disk.image_merge": {"state_dir": "{{ state }}"}}
+    play = {
+        "hosts": "localhost",
+        "gather_facts": False,
+        "module_defaults": defaults,
+        "roles": ["hermetic.disk.cold_merge"],
+    }
+
+    output = ansible.playbook(
+        ansible.write("play.yml", [play]),
+        status=2,
+        cold_merge_disks=disks,
+        cold_merge_timeout=0,
+        state=tmp_path / "state",
+    )
+
+    assert [line.split("  ")[-1].strip() for line in output.table[1:3]] == ["FAILED (no_space)", "merged"]
+    assert f"{tops[1]} - {tops[1]} is left behind" in output.table
+    assert list((tmp_path / "state").iterdir()) == []
+    assert small.path.read_bytes() == untouched
+    assert_same(roomy.content(), content)
