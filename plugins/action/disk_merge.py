@@ -21,7 +21,7 @@ Result = dict[str, Any]
 
 _FIRST_PAUSE = 0.25
 _MISSED_POLLS = 3
-_GRACE = 60
+_GRACE = 300
 """The seconds that a job may be without its lock, as it starts or ends, before it is taken for dead."""
 _JOB_FIELDS = (
     "ansible_job_id",
@@ -36,10 +36,9 @@ _JOB_FIELDS = (
 
 
 class ActionModule(ActionBase):  # type: ignore[misc]
-    _supports_async = True
-
     def run(self, tmp: None = None, task_vars: Result | None = None) -> Result:
         task, self._variables = self._task, task_vars or {}
+        self._supports_async = True
         if task.check_mode:
             task.async_val = 0
         super().run(tmp, task_vars)

@@ -6,6 +6,7 @@ import subprocess
 from unittest import mock
 
 import pytest
+from ansible_collections.hermetic.disk.plugins.filter.disk_table import disk_table
 from ansible_collections.hermetic.disk.plugins.module_utils._fleet import lvm, programs
 from fleet.hypervisor import disk_xml, stores_xml
 from support.qemu import Disk, K, M, assert_same, pattern
@@ -55,7 +56,7 @@ def state(tmp_path):
     return {"state_dir": tmp_path / "state"}
 
 
-def test_the_role_extends_before_and_reduces_after_as_forecast(group, ansible, state):
+def test_the_role_extends_before_and_reduces_after_as_forecast(group, ansible, engine, state):
     small, large = group.volume("small", M).create(8 * M), group.volume("large", 8 * M).create(8 * M)
     middles = [
         group.overlay(f"middle{n}", 3 * M, base).put(0, pattern(n, 2 * M)) for n, base in enumerate((small, large))
@@ -68,11 +69,11 @@ def test_the_role_extends_before_and_reduces_after_as_forecast(group, ansible, s
     ]
     ansible.environment["LVM_SYSTEM_DIR"] = os.environ["LVM_SYSTEM_DIR"]
 
-    forecast = ansible.merge(disks, "--check", cold_merge_lvm_reduce=True)
+    forecast = [engine("disk_merge", **disk, lvm_reduce=True, check_mode=True) for disk in disks]
     assert group.sizes() == before
-    real = ansible.merge(disks, cold_merge_lvm_reduce=True)
+    real = ansible.merge(disks, cold_merge_lvm_reduce=True, cold_merge_timeout=0, ansible_pipelining=True)
 
-    assert real.table == forecast.table
+    assert real.table == disk_table(forecast)
     assert real.table[2].split() == [str(tops[1]), "3", "->", "2", "2", "MiB", "5", "MiB", "merged"]
     assert f"{tops[0]} - {middles[0]} is left behind" in real.table
     assert group.sizes() == {**before, "small": 3 * M, "large": 3 * M}
