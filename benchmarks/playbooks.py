@@ -9,8 +9,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from timing import ROOT, Outcome, timed
-from workloads import tool
+from .timing import ROOT, Outcome, timed
+from .workloads import tool
 
 TASKS = 20
 IMAGES = 500

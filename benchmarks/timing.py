@@ -15,7 +15,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from workloads import G, K, Workload, require
+from .workloads import G, K, Workload, require
 
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT / "collections")}
@@ -100,7 +100,7 @@ def _prepared(workload: Workload, scratch: Path, scale: int) -> Iterator[Path]:
                 file.truncate(8 * G * scale)
             subprocess.run([f"mkfs.{workload.filesystem}", "-q", device], check=True)
             subprocess.run(["mount", "-o", "loop", device, folder], check=True)
-            stack.callback(subprocess.run, ["umount", folder], check=True)
+            stack.callback(lambda: subprocess.run(["umount", folder], check=True))
         (folder / "original").mkdir()
         workload.build(folder / "original", scale)
         yield folder / "original"

@@ -113,12 +113,15 @@ def test_a_commit_leaves_the_page_cache_to_the_running_vms(qemu, engine):
 
     def watch(executor, fd, length):
         os.fdatasync(fd)  # As on a disk that keeps up.
-        most.append(cached(base))
+        most.append(cached(base) + cached(top))
         write(executor, fd, length)
 
+    with top.path.open("rb") as file:
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
     with template.served("--read-only"), mock.patch.object(Executor, "_wrote", watch):
-        engine("image_commit", path=top, overlay="keep")
+        engine("image_commit", path=top)
 
-    assert max(most) < 100 * M
+    assert max(most) < 160 * M
     assert cached(base) + cached(top) < M
     assert cached(template) >= 8 * M

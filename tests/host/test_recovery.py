@@ -213,7 +213,7 @@ def test_a_version_1_journal_is_finished(qemu, engine):
     base, middle, top = qemu.chain(3)
     middle.img("commit", "-d", middle)
     top.img("rebase", "-u", "-b", base.path.name, "-F", "qcow2", top)
-    digest = subprocess.check_output(["sha256sum"], input=middle.path.read_bytes()[:M].ljust(M, b"\0")).split()[0]
+    digest = subprocess.check_output(["sha256sum"], input=middle.path.read_bytes()[:M]).split()[0]
     proof = f"{middle.length}:{os.stat(middle).st_mtime_ns}:{digest.decode()}"
     fields = {
         "version": 1,

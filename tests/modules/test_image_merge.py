@@ -1,5 +1,5 @@
 import pytest
-from support.qemu import K, M, assert_same, fingerprint
+from support.qemu import Disk, K, M, assert_same, fingerprint
 
 
 @pytest.mark.parametrize(
@@ -107,3 +107,16 @@ def test_even_an_empty_clone_is_not_given_up_for_a_protected_template(qemu, engi
     template.path.chmod(0o444)
 
     engine.refused("not_allowed", module, path=clone, **options)
+
+
+def test_a_chain_of_a_thousand_layers(qemu, run):
+    """qemu-img makes only the first overlay. The others are copies of it with the next name in their header."""
+    base = qemu.create("0000", M, cluster_size=4 * K).write(0, M, 1)
+    template = base.overlay("0001", cluster_size=4 * K).write(4 * K, 4 * K, 2).path.read_bytes()
+    for number in range(2, 1001):
+        (qemu.folder / f"{number:04}").write_bytes(template.replace(b"0000", b"%04d" % (number - 1), 1))
+    top = Disk(qemu.folder / "1000")
+
+    assert len(run("image_merge", path=top).removed) == 999
+
+    assert_same(top.content(), (b"\1" * 4 * K + b"\2" * 4 * K).ljust(M, b"\1"))

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import bisect
+import itertools
 from array import array
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 
 from .._protocol import patches
@@ -27,6 +28,7 @@ class Host:
         self._wire = wire
         self._cache: OrderedDict[tuple[int, int, int], bytes] = OrderedDict()
         self._cached = 0
+        self._awaited: list[tuple[Message, bytes]] | None = None
         self.devices: dict[int, Device] = {}
 
     def device(self, facts: Message) -> Device:
@@ -34,14 +36,30 @@ class Host:
         return self.devices.setdefault(facts["number"], Device(self, facts))
 
     def call(self, kind: str, **fields: object) -> tuple[Message, bytes]:
-        self._wire.send(kind, **fields)
-        answer, data = self._wire.receive()
-        if answer["kind"] == "error":
-            raise error_from(answer)
-        return answer, data
+        return self.call_ahead(kind, **fields)()
+
+    def call_ahead(self, kind: str, **fields: object) -> Callable[[], tuple[Message, bytes]]:
+        """Make a call now, and collect its answer later. The host works on it in the meantime."""
+        self._tell(kind, **fields)
+        box = self._awaited = []
+
+        def collect() -> tuple[Message, bytes]:
+            if not box:
+                self.drain()
+            if box[0][0]["kind"] == "error":
+                raise error_from(box[0][0])
+            return box[0]
+
+        return collect
+
+    def drain(self) -> None:
+        """Take any answer off the wire. Before each message, or both ends could be stuck in sending."""
+        if self._awaited is not None:
+            self._awaited.append(self._wire.receive())
+            self._awaited = None
 
     def heartbeat(self) -> None:
-        self._wire.send("progress")
+        self._tell("progress")
 
     def apply(self, plan: Iterable[Patch]) -> None:
         batch: list[Patch] = []
@@ -73,7 +91,11 @@ class Host:
     def _send(self, batch: list[Patch]) -> None:
         if batch:
             rows, data = patches.encode(batch)
-            self._wire.send("apply", data, patches=rows)
+            self._tell("apply", data, patches=rows)
+
+    def _tell(self, kind: str, data: bytes = b"", /, **fields: object) -> None:
+        self.drain()
+        self._wire.send(kind, data, **fields)
 
 
 def _in_pieces(plan: Iterable[Patch]) -> Iterator[Patch]:
@@ -108,13 +130,13 @@ class Device:
 
     def read_each(self, offsets: Iterable[int], length: int) -> Iterator[tuple[int, bytes]]:
         """Many tables of one size, with their offsets, in few calls."""
-        batch: list[int] = []
-        for offset in offsets:
-            batch.append(offset)
-            if len(batch) * length >= _READ_BATCH // 2:
-                yield from self._read_batch(batch, length)
-                batch = []
-        yield from self._read_batch(batch, length)
+        remaining, count = iter(offsets), max(1, _READ_BATCH // 2 // length)
+        arrived: Iterable[tuple[int, bytes]] = ()
+        while batch := list(itertools.islice(remaining, count)):
+            collect = self.host.call_ahead("read", device=self.number, ranges=[(offset, length) for offset in batch])
+            yield from arrived
+            arrived = _cut(batch, collect()[1], length)
+        yield from arrived
 
     def read_table(self, offset: int, length: int, upcoming: Iterable[int] = ()) -> bytes:
         """A cached read. If it must ask the host, it also fetches the tables at `upcoming`."""
@@ -140,12 +162,6 @@ class Device:
     def corrupt(self, cause: str) -> DiskError:
         return self.error(Code.CORRUPT, f"is damaged: {cause}. Restore it from a copy, or see image_check.")
 
-    def _read_batch(self, offsets: Sequence[int], length: int) -> Iterator[tuple[int, bytes]]:
-        if offsets:
-            data = self.host.call("read", device=self.number, ranges=[(offset, length) for offset in offsets])[1]
-            for index, offset in enumerate(offsets):
-                yield offset, data[index * length : (index + 1) * length]
-
     @cached_property
     def _edges(self) -> array[int]:
         """Where data starts, where it ends, where it starts again, and so on."""
@@ -153,3 +169,7 @@ class Device:
         while more := self.host.call("map", device=self.number, start=edges[-1] if edges else 0)[0]["edges"]:
             edges.extend(more)
         return edges
+
+
+def _cut(offsets: Sequence[int], data: bytes, length: int) -> Iterator[tuple[int, bytes]]:
+    return ((offset, data[index * length : (index + 1) * length]) for index, offset in enumerate(offsets))

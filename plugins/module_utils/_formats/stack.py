@@ -9,6 +9,8 @@ from .extents import UNALLOCATED, ZERO, Extent, Layer, split, without_holes
 
 _COMPARED_AT_ONCE = 1 * MIB
 _GRAIN = 64 * KIB
+_SKIPS = 32
+"""Past so many hidden extents, starting afresh is cheaper than stepping on."""
 
 
 class Stack:
@@ -23,28 +25,53 @@ class Stack:
         self._bottom = UNALLOCATED if see_through else ZERO
 
     def extents(self, start: int, end: int) -> Iterator[Extent]:
-        walks = [self._walk(0, start, end)] if start < end else []  # Not recursion: chains can be very deep.
-        while walks:
-            for extent in walks[-1]:
-                if extent.kind is UNALLOCATED and len(walks) <= len(self.layers):
-                    walks.append(self._walk(len(walks), extent.start, extent.end))
+        """Each layer that is reached is walked once, from left to right."""
+        cursors: list[_Cursor] = []
+        while start < end:
+            stop, found = end, None
+            for depth, layer in enumerate(self.layers):
+                if depth == len(cursors):
+                    cursors.append(_Cursor(layer, start, end))
+                extent = cursors[depth].at(start)
+                if extent.end < stop:
+                    stop = extent.end
+                if extent.kind is not UNALLOCATED:
+                    found = extent if (extent.start, extent.end) == (start, stop) else extent.clip(start, stop)
                     break
-                yield extent
-            else:
-                walks.pop()
+            yield found or Extent(start, stop, self._bottom)
+            start = stop
 
     def read(self, start: int, length: int) -> bytes:
         return b"".join(extent.read() for extent in self.extents(start, start + length))
 
-    def _walk(self, depth: int, start: int, end: int) -> Iterator[Extent]:
-        if depth == len(self.layers):
-            yield Extent(start, end, self._bottom)
-            return
-        layer = self.layers[depth]
-        if start < layer.size:
-            yield from layer.extents(start, min(end, layer.size))
-        if end > layer.size:
-            yield Extent(max(start, layer.size), end, ZERO)
+
+class _Cursor:
+    """A place among a layer's extents, which only moves forward."""
+
+    _current: Extent
+    _rest: Iterator[Extent]
+
+    def __init__(self, layer: Layer, start: int, end: int) -> None:
+        self._layer = layer
+        self._end = end
+        self._seek(start)
+
+    def at(self, position: int) -> Extent:
+        skipped = 0
+        while self._current.end <= position:
+            skipped += 1
+            if skipped > _SKIPS or position >= self._layer.size:
+                self._seek(position)
+            else:
+                self._current = next(self._rest)
+        return self._current
+
+    def _seek(self, position: int) -> None:
+        if position >= self._layer.size:
+            self._current = Extent(position, self._end, ZERO)
+        else:
+            self._rest = self._layer.extents(position, min(self._end, self._layer.size))
+            self._current = next(self._rest)
 
 
 NOTHING = Stack([])

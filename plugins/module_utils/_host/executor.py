@@ -28,7 +28,7 @@ class Executor:
         self._allowances = allowances
         self._progress = progress
         self._unsynced: set[File] = set()
-        self._cache = PageCache()
+        self._cache = PageCache(files)
         self._known_data: dict[File, tuple[int, int]] = {}
         self.has_written = False
 
@@ -58,8 +58,7 @@ class Executor:
 
     def finish(self) -> None:
         self.sync()
-        for file in self._files:
-            self._cache.done_with(file)
+        self._cache.drop_all()
 
     def _apply(self, patch: Patch, file: File, fd: int) -> None:
         if isinstance(patch, Write):
@@ -91,9 +90,7 @@ class Executor:
             self._zero(file, fd, position, low + shift)
             self._progress.advance(low + shift - position, is_free=True)
             while low < high:
-                copied = self._copy_some(source, low, fd, low + shift, min(high - low, self._progress.step))
-                self._cache.done_with(source, low, copied)
-                low += copied
+                low += self._copy_some(source, low, fd, low + shift, min(high - low, self._progress.step))
             position = high + shift
         if position < end:
             self._zero(file, fd, position, end)

@@ -45,7 +45,7 @@ class Entry(NamedTuple):
 def proof_of(file: File) -> str:
     """The same from any host that sees the storage, and different once the file is written or replaced."""
     written = 0 if file.is_block else os.fstat(file.fd).st_mtime_ns  # A device's node does not know.
-    return f"{file.length}:{written}:{hashlib.sha256(file.read(0, MIB)).hexdigest()}"
+    return f"{file.length}:{written}:{hashlib.sha256(file.read(0, min(file.length, MIB))).hexdigest()}"
 
 
 @dataclasses.dataclass

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import os
+import resource
+from collections.abc import Sequence
 
 from .._protocol.units import MIB
 from .files import File
@@ -17,29 +19,41 @@ _DROP = 64 * MIB
 class PageCache:
     """All of this is advice to the kernel. An error in writing back shows at the next sync."""
 
-    def __init__(self) -> None:
+    def __init__(self, files: Sequence[File]) -> None:
         from .._protocol.libc import libc  # Not at the top: a host without cffi must get as far as saying so.
 
         self._libc = libc
+        self._files = files
         self._written = 0
-        self._is_ours: dict[File, bool] = {}
+        self._fetched = _fetched()
 
     def wrote(self, fd: int, length: int) -> None:
-        """Keep the disk busy, so that the next sync has little to wait for, and drop what has reached it."""
+        """Keep the disk busy, so that the next sync has little to wait for, and drop what has reached it.
+
+        Sources that were cached already displace nothing, so they are dropped only as more comes in from the disk.
+        """
         before, self._written = self._written, self._written + length
-        if before // _DROP != self._written // _DROP:
+        if before // _WRITE_BACK == self._written // _WRITE_BACK:
+            return
+        self._libc.sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WRITE)
+        if _fetched() - self._fetched >= _DROP:
+            self.drop_all()
+        elif before // _DROP != self._written // _DROP:
             _drop(fd)
-        elif before // _WRITE_BACK != self._written // _WRITE_BACK:
-            self._libc.sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WRITE)
 
-    def done_with(self, file: File, offset: int = 0, length: int = 0) -> None:
-        """A range, or by default all of the file. A template that VMs have open is left cached."""
-        if file not in self._is_ours:
-            self._is_ours[file] = not file.in_use
-        if self._is_ours[file]:
-            _drop(file.fd, offset, length)
+    def drop_all(self) -> None:
+        """A template that VMs have open is left cached."""
+        self._fetched = _fetched()
+        for file in self._files:
+            if not file.in_use:
+                _drop(file.fd)
 
 
-def _drop(fd: int, offset: int = 0, length: int = 0) -> None:
+def _fetched() -> int:
+    """The bytes that this process has had read from storage."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_inblock * 512
+
+
+def _drop(fd: int) -> None:
     with contextlib.suppress(OSError):
-        os.posix_fadvise(fd, offset, length, os.POSIX_FADV_DONTNEED)
+        os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)

@@ -58,6 +58,13 @@ _HANDLERS: dict[str, Callable[[Host, Message], Message]] = {
 }
 
 
+def _handle(host: Host, request: Message) -> Message:
+    try:
+        return _HANDLERS[request["kind"]](host, request)
+    finally:
+        host.drain()
+
+
 def load_all_formats() -> None:
     registry.load_all()
 
@@ -66,7 +73,7 @@ def serve(wire: Wire) -> None:
     while True:
         request = wire.receive()[0]
         try:
-            wire.send("result", **_HANDLERS[request["kind"]](Host(wire), request))
+            wire.send("result", **_handle(Host(wire), request))
         except registry.NotLoadedError:
             wire.send("reload")
         except DiskError as error:

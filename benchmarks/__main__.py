@@ -6,11 +6,8 @@ import argparse
 import statistics
 from pathlib import Path
 
-import chart
-import timing
-from workloads import WORKLOADS, M, Workload
-
-import playbooks
+from . import chart, playbooks, timing
+from .workloads import WORKLOADS, M, Workload
 
 PLAYBOOKS = {
     "play-resize": ("playbook: an unchanged resize, per task", 1.0, playbooks.unchanged_resize),
@@ -45,12 +42,9 @@ def scaling(workloads: list[Workload], scratch: Path, scale: int) -> None:
 def start_up(scratch: Path) -> None:
     """The smallest possible task, and the same stopped by a wrong option just before it would start its sandbox."""
     seconds = {}
-    for name, options in {
-        "none": {"size": "x"},
-        "kvm": {"size": 1},
-        "seccomp": {"size": 1, "sandbox": "seccomp"},
-    }.items():
-        command = timing.module_command("image_measure", dict(options), scratch / "arguments.json")
+    for name in ("none", "kvm", "seccomp"):
+        options: dict[str, object] = {"size": "x"} if name == "none" else {"size": 1, "sandbox": name}
+        command = timing.module_command("image_measure", options, scratch / "arguments.json")
         runs = (timing.timed([command], scratch, may_fail=name == "none")[0] for _run in range(21))
         seconds[name] = statistics.median(runs)
     print(f"\nA module without a sandbox: {seconds['none'] * 1000:.0f} ms.", end="")
