@@ -5,6 +5,7 @@ long syscall(long number, ...);
 int prctl(int option, ...);
 int ioctl(int fd, unsigned long request, ...);
 int fallocate64(int fd, int mode, int64_t offset, int64_t length);
+int renameat2(int old_folder, const char *old, int new_folder, const char *new, unsigned int flags);
 int sync_file_range(int fd, int64_t offset, int64_t length, unsigned int flags);
 void *mmap(void *address, size_t length, int protection, int flags, int fd, long offset);
 int mallopt(int parameter, int value);
@@ -24,7 +25,13 @@ int seccomp_load(void *filter);
 /* libzstd. */
 size_t ZSTD_findFrameCompressedSize(const void *source, size_t length);
 size_t ZSTD_decompress(void *target, size_t capacity, const void *source, size_t length);
+size_t ZSTD_compress(void *target, size_t capacity, const void *source, size_t length, int level);
 unsigned ZSTD_isError(size_t code);
+
+/* libdeflate. */
+void *libdeflate_alloc_decompressor(void);
+int libdeflate_deflate_decompress(void *decompressor, const void *source, size_t length, void *target, size_t capacity,
+                                  size_t *produced);
 
 /* KVM on x86-64. */
 struct kvm_userspace_memory_region { uint32_t slot, flags; uint64_t guest_phys_addr, memory_size, userspace_addr; };

@@ -9,7 +9,8 @@ class ModuleDocFragment:
 options:
   format:
     description:
-      - The image's format, V(raw) or V(qcow2), in any letter case. It is detected when omitted.
+      - The image's format, in any letter case. One of V(raw), V(qcow2), V(vmdk), V(vhd) (or V(vpc)) or V(vhdx).
+        It is detected when omitted.
       - Set it for raw disks. A guest can write any format's header to its own disk, and detection would believe it.
       - A format that is recognised but not supported is refused, unless you say V(raw).
       - The format that an image records for its backing file always beats detection.
@@ -70,6 +71,48 @@ notes:
   - It takes the same locks as qemu, and fails with C(in_use) if a VM or tool has the image open.
   - Files are changed in place, so their owner, mode and labels stay. A file without write permission bits is refused,
     also for root.
+"""
+
+    MAKER = r"""
+options:
+  mode:
+    description:
+      - The permissions of the image's files, as for M(ansible.builtin.file). Quote octal numbers, as in V("0640").
+      - Without it, a new file follows the umask, and one that is replaced passes on its owner, mode and labels.
+    type: raw
+  owner:
+    description: The user that is to own the image's files.
+    type: str
+  group:
+    description: The group that is to own them.
+    type: str
+  seuser:
+    description: The user part of their SELinux context, or V(_default) for that of the policy.
+    type: str
+  serole:
+    description: The role part of their SELinux context, or V(_default).
+    type: str
+  setype:
+    description: The type part of their SELinux context, or V(_default).
+    type: str
+  selevel:
+    description: The level part of their SELinux context, or V(_default).
+    type: str
+  attributes:
+    description: Their attributes, as for C(chattr).
+    type: str
+    aliases: [attr]
+attributes:
+  check_mode:
+    description: Can run in check mode and predict its result.
+    support: full
+    details: It makes the whole plan, with every refusal, and creates no file.
+  diff_mode:
+    description: Shows what has changed, or would change in check mode, when in diff mode.
+    support: full
+notes:
+  - The image is written under a hidden name, and gets its own only once it is complete and on the disk.
+  - The collection's C(docs/converting.md) lists the options of each format.
 """
 
     GUARDS = r"""

@@ -13,7 +13,8 @@ extends_documentation_fragment:
   - hermetic.disk.image.reader
 description:
   - Tells how large a new image would be, either empty or holding what a guest sees through an existing chain.
-  - The figures equal those of C(qemu-img measure). Like it, this goes by what is allocated and never looks at content.
+  - For raw and qcow2 the figures equal those of C(qemu-img measure). For the other formats, a conversion never needs
+    more. This goes by what is allocated, and never looks at content.
   - It fails with C(in_use) while the source is being written.
 options:
   path:
@@ -23,14 +24,14 @@ options:
     description: The size of an empty disk, in bytes or with a unit such as V(10G) or V(1.5 TiB).
     type: raw
   target_format:
-    description: The format of the new image, V(qcow2) or V(raw).
+    description: The format of the new image, V(qcow2), V(raw), V(vmdk), V(vhd) or V(vhdx).
     type: str
     default: qcow2
   target_options:
     description:
       - Options of the new image, under the names of C(qemu-img create -o).
-      - qcow2 has C(cluster_size), C(refcount_bits), C(extended_l2), C(compat), C(preallocation), C(backing_file),
-        C(backing_fmt), C(lazy_refcounts) and C(compression_type). Raw has C(preallocation).
+      - The collection's C(docs/converting.md) lists them. Here qcow2 and VMDK also take C(backing_file) and
+        C(backing_fmt).
     type: dict
   snapshot:
     description:

@@ -11,12 +11,14 @@ from functools import cached_property
 
 from .._protocol import patches
 from .._protocol.errors import Code, DiskError
-from .._protocol.patches import Patch, Sync, Truncate, Write
+from .._protocol.patches import Copy, Patch, Sync, Truncate, Write
 from .._protocol.units import MIB
 from .._protocol.wire import Message, Wire, error_from
 
 _READ_BATCH = 4 * MIB
 _WRITE_BATCH = 2 * MIB
+_COPIES_PER_WRITE = 8
+"""A copy costs the wire nothing, but the host should start on it while its source is still cached."""
 _PATCH_BATCH = 512
 _CACHE_SIZE = 16 * MIB
 
@@ -30,6 +32,7 @@ class Host:
         self._cached = 0
         self._awaited: list[tuple[Message, bytes]] | None = None
         self.devices: dict[int, Device] = {}
+        self.is_performing = False
 
     def device(self, facts: Message) -> Device:
         """The one object for a file that the host has opened."""
@@ -62,14 +65,18 @@ class Host:
         self._tell("progress")
 
     def apply(self, plan: Iterable[Patch]) -> None:
+        self.is_performing = True
         batch: list[Patch] = []
         weight = 0
         for patch in _in_pieces(plan):
             if isinstance(patch, Truncate) and self.devices[patch.device].is_block:
                 continue  # It only served the forecast.
             batch.append(patch)
-            weight += patch.length if isinstance(patch, Write) else 0
-            if isinstance(patch, Sync):
+            if isinstance(patch, Copy):
+                weight += patch.length // _COPIES_PER_WRITE
+            elif isinstance(patch, Write):
+                weight += patch.length
+            elif isinstance(patch, Sync):
                 self._cache.clear()
                 self._cached = 0
             if isinstance(patch, Sync) or weight >= _WRITE_BATCH or len(batch) >= _PATCH_BATCH:
@@ -147,6 +154,10 @@ class Device:
                 self.host.remember((self.number, at, length), table)
             data = tables[offset]
         return data
+
+    def scan(self, ranges: Sequence[tuple[int, int]], grain: int) -> bytes:
+        """The `zero_flags` of each range, without the data entering the sandbox."""
+        return self.host.call("scan", device=self.number, ranges=ranges, grain=grain)[1]
 
     def stored(self, start: int, end: int) -> Iterator[tuple[int, int]]:
         """The start and end of each part of a range that is not a hole."""

@@ -15,7 +15,7 @@ from .device import Device
 from .image import Image
 from .options import Options
 from .qcow2.image import Qcow2
-from .qcow2.measure import Qcow2Target
+from .qcow2.target import Qcow2Target
 from .raw import Raw, RawTarget
 from .signatures import detect_in, may_be_growing_vhd
 from .target import Target

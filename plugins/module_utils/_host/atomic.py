@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import json
 import os
 import stat
@@ -11,12 +12,16 @@ from .._protocol.units import MIB
 from .files import sync_folder
 
 SCRATCH_SUFFIX = ".hermetic-new"
+_LONGEST_NAME = 255 - len(f".{SCRATCH_SUFFIX}")
 _MAX_LENGTH = 16 * MIB
 
 
 def scratch_for(path: str) -> str:
     """Hidden, and named like no file of the user's."""
-    return os.path.join(os.path.dirname(path), f".{os.path.basename(path).lstrip('.')}{SCRATCH_SUFFIX}")
+    name = os.path.basename(path)
+    if len(os.fsencode(name)) > _LONGEST_NAME:
+        name = hashlib.sha256(os.fsencode(name)).hexdigest()
+    return os.path.join(os.path.dirname(path), f".{name}{SCRATCH_SUFFIX}")
 
 
 def write_json(path: str, value: object, *, durable: bool) -> None:

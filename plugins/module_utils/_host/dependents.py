@@ -26,7 +26,7 @@ def require_none(
     task: Task, chain: Chain, plan: Plan | None, removed: Sequence[File] = (), leftovers: Sequence[File] = ()
 ) -> None:
     """`removed` are the layers that will be deleted, newest first, and `leftovers` files that have left the chain."""
-    if task.options["ignore_dependents"] or not ((plan and plan.writes) or removed or leftovers):
+    if task.options.get("ignore_dependents") or not ((plan and plan.writes) or removed or leftovers):
         return
     search = _Search(task, chain, plan, removed, leftovers)
     harmed = [f"{name} {harm}" for name in search.neighbours() if (harm := search.harm_to(name))]
@@ -49,7 +49,9 @@ class _Search:
         self._plan = plan
         self._members = {layer.identity: index for index, layer in enumerate(chain.layers)}
         # A layer that is only reported is lost all the same if one below it is deleted.
-        self._lost = range(plan.request["top"], chain.layers.index(removed[-1]) + 1) if plan and removed else range(0)
+        self._lost = range(
+            plan.request["top"] if plan and removed else 0, chain.layers.index(removed[-1]) + 1 if removed else 0
+        )
         parts = (part for layer in removed for part in layer.parts)
         self._touched = {file.identity for file in (*(plan.writes if plan else ()), *removed, *parts)}
         self._leftovers = {file.identity for file in leftovers}
@@ -93,7 +95,7 @@ class _Search:
             for depth, layer in enumerate(neighbour.layers):
                 member = self._members.get(layer.identity)
                 if member is not None and not depth:
-                    return "is another name for a layer that will be merged away" if member in self._lost else None
+                    return "is another name for a layer that is to go" if member in self._lost else None
                 if member is not None:
                     return self._harm_through(neighbour, depth, member)
                 if any(file.identity in self._leftovers for file in (layer, *layer.parts)):

@@ -17,7 +17,7 @@ _ERROR_CODES = {
     **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), Code.NOT_ALLOWED),
     **dict.fromkeys((errno.ENOSPC, errno.EDQUOT), Code.NO_SPACE),
     **dict.fromkeys((errno.EFBIG, errno.EMFILE), Code.LIMIT_EXCEEDED),
-    **dict.fromkeys((errno.EBUSY, errno.ETXTBSY), Code.IN_USE),
+    **dict.fromkeys((errno.EBUSY, errno.ETXTBSY, errno.EEXIST), Code.IN_USE),
 }
 _OTHER_KINDS = {
     stat.S_IFDIR: "a folder",
@@ -99,7 +99,10 @@ class File:
                     Code.IN_USE, f"{self.name} is in use by another process. Stop the VM or tool that has it open."
                 )
         self._lock = mode
-        if not self._is_at(self.real):  # The previous holder of the lock has just deleted or replaced it.
+        self.require_in_place()  # The previous holder of the lock may just have deleted or replaced it.
+
+    def require_in_place(self) -> None:
+        if not self._is_at(self._place):
             raise DiskError(Code.IN_USE, f"{self.name} was removed by another process. Run the task again.")
 
     def require_unprotected(self) -> None:
@@ -174,8 +177,13 @@ class File:
 
     def close(self) -> None:
         for fd in (self.fd, self.write_fd):
-            if fd is not None:
+            if fd is not None and fd >= 0:
                 os.close(fd)
+        self.fd, self.write_fd = -1, None
+
+    @property
+    def _place(self) -> str:
+        return self.real
 
     def _is_at(self, path: str) -> bool:
         try:

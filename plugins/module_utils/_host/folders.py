@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 
+from .atomic import SCRATCH_SUFFIX
 from .files import explained
-from .journal import is_journal
+from .journal import SUFFIX
 
 
 def files_in(folder: str) -> list[str]:
-    """Files and links to files, sorted. Only their content can tell which are images."""
+    """Files and links to files, sorted. Only their content can tell which are images, but our own are none."""
     with explained(f"{folder} cannot be listed"), os.scandir(folder) as entries:
-        return sorted(entry.path for entry in entries if os.path.isfile(entry.path) and not is_journal(entry.name))
+        names = [entry.path for entry in entries if not entry.name.endswith((SUFFIX, SCRATCH_SUFFIX))]
+    return sorted(filter(os.path.isfile, names))

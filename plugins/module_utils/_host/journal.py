@@ -110,10 +110,6 @@ class Journal:
         )
 
 
-def is_journal(name: str) -> bool:
-    return name.removesuffix(atomic.SCRATCH_SUFFIX).endswith(SUFFIX)
-
-
 def location_for(base: File, state_dir: str | None) -> str:
     """Beside the base, the name follows from the base's. In a state folder, it only has to be unique."""
     stem = os.path.basename(base.real)

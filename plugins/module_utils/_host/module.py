@@ -25,6 +25,11 @@ GUARD_OPTIONS: dict[str, dict[str, Any]] = {
     "ignore_dependents": {"type": "bool", "default": False},
     "ignore_snapshots": {"type": "bool", "default": False},
 }
+FILE_OPTIONS: dict[str, dict[str, Any]] = {
+    "mode": {"type": "raw"},
+    **{name: {"type": "str"} for name in ("owner", "group", "seuser", "serole", "selevel", "setype")},
+    "attributes": {"type": "str", "aliases": ["attr"]},
+}
 
 
 class _Module(AnsibleModule):  # type: ignore[misc]
@@ -33,11 +38,18 @@ class _Module(AnsibleModule):  # type: ignore[misc]
         fields.setdefault("error_code", Code.INVALID_ARGUMENT.value)
         super().fail_json(msg, **fields)
 
+    def set_file_options(self, path: str, is_draft: bool) -> bool:
+        wanted = {**self.load_file_common_arguments(self.params, path), "path": path}  # It is expanded already.
+        if is_draft:
+            wanted["attributes"] = None
+        return bool(self.set_fs_attributes_if_different(wanted, False, expand=False))
+
 
 def run(job: Callable[[Task], Result], options: dict[str, dict[str, Any]], **constraints: Any) -> None:
     """Run `job` as a module that has `options` besides the common ones, and exit."""
     module = _Module(argument_spec={**COMMON_OPTIONS, **options}, supports_check_mode=True, **constraints)
-    task = Task(module.params, check_mode=module.check_mode)
+    file_options = module.set_file_options if FILE_OPTIONS.keys() <= options.keys() else None
+    task = Task(module.params, check_mode=module.check_mode, file_options=file_options)
     try:
         result = task.run(job)
     except DiskError as error:

@@ -26,6 +26,10 @@ class NewFile(File):
         self._owner = owner
 
     def require_writable(self) -> None:
+        with explained(f"{self.name} cannot be created"), contextlib.suppress(FileNotFoundError):
+            os.lstat(self.real)  # Such as a name that is too long.
+        if not os.path.isdir(self.folder):
+            raise DiskError(Code.NOT_FOUND, f"{self.name} cannot be created: the folder {self.folder} does not exist.")
         if not os.access(self.folder, os.W_OK | os.X_OK, effective_ids=True):
             raise DiskError(
                 Code.NOT_ALLOWED, f"{self.name} cannot be created by this user, or is on read-only storage."
@@ -33,14 +37,17 @@ class NewFile(File):
 
     def open_for_writing(self) -> None:
         with explained(f"{self.name} cannot be created"):
-            self.write_fd = os.open(self.real, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
-            os.dup2(self.write_fd, self.fd, inheritable=False)
-            self.identity = identity_of(os.fstat(self.fd))
-            self._lock = locks.NONE
-            self.lock(locks.WRITER)
+            self._create(0o600)
             copy_attributes(self._owner.fd, self.fd)
             os.fsync(self.fd)
             sync_folder(self.folder)
+
+    def _create(self, mode: int) -> None:
+        self.write_fd = os.open(self._place, os.O_RDWR | os.O_CREAT | os.O_EXCL, mode)
+        os.dup2(self.write_fd, self.fd, inheritable=False)
+        self.identity = identity_of(os.fstat(self.fd))
+        self._lock = locks.NONE
+        self.lock(locks.WRITER)
 
 
 def copy_attributes(source: int, target: int) -> None:

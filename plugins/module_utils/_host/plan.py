@@ -8,16 +8,15 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from .._protocol.errors import Code, DiskError
-from .._protocol.units import show_size
 from .._protocol.wire import Message
-from . import locks
+from . import locks, space
 from .chain import Chain
 from .executor import Executor
 from .files import File
 from .session import Session
 from .task import Task
 
-_EFFECT = {"device": int, "length": int, "longest": int, "reach": int, "moved": int, "space": int}
+EFFECT = {"device": int, "length": int, "longest": int, "reach": int, "moved": int, "space": int}
 
 
 class Plan:
@@ -50,7 +49,7 @@ class Plan:
             if layer is not resumed:
                 task.require_legal(layer)
         self._session = session = Session(task.sandbox)
-        answer = self._ask("rehearse", {"effects": [_EFFECT], "result": shape})
+        answer = self._ask("rehearse", {"effects": [EFFECT], "result": shape})
         self.result: Message = answer["result"]
         if any(effect["device"] >= len(session.files) for effect in answer["effects"]):
             raise DiskError(Code.SANDBOX_FAILED, f"The plan for {chain.layers[0].name} writes to an unknown file.")
@@ -132,19 +131,5 @@ class Plan:
                 # Space that was reserved beforehand looks like holes, but is part of the usage.
                 filesystem = os.stat(file.folder).st_dev
                 needs[filesystem] += min(effect["space"], max(0, required - file.usage))
-                needed, free = needs[filesystem], _free_space(file.folder)
-            if needed > free:
-                place = "The device has" if file.is_block else "Its filesystem has"
-                raise DiskError(
-                    Code.NO_SPACE,
-                    f"{file.name} needs {show_size(needed)}{'' if file.is_block else ' more'}. "
-                    f"{place} {show_size(free)}. Make room and run the task again.",
-                    required_size=required,
-                )
-
-
-def _free_space(folder: str) -> int:
-    status = os.statvfs(folder)
-    if not status.f_blocks:  # It does not say.
-        return 1 << 63
-    return status.f_frsize * (status.f_bfree if os.geteuid() == 0 else status.f_bavail)
+                needed, free = needs[filesystem], space.free_in(file.folder)
+            space.require(file.name, needed, free, required, is_block=file.is_block)

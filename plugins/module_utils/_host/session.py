@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol
 
 from .._protocol import patches
 from .._protocol.errors import Code, DiskError
-from .._protocol.wire import BACKING, FORMATS, MAX_DATA, NEW_PART, PART, Message, Wire, error_from
+from .._protocol.units import SECTOR
+from .._protocol.wire import BACKING, FORMATS, MAX_DATA, NEW_PART, PART, Message, Wire, error_from, zero_flags
 from .._sandbox.process import Sandbox
 from .chain import Chain
 from .executor import Executor
@@ -16,17 +17,25 @@ from .shapes import shaped
 _MAP_BATCH = 4096
 
 
+class Layers(Protocol):
+    """A `Chain` or a `Draft`."""
+
+    layers: list[File]
+
+    def follow(self, owner: File, reference: str, role: str) -> File: ...
+
+
 class Session:
     """The sandbox knows a file by its place in `files`, and only once it has been introduced or has opened it."""
 
     def __init__(self, sandbox: Sandbox) -> None:
         self._sandbox = sandbox
-        self._known: dict[File, tuple[int, Chain]] = {}
+        self._known: dict[File, tuple[int, Layers]] = {}
         self._buffer = memoryview(bytearray())
         self.files: list[File] = []
         self.executor: Executor | None = None
 
-    def introduce(self, chain: Chain, file: File | None = None) -> Message:
+    def introduce(self, chain: Layers, file: File | None = None) -> Message:
         """The facts about a file of `chain`: by default, its newest layer."""
         file = file or chain.layers[0]
         if file not in self._known:
@@ -76,7 +85,8 @@ class Session:
             for patch in patches.decode(shaped(call.get("patches"), [[int]]), data):
                 self.executor.apply(patch)
         elif call["kind"] != "progress":
-            handler = {"open": self._open, "read": self._read, "map": self._map}.get(call["kind"])
+            handlers = {"open": self._open, "read": self._read, "scan": self._scan, "map": self._map}
+            handler = handlers.get(call["kind"])
             if not handler:
                 raise ValueError("an unknown call")
             try:
@@ -93,10 +103,7 @@ class Session:
         return self.introduce(chain, chain.follow(file, shaped(call.get("name"), str), call["role"])), b""
 
     def _read(self, file: File, call: Message) -> tuple[Message, bytes | memoryview]:
-        ranges = shaped(call.get("ranges"), [[int]])
-        total = sum(length for _, length in ranges)
-        if total > MAX_DATA or any(offset + length >> 63 for offset, length in ranges):
-            raise ValueError("an oversized read")
+        ranges, total = _ranges(call)
         if len(self._buffer) < total:
             self._buffer = memoryview(bytearray(total))
         position = 0
@@ -104,6 +111,17 @@ class Session:
             file.read_into(self._buffer[position : position + length], offset)
             position += length
         return {}, self._buffer[:total]
+
+    def _scan(self, file: File, call: Message) -> tuple[Message, bytes | memoryview]:
+        grain, flags = shaped(call.get("grain"), int), []
+        if not SECTOR <= grain <= MAX_DATA:
+            raise ValueError("a scan in pieces of an absurd size")
+        buffer = bytearray()
+        for offset, length in _ranges(call)[0]:
+            buffer = buffer if len(buffer) == length else bytearray(length)
+            file.read_into(memoryview(buffer), offset)
+            flags.append(zero_flags(buffer, grain))
+        return {}, b"".join(flags)
 
     def _map(self, file: File, call: Message) -> tuple[Message, bytes | memoryview]:
         edges: list[int] = []
@@ -113,3 +131,12 @@ class Session:
                 edges += found
                 position = found[1]
         return {"edges": edges}, b""
+
+
+def _ranges(call: Message) -> tuple[list[list[int]], int]:
+    """And their total length."""
+    ranges = shaped(call.get("ranges"), [[int]])
+    total = sum(length for _, length in ranges)
+    if total > MAX_DATA or any(offset + length >> 63 for offset, length in ranges):
+        raise ValueError("an oversized read")
+    return ranges, total

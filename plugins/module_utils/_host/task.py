@@ -18,6 +18,11 @@ from .files import File
 from .progress import Progress
 
 Result = dict[str, Any]
+FileOptions = Callable[[str, bool], bool]
+"""Gives a file the owner, mode and so on that the task asks for, and tells whether that changes it.
+
+The second argument says that the file is a draft, which must remain writable and renamable.
+"""
 
 
 class _Closable(Protocol):
@@ -30,7 +35,10 @@ _C = TypeVar("_C", bound=_Closable)
 class Task:
     """`options` are the module's, with defaults filled in."""
 
-    def __init__(self, options: Mapping[str, Any], *, check_mode: bool) -> None:
+    def __init__(
+        self, options: Mapping[str, Any], *, check_mode: bool, file_options: FileOptions | None = None
+    ) -> None:
+        self._file_options = file_options
         self.options = options
         self.check_mode = check_mode
         self.changed = False
@@ -81,6 +89,21 @@ class Task:
             return None
         beside = "" if option == "path" else os.path.dirname(self.path("path") or "")
         return checked_path(value, option, beside)
+
+    def backing_path(self) -> str | None:
+        """The file that `backing_file` will lead to, once it is recorded in `path`."""
+        name = self.options["backing_file"]
+        if self.options["backing_format"] and not name:
+            raise DiskError(Code.INVALID_ARGUMENT, "backing_format needs a backing_file.")
+        if name and paths.is_protocol(name):
+            raise DiskError(
+                Code.UNSUPPORTED, f"backing_file {name!r} is not a local file to qemu. Start it with ./ if it is."
+            )
+        return self.path("backing_file") if name else None
+
+    def set_file_options(self, path: str, *, is_draft: bool = False) -> None:
+        if self._file_options and self._file_options(path, is_draft) and not is_draft:
+            self.changed = True
 
     def format(self, option: str = "format") -> str | None:
         value = self.options.get(option)

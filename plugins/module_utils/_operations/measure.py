@@ -20,7 +20,7 @@ def measure(host: Host, request: Message) -> Message:
         source, size, view = None, round_up(request["size"], SECTOR), Stack([])
     else:
         source, *parents = open_chain(host.device(request["image"]), request["format"])
-        top = source if request["snapshot"] is None else _snapshot(source, request["snapshot"])
+        top = source if request["snapshot"] is None else snapshot_of(source, request["snapshot"])
         view = Stack(
             [Resized(source.as_measured(top), source.size), *(parent.as_measured(parent) for parent in parents)]
         )
@@ -32,7 +32,7 @@ def measure(host: Host, request: Message) -> Message:
     return {**target.measure(size, usage, source)._asdict(), "virtual_size": size, "allocated_bytes": usage.data_bytes}
 
 
-def _snapshot(image: Image, wanted: str) -> Layer:
+def snapshot_of(image: Image, wanted: str) -> Layer:
     """By id, or else by name."""
     snapshots = image.snapshots()
     for snapshot in (*(s for s in snapshots if s.id == wanted), *(s for s in snapshots if s.name == wanted)):

@@ -9,7 +9,7 @@ from .._formats import registry
 from .._formats.device import Host
 from .._protocol.errors import Code, DiskError
 from .._protocol.wire import Message, Wire
-from . import dependents, info, measure
+from . import build, dependents, info, measure
 from .change import Change
 from .check import Check
 from .commit import Commit
@@ -55,6 +55,10 @@ _HANDLERS: dict[str, Callable[[Host, Message], Message]] = {
     "rehearse": _rehearse,
     "perform": _perform,
     "compare": _compare,
+    "outline": build.outline,
+    "rehearse-build": build.rehearse,
+    "build": build.perform,
+    "compare-build": build.compare,
 }
 
 
@@ -82,7 +86,7 @@ def serve(wire: Wire) -> None:
             raise
         except Exception as error:  # noqa: BLE001
             wire.send_error(_bug(error))
-        if request["kind"] == "rehearse":
+        if request["kind"].startswith("rehearse"):
             gc.collect()  # The performance needs the same memory again.
 
 

@@ -2,11 +2,12 @@
 
 The sandbox first says `ready`. The host then sends requests, one at a time. While it works on one, the sandbox calls:
 
-    open      device, name, role   answered by a device's facts
-    read      device, ranges       answered by the bytes, end to end
-    map       device, start        answered by the next ranges that are not holes
-    apply     patches              not answered, so planning goes on while the host copies
-    progress                       not answered; it holds off the watchdog
+    open      device, name, role      answered by a device's facts
+    read      device, ranges          answered by the bytes, end to end
+    scan      device, ranges, grain   answered by the `zero_flags` of the ranges, end to end
+    map       device, start           answered by the next ranges that are not holes
+    apply     patches                 not answered, so planning goes on while the host copies
+    progress                          not answered; it holds off the watchdog
 
 and ends with `result` or `error`, or with `reload` if it has to be started again with all formats.
 """
@@ -32,6 +33,9 @@ BACKING = "backing file"
 PART = "data file"
 NEW_PART = "new data file"
 """A part beside its image that need not exist. It reads as empty, and is created before the first patch."""
+
+PART_NAME = r"-(flat|[sf][0-9]{3,5})\.vmdk"
+"""What may follow a new image's name, less `.vmdk`, in the names of its parts."""
 
 _LENGTHS = struct.Struct("<II")
 
@@ -76,3 +80,10 @@ def error_from(message: Message) -> DiskError:
     if message.get("library"):
         return MissingLibraryError(str(message["library"])[:100])
     return DiskError(Code(message.get("code")), str(message.get("msg"))[:16384])
+
+
+def zero_flags(data: bytes | bytearray, grain: int) -> bytes:
+    """A byte for each `grain` of `data`, and for a shorter last one: 1 if it is all zeros."""
+    zeros, whole = bytes(grain), len(data) - len(data) % grain
+    flags = [data.startswith(zeros, at) for at in range(0, whole, grain)]
+    return bytes(flags + ([zeros.startswith(data[whole:])] if whole < len(data) else []))

@@ -12,6 +12,9 @@ from ..._protocol.units import KIB, round_down
 from .header import Header
 
 _WINDOW = 256 * KIB
+_DEFLATE_WINDOW_BITS = 12
+"""qemu inflates with no larger a window."""
+_ZSTD_LEVEL = 3
 
 _libzstd: Any
 try:
@@ -29,6 +32,18 @@ class CompressedCluster(NamedTuple):
 
     def read(self, offset: int, length: int) -> bytes:
         return _decompress(self)[offset : offset + length]
+
+
+def compress(data: bytes, method: str) -> bytes:
+    """The result is of no use unless it is shorter."""
+    if method == "zlib":
+        deflater = zlib.compressobj(wbits=-_DEFLATE_WINDOW_BITS, memLevel=9)
+        return deflater.compress(data) + deflater.flush()
+    if _libzstd is None:
+        raise MissingLibraryError("libzstd")
+    output = bytearray(len(data))
+    length = _libzstd.ZSTD_compress(ffi.from_buffer(output), len(output), data, len(data), _ZSTD_LEVEL)
+    return data if _libzstd.ZSTD_isError(length) else bytes(output[:length])
 
 
 @functools.lru_cache(maxsize=2)

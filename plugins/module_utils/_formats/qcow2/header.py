@@ -16,6 +16,24 @@ from .layout import EXTENSION, HEADER_V2, HEADER_V3
 _EXTENSION_HEAD = EXTENSION.sizeof()
 
 
+def build_header(
+    fields: dict[str, int], additional: bytes, extensions: list[tuple[int, bytes]], backing_name: str
+) -> tuple[dict[str, int], bytes]:
+    """The fields, with the place of the backing file name, and the bytes."""
+    area = b"".join(
+        EXTENSION.build({"type": kind, "length": len(data)}) + data.ljust(round_up(len(data), WORD), b"\0")
+        for kind, data in (*extensions, (layout.EXT_END, b""))
+    )
+    name = os.fsencode(backing_name)
+    offset = fields["header_length"] + len(area) if name else 0
+    fields = {**fields, "backing_file_offset": offset, "backing_file_size": len(name)}
+    return fields, _build_fields(fields) + additional + area + name
+
+
+def _build_fields(fields: dict[str, int]) -> bytes:
+    return bytes((HEADER_V2 if fields["version"] == 2 else HEADER_V3).build({**fields, "magic": layout.MAGIC}))
+
+
 class Header:
     """`fields` are the specification's. Extensions keep their order, and unknown ones their bytes."""
 
@@ -74,7 +92,7 @@ class Header:
         """
         self.fields.update(fields)
         if not extensions and backing_name is None:
-            yield from self._write(0, self._build_fields(self.fields))
+            yield from self._write(0, _build_fields(self.fields))
             return
         if backing_name is not None:
             self.backing_name = backing_name
@@ -109,18 +127,8 @@ class Header:
     def _struct_length(self) -> int:
         return int((HEADER_V2 if self.version == 2 else HEADER_V3).sizeof())
 
-    def _build_fields(self, fields: dict[str, int]) -> bytes:
-        return bytes((HEADER_V2 if self.version == 2 else HEADER_V3).build({**fields, "magic": layout.MAGIC}))
-
     def _build(self, extensions: list[tuple[int, bytes]]) -> tuple[dict[str, int], bytes]:
-        area = b"".join(
-            EXTENSION.build({"type": kind, "length": len(data)}) + data.ljust(round_up(len(data), WORD), b"\0")
-            for kind, data in (*extensions, (layout.EXT_END, b""))
-        )
-        name = os.fsencode(self.backing_name)
-        offset = self.fields["header_length"] + len(area) if name else 0
-        fields = {**self.fields, "backing_file_offset": offset, "backing_file_size": len(name)}
-        return fields, self._build_fields(fields) + self._additional + area + name
+        return build_header(self.fields, self._additional, extensions, self.backing_name)
 
     def _parse_fields(self, start: bytes) -> dict[str, int]:
         device, parsed = self.device, HEADER_V3.parse(start)

@@ -114,14 +114,14 @@ class Qcow2(Image):
         return Writer.open(self.metadata).absorb(changes, size, below, handover=self._handover)
 
     def relink(self, name: str, parent: Image) -> Iterator[Patch]:
-        return Writer.open(self.metadata).relink(_recorded(Backing(name, parent.format)))
+        return Writer.open(self.metadata).relink(recorded(Backing(name, parent.format)))
 
     def empty(self, name: str, parent: Image) -> Iterator[Patch]:
         is_linked = self.backing and self.backing.name == name
-        return Writer.open(self.metadata).empty(None if is_linked else _recorded(Backing(name, parent.format)))
+        return Writer.open(self.metadata).empty(None if is_linked else recorded(Backing(name, parent.format)))
 
     def rebase(self, backing: Backing | None, changes: Changes, below: Stack) -> Iterator[Patch]:
-        wanted = _recorded(backing or Backing("", None))
+        wanted = recorded(backing or Backing("", None))
         if backing and self._header.has_raw_data_file:
             raise self.device.error(Code.UNSUPPORTED, "has a raw data file, which rules out a backing file.")
         if wanted != (self.backing or Backing("", None)):
@@ -133,6 +133,6 @@ class Qcow2(Image):
         return check(self.metadata, found, left, repair)
 
 
-def _recorded(backing: Backing) -> Backing:
+def recorded(backing: Backing) -> Backing:
     """With qemu's name for the format."""
     return backing._replace(format="vpc") if backing.format == "vhd" else backing

@@ -50,6 +50,13 @@ class Refcounts:
     def is_exclusive(self, offset: int) -> bool:
         return self.counts[offset // self._cluster] == 1
 
+    def can_share(self, offset: int) -> bool:
+        return self.counts[offset // self._cluster] + 1 < 1 << self._header.refcount_bits
+
+    def share(self, offset: int) -> None:
+        """Add a reference to a cluster that is in use."""
+        self._take(offset // self._cluster, 1)
+
     def allocate(self, most: int) -> tuple[int, int]:
         """The offset and length in clusters of the lowest free run: at least one cluster, and at most `most`."""
         while True:

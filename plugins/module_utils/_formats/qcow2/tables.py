@@ -87,6 +87,12 @@ class Codec:
         words[0::2] = memoryview(progression(entry, step, mapping.clusters)).cast("Q")
         words[1::2] = memoryview(progression(bitmap, 0, mapping.clusters)).cast("Q")
 
+    def encode_compressed(self, table: bytearray, index: int, host: int, length: int) -> None:
+        """For an entry that was empty."""
+        more_sectors = (host + length - 1) // SECTOR - host // SECTOR
+        entry = COMPRESSED | more_sectors << self._offset_bits | host
+        table[index * self.entry_size : index * self.entry_size + WORD] = entry.to_bytes(WORD, "big")
+
     def _step(self, entry: int) -> int | None:
         if entry & COMPRESSED:
             return None

@@ -16,6 +16,7 @@ from ..stack import Stack
 from . import flags, layout
 from .census import Census
 from .metadata import Metadata
+from .packing import Packer
 from .refcounts import Refcounts
 from .remap import Remap
 from .tracking import Tracking
@@ -102,6 +103,15 @@ class Writer:
         yield from self._refcounts.finish()
         if self._header.device.is_block:  # The device's own length says nothing about how much of it is needed.
             yield Truncate(self._header.device.number, self._refcounts.counts.end() * self._header.cluster_size)
+
+    def fill(self, content: Changes, below: Stack, preallocation: str, *, compress: bool) -> Iterator[Patch]:
+        """For an image that is new and empty."""
+        yield from self.repair()
+        size = self._header.size
+        remap = (Packer if compress else Remap)(self._active, self._refcounts, below, preallocation)
+        whole = round_up(size, self._header.cluster_size)
+        yield from remap.write(content(0, size) if preallocation == "off" else with_zeros(content, 0, whole))
+        yield from self._refcounts.finish()
 
     def shrink(self, size: int) -> Iterator[Patch]:
         """The new size comes first, so that the guest never sees a disk with its tail half gone."""

@@ -6,11 +6,11 @@ from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import SECTOR, div_up, show_size
 from ..image import Image
 from ..options import Options
-from ..target import Measurement, Usage
+from ..target import Measurement, Target, Usage
 from . import layout
 
 
-class VhdTarget:
+class VhdTarget(Target):
     def __init__(self, options: Options) -> None:
         self.is_fixed = options.choice("subformat", ("dynamic", "fixed")) == "fixed"
         self.is_exact = options.flag("force_size")

@@ -6,7 +6,7 @@ from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import GIB, MIB, SECTOR, parse_size, round_up, show_size
 from ..image import Image
 from ..options import Options
-from ..target import Measurement, Usage
+from ..target import Measurement, Target, Usage
 from . import layout
 
 _ON = ("on", "true", "yes")
@@ -16,7 +16,7 @@ _DEFAULT_BLOCKS = ((GIB, 8 * MIB), (100 * GIB, 16 * MIB), (32 * 1024 * GIB, 32 *
 """For disks up to each size."""
 
 
-class VhdxTarget:
+class VhdxTarget(Target):
     def __init__(self, options: Options) -> None:
         if options.size > layout.MAX_SIZE:
             raise DiskError(

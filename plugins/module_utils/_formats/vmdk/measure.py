@@ -6,7 +6,7 @@ from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import GIB, KIB, SECTOR, div_up, round_up, show_size
 from ..image import Image
 from ..options import Options
-from ..target import Measurement, Usage
+from ..target import Measurement, Target, Usage
 from . import layout
 from .image import SUBFORMATS
 from .layout import ENTRY, TABLE_ENTRIES
@@ -18,7 +18,7 @@ _LONGEST_LINE = 300
 _QEMU_SPLIT_SIZE = 2 * GIB
 
 
-class VmdkTarget:
+class VmdkTarget(Target):
     def __init__(self, options: Options) -> None:
         self.subformat = options.choice("subformat", SUBFORMATS)
         self.unit = options.power_of_two("grain_size", layout.DEFAULT_GRAIN, 8 * KIB, layout.MAX_GRAIN)

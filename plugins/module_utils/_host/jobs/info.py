@@ -16,7 +16,7 @@ from ..session import Session
 from ..shapes import SCALARS
 from ..task import Result, Task, checked_path
 
-_LAYER = {
+LAYER = {
     "format": str,
     "subformat": (None, str),
     "virtual_size": int,
@@ -30,7 +30,7 @@ _LAYER = {
     "encrypted": bool,
     "details": SCALARS,
 }
-_ANSWER = {"layers": [_LAYER], "error": (None, {"code": tuple(code.value for code in Code), "msg": str})}
+_ANSWER = {"layers": [LAYER], "error": (None, {"code": tuple(code.value for code in Code), "msg": str})}
 
 
 def run(task: Task) -> Result:

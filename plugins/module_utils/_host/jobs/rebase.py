@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 
 from ..._protocol.errors import Code, DiskError
-from .. import locks, paths
+from .. import locks
 from ..chain import Chain
 from ..plan import Plan
 from ..session import Session
-from ..task import Result, Task, checked_path
+from ..task import Result, Task
 
 _RESULT = {
     "old_backing_file": str,
@@ -21,13 +21,7 @@ _RESULT = {
 
 def run(task: Task) -> Result:
     name, declared, unsafe = task.options["backing_file"], task.format("backing_format"), task.options["unsafe"]
-    if declared and not name:
-        raise DiskError(Code.INVALID_ARGUMENT, "backing_format needs a backing_file.")
-    if paths.is_protocol(name):
-        raise DiskError(
-            Code.UNSUPPORTED, f"backing_file {name!r} is not a local file to qemu. Start it with ./ if it is."
-        )
-    parent = checked_path(name, "backing_file", os.path.dirname(task.path("path") or "")) if name else None
+    parent = task.backing_path()
     chain = task.open(locks.WRITER, named=[parent])
     image = chain.layers[0]
     if not unsafe:

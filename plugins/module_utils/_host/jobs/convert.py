@@ -1,0 +1,70 @@
+"""image_convert."""
+
+from __future__ import annotations
+
+import os
+
+from ..._protocol.errors import Code, DiskError
+from .. import dependents, locks
+from ..chain import Chain
+from ..files import File
+from ..session import Session
+from ..task import Result, Task, checked_path
+from .build import Build
+from .descent import files_of
+
+
+def run(task: Task) -> Result:
+    options, dest = task.options, checked_path(task.options["dest"], "dest")
+    source = task.open(locks.READER)
+    Session(task.sandbox).survey(source, task.format())
+    task.require_legal(source.layers[0])
+    request = {
+        "format": task.format(),
+        "snapshot": options.get("snapshot"),
+        "target_format": task.format("target_format"),
+        "target_options": options["target_options"] or {},
+        "compress": options["compress"],
+    }
+    build = Build(task, dest, {"source": source}, request)
+    replaced: list[File] = []
+    before = {}
+    if os.path.lexists(dest):
+        existing = task.keep_open(Chain(dest, task.policy(dest), locks.READER))
+        difference = build.difference(existing)
+        if not difference:
+            for file in files_of(existing.layers):
+                task.set_file_options(file.real)
+            return {"dest": dest, "bytes_copied": 0, "file_size": existing.layers[0].length}
+        before = {"path": dest, "file_size": existing.layers[0].length}
+        replaced = _give_up(task, existing, source, difference)
+    made = build.make(replaced, force=options["force"])
+    return {
+        "dest": dest,
+        "bytes_copied": made["bytes_copied"],
+        "file_size": made["file_size"],
+        "diff": {"before": before, "after": {"path": dest, "file_size": made["file_size"]}},
+    }
+
+
+def _give_up(task: Task, existing: Chain, source: Chain, difference: str) -> list[File]:
+    """The files of an image that is to be replaced, locked."""
+    image = existing.layers[0]
+    if image.is_block:
+        raise DiskError(
+            Code.UNSUPPORTED, f"{image.name} is a block device, which cannot be replaced in one step. Name a file."
+        )
+    if not task.options["force"]:
+        raise DiskError(
+            Code.WOULD_LOSE_DATA,
+            f"{image.name} exists, and is no copy of {source.layers[0].name}: {difference.rstrip('.')}. "
+            "Set force: true to replace it.",
+        )
+    needed = {file.identity for file in source.files}
+    files = [file for file in files_of([image]) if file.identity not in needed]
+    for file in files:
+        file.lock(locks.WRITER)
+        file.require_deletable()
+    task.require_legal(image)
+    dependents.require_none(task, existing, None, [image])
+    return files

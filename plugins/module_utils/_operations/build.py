@@ -1,0 +1,149 @@
+"""Making a new image. Both image_create and image_convert do this."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from .._formats.blank import laid_out
+from .._formats.chain import open_chain
+from .._formats.device import Host
+from .._formats.extents import Extent
+from .._formats.image import Backing, Image
+from .._formats.options import Options
+from .._formats.registry import lookup, open_image
+from .._formats.stack import NOTHING, Resized, Stack, first_difference
+from .._formats.target import Parent, usage_of
+from .._formats.zeros import without_zeros
+from .._protocol.errors import Code, DiskError
+from .._protocol.patches import Patch, Sync
+from .._protocol.units import SECTOR, round_up, show_size
+from .._protocol.wire import Message
+from .forecast import forecast
+from .measure import snapshot_of
+
+_NOT_OF_THE_FORMAT = (Code.CORRUPT, Code.UNSUPPORTED, Code.INVALID_ARGUMENT, Code.NOT_FOUND, Code.LIMIT_EXCEEDED)
+
+
+def outline(host: Host, request: Message) -> Message:
+    """Every refusal that needs no data to be read, and bounds on the `space` that is needed and the bytes `moved`."""
+    build = _Build(host, request)
+    for image in build.sources:
+        image.verify()
+    for _patch in build.blank():
+        pass
+    target, size = build.target, build.size
+    usage = usage_of(build.view.extents(0, size), target.unit)
+    required, fully_allocated, _bitmaps = target.measure(size, usage, None)
+    if target.preallocation not in ("falloc", "full"):  # Holes take no space, though they count towards a length.
+        required = min(required, max(fully_allocated - size, 0) + usage.units * target.unit)
+    moved = size if target.preallocation == "full" else usage.data_bytes
+    return {"space": required, "moved": moved, "description": build.image().describe()}
+
+
+def rehearse(host: Host, request: Message) -> Message:
+    build = _Build(host, request)
+    return {"effects": forecast(host, build.patches()), "bytes_copied": build.copied}
+
+
+def perform(host: Host, request: Message) -> Message:
+    build = _Build(host, request)
+    host.apply(build.patches())
+    return {"bytes_copied": build.copied}
+
+
+def compare(host: Host, request: Message) -> Message:
+    """How the `existing` image differs from the one that would be made, or None."""
+    return {"difference": _Build(host, request).difference(request["existing"])}
+
+
+class _Build:
+    """The new image has the content of `source`, or else is empty. It may rest on `parent`, as `backing_file`."""
+
+    def __init__(self, host: Host, request: Message) -> None:
+        self._host = host
+        self._request = request
+        self._format: str = request["target_format"]
+        self.sources = self._open("source", request["format"])
+        self._parents = self._open("parent", request["backing_format"])
+        self.view, self.copied, self._counted = NOTHING, 0, 0
+        if self.sources:
+            source, *lower = self.sources
+            top = source if request["snapshot"] is None else snapshot_of(source, request["snapshot"])
+            self.view = Stack([Resized(top, source.size), *lower])
+        size = request["size"] if request["size"] is not None else (self.sources or self._parents)[0].size
+        size = round_up(size, SECTOR)
+        if not size:
+            raise DiskError(Code.INVALID_ARGUMENT, f"{request['name']} would have a size of zero, which no disk has.")
+        options = Options(request["target_options"], size)
+        for name in {"backing_file", "backing_fmt"} & request["target_options"].keys():
+            raise options.invalid(name, "cannot be given here. Make an overlay with the backing_file of image_create")
+        self.target = lookup(self._format).target(options)
+        options.refuse_others()
+        if request["compress"] and (not self.target.can_compress or self.target.preallocation != "off"):
+            raise DiskError(
+                Code.UNSUPPORTED,
+                f"{request['name']} cannot be compressed. That takes qcow2 without preallocation, or streamOptimized.",
+            )
+        self.size = self.target.size_for(size)
+
+    def blank(self) -> Iterator[Patch]:
+        parent = Parent(self._request["backing_file"], self._parents[0]) if self._parents else None
+        return laid_out(self._host, self.target.blank(self._host.device(self._request["draft"]), self.size, parent))
+
+    def image(self) -> Image:
+        """Once `blank` has run to its end."""
+        return open_image(self._host.device(self._request["draft"]), self._format)
+
+    def patches(self) -> Iterator[Patch]:
+        yield from self.blank()
+        compress = self._request["compress"]
+        yield from self.target.fill(self.image(), self._content, Stack(self._parents), compress=compress)
+        yield Sync()
+
+    def difference(self, existing: Message) -> str | None:
+        request = self._request
+        try:
+            image = open_image(self._host.device(existing), self._format)
+            image.require_readable()
+        except DiskError as error:
+            if error.code not in _NOT_OF_THE_FORMAT:
+                raise
+            return f"it cannot be read as {self._format} ({error.msg})"
+        if image.size != self.size and (request["size"] is not None or self.sources):
+            return f"it is {show_size(image.size)}, not {show_size(self.size)}"
+        if not self._is_our_link(image.backing):
+            return f"it rests on {image.backing.name!r}" if image.backing else "it has no backing file"
+        agreement = self.target.agreement(image)
+        if others := [name for name in request["target_options"] if not agreement.get(name, True)]:
+            return f"it has another {' and another '.join(others)}"
+        return self._difference_in_content(image) if self.sources else None
+
+    def _difference_in_content(self, image: Image) -> str | None:
+        try:
+            image.verify()
+            offset = first_difference(self.view, Stack([image]), 0, self.size)
+        except DiskError as error:
+            if error.code is not Code.CORRUPT or not error.msg.startswith(f"{image.device.name} "):
+                raise
+            return error.msg
+        return None if offset is None else f"its content differs near byte {offset}"
+
+    def _is_our_link(self, backing: Backing | None) -> bool:
+        """Windows formats record a name with backslashes, and start a relative one with a dot."""
+        if not backing or not self._parents:
+            return not backing and not self._parents
+        recorded, wanted = (
+            name.replace("\\", "/").removeprefix("./") for name in (backing.name, self._request["backing_file"])
+        )
+        declared = self._request["backing_format"]
+        return recorded == wanted and (not declared or (backing.format or "").replace("vpc", "vhd") == declared)
+
+    def _open(self, key: str, declared: str | None) -> list[Image]:
+        return open_chain(self._host.device(self._request[key]), declared) if key in self._request else []
+
+    def _content(self, start: int, end: int) -> Iterator[Extent]:
+        for extent in without_zeros(self.view.extents(start, end), self.target.grain):
+            if extent.end > self._counted:
+                self.copied += extent.end - max(extent.start, self._counted)
+                self._counted = extent.end
+            yield extent

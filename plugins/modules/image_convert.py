@@ -1,0 +1,122 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: image_convert
+short_description: Copy a disk image or a whole chain into one new image, in any format
+version_added: 1.0.0
+author: The hermetic.disk maintainers
+extends_documentation_fragment:
+  - hermetic.disk.image
+  - hermetic.disk.image.maker
+  - hermetic.disk.image.state
+  - hermetic.disk.image.mover
+description:
+  - Writes what a guest sees through O(path) into an image that stands alone. Zeros are left unallocated, and the
+    result is never larger than M(hermetic.disk.image_measure) predicts. Internal snapshots and bitmaps are not copied.
+  - A O(dest) that has the format, the content and the given O(target_options) is left unchanged. Finding that out
+    reads both images.
+  - The source is only read. The task fails with C(in_use) while something writes to it.
+options:
+  path:
+    description: The source.
+    type: path
+    required: true
+  dest:
+    description: The new image. It must be a file in an existing folder, and no file of the source's chain.
+    type: path
+    required: true
+  target_format:
+    description: One of V(raw), V(qcow2), V(vmdk), V(vhd) (or V(vpc)) and V(vhdx), in any letter case.
+    type: str
+    default: qcow2
+  target_options:
+    description: Options of that format, under the names of C(qemu-img create -o).
+    type: dict
+  compress:
+    description: Compress the clusters of a qcow2 image. A streamOptimized VMDK is compressed in any case.
+    type: bool
+    default: false
+  snapshot:
+    description:
+      - Copy this internal snapshot of O(path), given by id or name.
+      - As with C(qemu-img convert -l), the disk has its present size, even if the snapshot was taken at another.
+    type: str
+  force:
+    description: Replace a O(dest) that differs. Without this the task fails with C(would_lose_data).
+    type: bool
+    default: false
+  ignore_dependents:
+    description: Replace O(dest) even if another image in its folder rests on it.
+    type: bool
+    default: false
+seealso:
+  - module: hermetic.disk.image_measure
+"""
+
+EXAMPLES = r"""
+- name: Flatten a chain into a compressed template
+  hermetic.disk.image_convert:
+    path: /var/lib/libvirt/images/web1.snap3
+    dest: /srv/templates/web.qcow2
+    compress: true
+    mode: "0444"
+
+- name: Make a disk for Azure
+  hermetic.disk.image_convert:
+    path: /srv/templates/debian.qcow2
+    dest: /srv/templates/debian.vhd
+    target_format: vhd
+    target_options:
+      subformat: fixed
+"""
+
+RETURN = r"""
+dest:
+  description: The new image.
+  returned: success
+  type: str
+  sample: /srv/templates/web.qcow2
+bytes_copied:
+  description: The bytes of the guest's data that went into it, before any compression.
+  returned: success
+  type: int
+  sample: 1048576
+file_size:
+  description: The length of O(dest). The extent files of a VMDK are not counted.
+  returned: success
+  type: int
+  sample: 1376256
+sandbox:
+  description: The sandbox that parsed the images, V(kvm) or V(seccomp).
+  returned: success
+  type: str
+  sample: kvm
+"""
+
+from ..module_utils._host.jobs import convert
+from ..module_utils._host.module import FILE_OPTIONS, MOVER_OPTIONS, run
+
+
+def main() -> None:
+    run(
+        convert.run,
+        {
+            "path": {"type": "path", "required": True},
+            "dest": {"type": "path", "required": True},
+            "target_format": {"type": "str", "default": "qcow2"},
+            "target_options": {"type": "dict"},
+            "compress": {"type": "bool", "default": False},
+            "snapshot": {"type": "str"},
+            "force": {"type": "bool", "default": False},
+            "ignore_dependents": {"type": "bool", "default": False},
+            **FILE_OPTIONS,
+            **MOVER_OPTIONS,
+        },
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,126 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: image_create
+short_description: Create an empty disk image or an overlay
+version_added: 1.0.0
+author: The hermetic.disk maintainers
+extends_documentation_fragment:
+  - hermetic.disk.image
+  - hermetic.disk.image.maker
+  - hermetic.disk.image.state
+  - hermetic.disk.image.mover
+description:
+  - Makes a raw, qcow2, VMDK, VHD or VHDX image, which reads as zeros or as its backing file does.
+  - An existing image is never overwritten. It is left unchanged, whatever it holds and even while it is in use, if it
+    has the format, the size, the backing file and those O(options) that the task gives. Otherwise the task fails
+    with C(would_lose_data).
+options:
+  path:
+    description: The new image. Its folder must exist.
+    type: path
+    required: true
+  size:
+    description:
+      - The size that a guest sees, in bytes or with a unit such as V(10G). It is rounded up to whole sectors.
+      - By default, that of O(backing_file).
+    type: raw
+  format:
+    description: One of V(raw), V(qcow2), V(vmdk), V(vhd) (or V(vpc)) and V(vhdx), in any letter case.
+    type: str
+    default: qcow2
+  options:
+    description: Options of the format, under the names of C(qemu-img create -o).
+    type: dict
+  backing_file:
+    description:
+      - The parent. It is recorded as given, so a relative name starts at the folder of O(path).
+      - A qcow2 image can rest on any format, and a VMDK, VHD or VHDX only on its own.
+    type: str
+  backing_format:
+    description: The parent's format. It is detected when omitted, and is always recorded. Give it for a raw parent.
+    type: str
+seealso:
+  - module: hermetic.disk.image_convert
+  - module: hermetic.disk.image_resize
+"""
+
+EXAMPLES = r"""
+- name: Create a data disk
+  hermetic.disk.image_create:
+    path: /var/lib/libvirt/images/web1-data.qcow2
+    size: 100G
+    options:
+      preallocation: metadata
+    mode: "0600"
+
+- name: Create a system disk on a template
+  hermetic.disk.image_create:
+    path: /var/lib/libvirt/images/web2.qcow2
+    backing_file: /srv/templates/debian.qcow2
+    backing_format: qcow2
+"""
+
+RETURN = r"""
+path:
+  description: The image. The result has all the fields of an entry of M(hermetic.disk.image_info).
+  returned: success
+  type: str
+  sample: /var/lib/libvirt/images/web2.qcow2
+format:
+  description: Its format.
+  returned: success
+  type: str
+  sample: qcow2
+virtual_size:
+  description: The size that a guest sees, in bytes.
+  returned: success
+  type: int
+  sample: 107374182400
+file_size:
+  description: The length of the file.
+  returned: success
+  type: int
+  sample: 262144
+disk_usage:
+  description: The space that the file takes. In check mode this is an estimate, as it depends on the filesystem.
+  returned: success
+  type: int
+  sample: 69632
+chain:
+  description: Its ancestors, nearest first.
+  returned: success
+  type: list
+  elements: dict
+sandbox:
+  description: The sandbox that parsed the images, V(kvm) or V(seccomp).
+  returned: success
+  type: str
+  sample: kvm
+"""
+
+from ..module_utils._host.jobs import create
+from ..module_utils._host.module import FILE_OPTIONS, MOVER_OPTIONS, run
+
+
+def main() -> None:
+    run(
+        create.run,
+        {
+            "path": {"type": "path", "required": True},
+            "size": {"type": "raw"},
+            "format": {"type": "str", "default": "qcow2"},
+            "options": {"type": "dict"},
+            "backing_file": {"type": "str"},
+            "backing_format": {"type": "str"},
+            **FILE_OPTIONS,
+            **MOVER_OPTIONS,
+        },
+    )
+
+
+if __name__ == "__main__":
+    main()
