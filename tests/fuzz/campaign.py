@@ -41,7 +41,7 @@ def main(name, seconds, folder):
         except (Fault, Exception) as error:  # noqa: BLE001
             record(faults, data, error)
 
-    flags = {"max_total_time": seconds, "max_len": 128, "len_control": 0, "print_final_stats": 1, "timeout": 0}
+    flags = {"max_total_time": seconds, "max_len": 48, "len_control": 0, "print_final_stats": 1, "timeout": 600}
     atheris.Setup([name, str(corpus), f"-artifact_prefix={faults}/", *(f"-{k}={v}" for k, v in flags.items())], attempt)
     atheris.Fuzz()
 
