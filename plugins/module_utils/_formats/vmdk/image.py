@@ -94,6 +94,10 @@ class Vmdk(Image):
             },
         }
 
+    def setting(self, key: str) -> str:
+        """A value of the descriptor, by its key in lower case."""
+        return self._descriptor.value(key)
+
     def open_backing(self, backing: Backing) -> Device:
         return open_parent(self.device, self._hints)
 
