@@ -9,7 +9,7 @@ from .._formats import registry
 from .._formats.device import Host
 from .._protocol.errors import Code, DiskError
 from .._protocol.wire import Message, Wire
-from . import build, dependents, info, measure
+from . import build, dependents, info, measure, overlap
 from .change import Change
 from .check import Check
 from .commit import Commit
@@ -52,6 +52,7 @@ _HANDLERS: dict[str, Callable[[Host, Message], Message]] = {
     "info": info.describe,
     "survey": info.survey,
     "measure": measure.measure,
+    "overlap": overlap.weigh,
     "rehearse": _rehearse,
     "perform": _perform,
     "compare": _compare,

@@ -1,0 +1,33 @@
+"""How much an overlay and its parent each hold of what the overlay shows. Only tables are read, never data."""
+
+from __future__ import annotations
+
+import itertools
+
+from .._formats.chain import follow
+from .._formats.device import Host
+from .._formats.extents import DATA, UNALLOCATED, ZERO, without_holes
+from .._formats.stack import Stack
+from .._protocol.errors import Code
+from .._protocol.wire import Message
+
+
+def weigh(host: Host, request: Message) -> Message:
+    """The bytes of data that are its `own` and that are `inherited`. With `quick`, only `needs_parent` is complete."""
+    image, *below = itertools.islice(follow(host.device(request["image"]), request["format"]), 2)
+    if not below:
+        raise image.device.error(Code.INVALID_ARGUMENT, "has no backing file.")
+    for layer in (image, *below):
+        layer.require_readable()
+    parent, zeros_hide = Stack(below, see_through=True), below[0].backing is not None
+    own, inherited, needs_parent = 0, 0, False
+    for extent in without_holes(image.extents(0, image.size)):
+        if extent.kind is DATA:
+            own += extent.length
+        elif extent.kind is UNALLOCATED and extent.start < parent.size:
+            for shown in without_holes(parent.extents(extent.start, min(extent.end, parent.size))):
+                inherited += shown.length if shown.kind is DATA else 0
+                needs_parent |= shown.kind is DATA or (shown.kind is ZERO and zeros_hide)
+                if needs_parent and request["quick"]:
+                    return {"own": own, "inherited": inherited, "needs_parent": True}
+    return {"own": own, "inherited": inherited, "needs_parent": needs_parent}
