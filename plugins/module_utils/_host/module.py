@@ -45,9 +45,12 @@ class _Module(AnsibleModule):  # type: ignore[misc]
         return bool(self.set_fs_attributes_if_different(wanted, False, expand=False))
 
 
-def run(job: Callable[[Task], Result], options: dict[str, dict[str, Any]], **constraints: Any) -> None:
-    """Run `job` as a module that has `options` besides the common ones, and exit."""
-    module = _Module(argument_spec={**COMMON_OPTIONS, **options}, supports_check_mode=True, **constraints)
+def run(
+    job: Callable[[Task], Result], options: dict[str, dict[str, Any]], without: tuple[str, ...] = (), **constraints: Any
+) -> None:
+    """Run `job` as a module that has `options` besides the common ones, less those it does `without`, and exit."""
+    common = {name: option for name, option in COMMON_OPTIONS.items() if name not in without}
+    module = _Module(argument_spec={**common, **options}, supports_check_mode=True, **constraints)
     file_options = module.set_file_options if FILE_OPTIONS.keys() <= options.keys() else None
     task = Task(module.params, check_mode=module.check_mode, file_options=file_options)
     try:
