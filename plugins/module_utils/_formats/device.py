@@ -15,12 +15,15 @@ from .._protocol.patches import Copy, Patch, Sync, Truncate, Write
 from .._protocol.units import MIB
 from .._protocol.wire import Message, Wire, error_from
 
+PAST_THE_END = "past the end of the file, which may be cut off"
+
 _READ_BATCH = 4 * MIB
 _WRITE_BATCH = 2 * MIB
 _COPIES_PER_WRITE = 8
 """A copy costs the wire nothing, but the host should start on it while its source is still cached."""
 _PATCH_BATCH = 512
 _CACHE_SIZE = 16 * MIB
+_LONGEST_CAUSE = 4096
 
 
 class Host:
@@ -33,6 +36,8 @@ class Host:
         self._awaited: list[tuple[Message, bytes]] | None = None
         self.devices: dict[int, Device] = {}
         self.is_performing = False
+        self.charged: dict[object, tuple[int, dict[tuple[int, str], int]]] = {}
+        """For `limits`: the total, and each file's share."""
 
     def device(self, facts: Message) -> Device:
         """The one object for a file that the host has opened."""
@@ -168,7 +173,7 @@ class Device:
             index += 2
 
     def error(self, code: Code, cause: str) -> DiskError:
-        return DiskError(code, f"{self.name} {cause}")
+        return DiskError(code, f"{self.name} {abridged(cause)}")
 
     def corrupt(self, cause: str) -> DiskError:
         return self.error(Code.CORRUPT, f"is damaged: {cause}. Restore it from a copy, or see image_check.")
@@ -180,6 +185,12 @@ class Device:
         while more := self.host.call("map", device=self.number, start=edges[-1] if edges else 0)[0]["edges"]:
             edges.extend(more)
         return edges
+
+
+def abridged(cause: str) -> str:
+    """A cause may quote an image's own text. Its start and its advice are kept."""
+    half = _LONGEST_CAUSE // 2
+    return cause if len(cause) <= _LONGEST_CAUSE else f"{cause[:half]}...{cause[-half:]}"
 
 
 def _cut(offsets: Sequence[int], data: bytes, length: int) -> Iterator[tuple[int, bytes]]:

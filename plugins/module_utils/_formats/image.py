@@ -11,7 +11,7 @@ from .._protocol.errors import Code
 from .._protocol.patches import Patch
 from .._protocol.units import SECTOR
 from .._protocol.wire import BACKING
-from .device import Device
+from .device import Device, abridged
 from .dirty import DirtyBitmap, Handover
 from .extents import ZERO, Extent, Layer
 from .stack import Stack
@@ -66,7 +66,7 @@ class Report:
         self.corruptions += corruptions
         self.leaks += leaks
         if len(self.problems) < _PROBLEMS_LISTED:
-            self.problems.append(problem)
+            self.problems.append(abridged(problem))
 
     def take(self, other: Report) -> None:
         vars(self).update(vars(other), problems=list(other.problems))

@@ -11,6 +11,7 @@ from . import locks, paths
 from .files import File, identity_of
 from .new_file import NewFile
 
+MAX_LAYERS = 1024
 MAX_FILES = 65536
 
 
@@ -47,8 +48,7 @@ class Chain:
         subject = f"The {role} {reference!r} of {owner.name}"
         if paths.is_protocol(reference) or "\0" in reference:
             raise DiskError(Code.UNSUPPORTED, f"{subject} is not a local file. Only files and devices are supported.")
-        if len(self._files) >= MAX_FILES:
-            raise DiskError(Code.LIMIT_EXCEEDED, f"The chain of {self.layers[0].name} has over {MAX_FILES} files.")
+        self._require_room(role)
         name = paths.absolute(os.path.join(os.path.dirname(owner.name), reference))
         if role == NEW_PART and not os.path.lexists(name):
             file: File = NewFile(name, owner)
@@ -66,6 +66,15 @@ class Chain:
         (self.layers if role == BACKING else owner.parts).append(file)
         self._followed[owner, reference, role == BACKING] = file
         return file
+
+    def _require_room(self, role: str) -> None:
+        is_too_deep = role == BACKING and len(self.layers) >= MAX_LAYERS
+        if is_too_deep or len(self._files) >= MAX_FILES:
+            most = f"{MAX_LAYERS} layers" if is_too_deep else f"{MAX_FILES} files"
+            raise DiskError(
+                Code.LIMIT_EXCEEDED,
+                f"The chain of {self.layers[0].name} has more than {most}. Merge some with another tool.",
+            )
 
     def place_of(self, path: str) -> int | None:
         """Which layer a path leads to."""

@@ -116,7 +116,7 @@ class Commit(Change):
         names = {bitmap.name for place in self._request["lost"] for bitmap in self.images[place].bitmaps()}
         if lost := sorted(names - carried):
             yield (
-                f"The bitmaps {', '.join(map(repr, lost[:20]))} are not carried into {base}. "
+                f"The bitmaps {', '.join(map(repr, lost[:10]))} are not carried into {base}. "
                 "Backups that rely on them must start again with a full one."
             )
 

@@ -33,7 +33,7 @@ class Resize(Change):
 
     def validate(self) -> None:
         image, request = self._image, self._request
-        if self._new <= 0 < self._old or self._new > MAX_SIZE:
+        if self._new == 0 < self._old or not 0 <= self._new <= MAX_SIZE:
             raise image.device.error(
                 Code.INVALID_ARGUMENT, f"is {show_size(self._old)} and cannot be resized to {self._new} bytes."
             )

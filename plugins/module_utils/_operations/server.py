@@ -8,7 +8,8 @@ from collections.abc import Callable
 from .._formats import registry
 from .._formats.device import Host
 from .._protocol.errors import Code, DiskError
-from .._protocol.wire import Message, Wire
+from .._protocol.units import show_size
+from .._protocol.wire import MAX_FIELDS, Message, OversizedError, Wire
 from . import build, dependents, info, measure, overlap
 from .change import Change
 from .check import Check
@@ -70,6 +71,17 @@ def _handle(host: Host, request: Message) -> Message:
         host.drain()
 
 
+def _answer(wire: Wire, request: Message) -> None:
+    host = Host(wire)
+    try:
+        wire.send("result", **_handle(host, request))
+    except OversizedError:
+        raise next(iter(host.devices.values())).error(
+            Code.LIMIT_EXCEEDED,
+            f"takes more than {show_size(MAX_FIELDS)} to describe. Remove some of its chain's snapshots or bitmaps.",
+        ) from None
+
+
 def load_all_formats() -> None:
     registry.load_all()
 
@@ -78,7 +90,7 @@ def serve(wire: Wire) -> None:
     while True:
         request = wire.receive()[0]
         try:
-            wire.send("result", **_handle(Host(wire), request))
+            _answer(wire, request)
         except registry.NotLoadedError:
             wire.send("reload")
         except DiskError as error:

@@ -24,7 +24,7 @@ from .units import MIB
 
 Message = dict[str, Any]
 
-MAX_FIELDS = 32 * MIB
+MAX_FIELDS = 8 * MIB
 MAX_DATA = 16 * MIB
 
 FORMATS = ("raw", "qcow2", "vmdk", "vhd", "vhdx")
@@ -40,14 +40,20 @@ PART_NAME = r"-(flat|[sf][0-9]{3,5})\.vmdk"
 _LENGTHS = struct.Struct("<II")
 
 
+class OversizedError(ValueError):
+    """A message was not sent, since the other end would refuse it."""
+
+
 class Wire:
     def __init__(self, reader: io.BufferedIOBase, writer: io.BufferedIOBase) -> None:
         self._reader = reader
         self._writer = writer
 
     def send(self, kind: str, data: bytes | memoryview = b"", /, **fields: object) -> None:
-        text = json.dumps({"kind": kind, **fields}, separators=(",", ":")).encode()
-        self._writer.write(_LENGTHS.pack(len(text), len(data)) + text)
+        text = json.dumps({"kind": kind, **fields}, separators=(",", ":"))
+        if len(text) > MAX_FIELDS:
+            raise OversizedError("an oversized message")
+        self._writer.write(_LENGTHS.pack(len(text), len(data)) + text.encode())
         self._writer.write(data)
         self._writer.flush()
 

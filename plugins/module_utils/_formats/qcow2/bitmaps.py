@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from ..._protocol.errors import Code
 from ..._protocol.units import div_up, round_up
+from .. import limits
 from ..extents import DATA, Extent
 from ..runs import WORD, bit_runs, word_at
 from . import layout
@@ -57,6 +58,8 @@ def read_directory(header: Header) -> Directory:
     if not 0 < place.nb_bitmaps <= layout.MAX_BITMAPS or place.directory_size > layout.MAX_BITMAP_DIRECTORY_BYTES:
         raise device.corrupt(f"a directory of {place.nb_bitmaps} bitmaps in {place.directory_size} bytes is not valid")
     header.require_table("bitmap directory", place.directory_offset, place.directory_size)
+    limits.BITMAPS.charge(device, place.nb_bitmaps)
+    limits.HEADERS.charge(device, place.directory_size, "bitmap directory")
     data, position = device.read(place.directory_offset, place.directory_size), 0
     bitmaps: list[Bitmap] = []
     while position + BITMAP.sizeof() <= len(data) and len(bitmaps) < place.nb_bitmaps:
@@ -66,6 +69,7 @@ def read_directory(header: Header) -> Directory:
         raise device.corrupt("its bitmap directory does not have the length that the header gives")
     if len({bitmap.name for bitmap in bitmaps}) != len(bitmaps):
         raise device.corrupt("two of its bitmaps have the same name")
+    limits.BITMAP_TABLES.charge(device, sum(bitmap.table_size for bitmap in bitmaps) * WORD)
     return Directory(place.directory_offset, place.directory_size, bitmaps)
 
 
@@ -73,6 +77,7 @@ def _parse_entry(header: Header, data: bytes, position: int) -> tuple[Bitmap, in
     extra_at = position + BITMAP.sizeof()
     fixed = BITMAP.parse(data[position:extra_at])
     name_at = extra_at + fixed.extra_data_size
+    header.require_within("a bitmap name", fixed.name_size, layout.MAX_BITMAP_NAME)
     name = os.fsdecode(data[name_at : name_at + fixed.name_size])
     if (
         fixed.type != layout.BITMAP_DIRTY_TRACKING

@@ -7,13 +7,15 @@ from collections.abc import Iterator, Mapping
 
 from ..._protocol.errors import Code
 from ..._protocol.patches import Patch, Sync, Write
-from ..._protocol.units import SECTOR, div_up, round_up
+from ..._protocol.units import KIB, SECTOR, div_up, round_up
+from .. import limits
 from ..device import Device
 from ..runs import WORD
 from . import layout
 from .layout import EXTENSION, HEADER_V2, HEADER_V3
 
 _EXTENSION_HEAD = EXTENSION.sizeof()
+_USUAL_LENGTH = 4 * KIB
 
 
 def build_header(
@@ -39,7 +41,7 @@ class Header:
 
     def __init__(self, device: Device) -> None:
         self.device = device
-        start = device.read(0, SECTOR)
+        start = device.read(0, _USUAL_LENGTH)
         self.fields = self._parse_fields(start)
         self.version = self.fields["version"]
         self.cluster_size: int = 1 << self.fields["cluster_bits"]
@@ -49,10 +51,10 @@ class Header:
         self.l2_span = self.l2_entries * self.cluster_size
         self.block_entries = self.cluster_size * 8 // self.refcount_bits
 
-        cluster = device.read(0, self.cluster_size)
-        self._additional = cluster[self._struct_length : self.fields["header_length"]]
-        self.backing_name = self._parse_backing_name(cluster)
-        self.extensions, self._end = self._parse_extensions(cluster)
+        limits.HEADERS.charge(device, self.fields["header_length"])
+        self._additional = self._read(start, self._struct_length, self.fields["header_length"] - self._struct_length)
+        self.backing_name = self._parse_backing_name(start)
+        self.extensions, self._end = self._parse_extensions(start)
         self.compression = self._parse_compression()
         self._validate_tables()
 
@@ -80,6 +82,14 @@ class Header:
             raise self.device.corrupt(f"its {what} is at {offset:#x}, which is not the start of a usable cluster")
         if length and offset + length > round_up(self.device.length, self.cluster_size):
             raise self.device.corrupt(f"its {what} at {offset:#x} lies past the end of the file, which may be cut off")
+
+    def require_within(self, what: str, length: int, most: int) -> None:
+        if length > most:
+            raise self.device.error(
+                Code.LIMIT_EXCEEDED,
+                f"has {what} of {length} bytes, and the limit is {most}. qemu writes no such image: "
+                "restore it from a copy.",
+            )
 
     def update(
         self, extensions: Mapping[int, bytes | None] | None = None, backing_name: str | None = None, /, **fields: int
@@ -130,6 +140,10 @@ class Header:
     def _build(self, extensions: list[tuple[int, bytes]]) -> tuple[dict[str, int], bytes]:
         return build_header(self.fields, self._additional, extensions, self.backing_name)
 
+    def _read(self, start: bytes, offset: int, length: int) -> bytes:
+        """A cluster can be 2 MiB, and all that is in use is nearly always in its `start`."""
+        return start[offset : offset + length] if offset + length <= len(start) else self.device.read(offset, length)
+
     def _parse_fields(self, start: bytes) -> dict[str, int]:
         device, parsed = self.device, HEADER_V3.parse(start)
         if parsed.magic != layout.MAGIC:
@@ -140,7 +154,7 @@ class Header:
         if parsed.version == 2:
             fields.update(layout.IMPLIED_BY_V2)
         if device.length < min(fields["header_length"], HEADER_V3.sizeof()):
-            raise device.corrupt("the file ends inside its header")
+            raise device.corrupt("the file ends inside its header, and may be cut off")
         if unknown := fields["incompatible_features"] & ~layout.KNOWN_INCOMPATIBLE:
             raise device.error(Code.UNSUPPORTED, f"needs qcow2 features that are not known here (bits {unknown:#x}).")
         extended = fields["incompatible_features"] & layout.EXTENDED_L2
@@ -153,21 +167,24 @@ class Header:
             raise device.corrupt(f"its header length of {parsed.header_length} bytes is not valid")
         return fields
 
-    def _parse_backing_name(self, cluster: bytes) -> str:
+    def _parse_backing_name(self, start: bytes) -> str:
         offset, length = self.fields["backing_file_offset"], self.fields["backing_file_size"]
         if not offset or not length:
             return ""
-        if length > layout.MAX_BACKING_NAME or not self.fields["header_length"] <= offset <= len(cluster) - length:
+        if length > layout.MAX_BACKING_NAME or not self.fields["header_length"] <= offset <= self.cluster_size - length:
             raise self.device.corrupt(f"its backing file name ({length} bytes at {offset:#x}) is out of bounds")
-        return os.fsdecode(cluster[offset : offset + length].partition(b"\0")[0])
+        if offset + length > self.device.length:
+            raise self.device.corrupt("the file ends inside its backing file name, and may be cut off")
+        return os.fsdecode(self._read(start, offset, length).partition(b"\0")[0])
 
-    def _parse_extensions(self, cluster: bytes) -> tuple[list[tuple[int, bytes]], int]:
+    def _parse_extensions(self, start: bytes) -> tuple[list[tuple[int, bytes]], int]:
         """The extensions, and the end of all that is in use in the cluster."""
         extensions: list[tuple[int, bytes]] = []
         position, name_offset = self.fields["header_length"], self.fields["backing_file_offset"]
-        limit = min(name_offset or len(cluster), len(cluster))
+        limit = min(name_offset or self.cluster_size, self.cluster_size)
+        count = 0
         while position + _EXTENSION_HEAD <= limit:
-            head = EXTENSION.parse(cluster[position : position + _EXTENSION_HEAD])
+            head = EXTENSION.parse(self._read(start, position, _EXTENSION_HEAD))
             position += _EXTENSION_HEAD
             if head.type == layout.EXT_END:
                 break
@@ -175,8 +192,13 @@ class Header:
                 raise self.device.corrupt(f"its header extension {head.type:#x} is too long ({head.length} bytes)")
             if head.type in layout.KNOWN_EXTENSIONS and any(kind == head.type for kind, _ in extensions):
                 raise self.device.corrupt(f"it has the header extension {head.type:#x} twice")
+            if head.type in (layout.EXT_BACKING_FORMAT, layout.EXT_DATA_FILE):
+                self.require_within("a name in its header", head.length, limits.LONGEST_NAME)
+            count += 1
+            limits.EXTENSIONS.charge(self.device, count)
+            limits.HEADERS.charge(self.device, position + head.length)
             if head.type != layout.EXT_PADDING:
-                extensions.append((head.type, cluster[position : position + head.length]))
+                extensions.append((head.type, self._read(start, position, head.length)))
             position += round_up(head.length, WORD)
         return extensions, name_offset + self.fields["backing_file_size"] if self.backing_name else position
 
@@ -190,9 +212,13 @@ class Header:
 
     def _validate_tables(self) -> None:
         l1_size, refcount_bytes = self.fields["l1_size"], self.fields["refcount_table_clusters"] * self.cluster_size
-        if l1_size * WORD > layout.MAX_L1_BYTES or l1_size < div_up(self.size, self.l2_span):
+        self.require_within("an L1 table", l1_size * WORD, layout.MAX_L1_BYTES)
+        self.require_within("a refcount table", refcount_bytes, layout.MAX_REFCOUNT_TABLE_BYTES)
+        if l1_size < div_up(self.size, self.l2_span):
             raise self.device.corrupt(f"an L1 table of {l1_size} entries is not valid for {self.size} bytes")
-        if not 0 < refcount_bytes <= layout.MAX_REFCOUNT_TABLE_BYTES:
-            raise self.device.corrupt(f"a refcount table of {refcount_bytes} bytes is not valid")
+        if not refcount_bytes:
+            raise self.device.corrupt("a refcount table of 0 bytes is not valid")
         self.require_table("L1 table", self.fields["l1_table_offset"], l1_size * WORD)
         self.require_table("refcount table", self.fields["refcount_table_offset"], refcount_bytes)
+        l2_in_use = min(self.cluster_size, self.size // self.l2_entries)
+        limits.TABLES.charge(self.device, l1_size * WORD + self.cluster_size + l2_in_use)

@@ -1,10 +1,10 @@
-"""qcow2 on disk, in the terms of QEMU's docs/interop/qcow2.rst. The limits are QEMU's own."""
+"""qcow2 on disk, in the terms of QEMU's docs/interop/qcow2.rst."""
 
 from __future__ import annotations
 
 from construct import Bytes, Default, Int8ub, Int16ub, Int32ub, Int64ub, Struct
 
-from ..._protocol.units import MIB
+from ..._protocol.units import GIB, MIB
 
 MAGIC = b"QFI\xfb"
 
@@ -96,15 +96,20 @@ COMPRESSED = 1 << 62
 READS_ZERO = 1
 SUBCLUSTERS = 32
 
+# QEMU's own limits.
 MIN_CLUSTER_BITS, MIN_EXTENDED_CLUSTER_BITS, MAX_CLUSTER_BITS = 9, 14, 21
 MAX_REFCOUNT_ORDER = 6
 MAX_BACKING_NAME = 1023
 MAX_L1_BYTES = 32 * MIB
 MAX_REFCOUNT_TABLE_BYTES = 8 * MIB
-MAX_SNAPSHOTS = 65536
-MAX_SNAPSHOT_TABLE_BYTES = 64 * MIB
 MAX_SNAPSHOT_EXTRA = 1024
 MAX_BITMAPS = 65535
+MAX_BITMAP_NAME = 1023
 MAX_BITMAP_DIRECTORY_BYTES = 64 * MIB
 MAX_BITMAP_BYTES = 512 * MIB
 GRANULARITY_BITS = range(9, 32)
+
+# Ours. See also `limits`.
+MAX_SNAPSHOT_NAME = 512
+"""With its id. QEMU cuts the two down to 382 bytes."""
+MAX_HOLLOW_TABLES, MAX_HOLLOW_BYTES = 65536, 4 * GIB

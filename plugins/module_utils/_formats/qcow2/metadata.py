@@ -11,6 +11,7 @@ from . import layout
 from .bitmaps import Directory, read_directory
 from .clusters import ClusterMap
 from .header import Header
+from .plausibility import require_walkable
 from .snapshots import Entry, read_table
 
 
@@ -20,10 +21,8 @@ class Metadata:
 
     @cached_property
     def active(self) -> ClusterMap:
-        header = self.header
-        return ClusterMap(
-            header, self._open_data(), header.fields["l1_table_offset"], header.fields["l1_size"], header.size
-        )
+        fields = self.header.fields
+        return self._map(self._open_data(), fields["l1_table_offset"], fields["l1_size"], self.header.size)
 
     @cached_property
     def bitmaps(self) -> Directory:
@@ -39,7 +38,11 @@ class Metadata:
 
     def snapshot_map(self, entry: Entry) -> ClusterMap:
         size = self.header.size if entry.disk_size is None else entry.disk_size
-        return ClusterMap(self.header, self.active.data, entry.l1_offset, entry.l1_size, size)
+        return self._map(self.active.data, entry.l1_offset, entry.l1_size, size)
+
+    def _map(self, data: Device, l1_offset: int, l1_size: int, size: int) -> ClusterMap:
+        require_walkable(self.header, l1_offset, l1_size)
+        return ClusterMap(self.header, data, l1_offset, l1_size, size)
 
     @cached_property
     def _snapshot_table(self) -> tuple[list[Entry], int]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 from typing import NamedTuple
 
-from ..._protocol.units import KIB, SECTOR, round_down, round_up
+from ..._protocol.units import KIB, MAX_SIZE, SECTOR, round_down, round_up
+from .. import limits
 from ..runs import WORD
 from . import layout
 from .header import Header
@@ -28,27 +29,28 @@ class Entry(NamedTuple):
 def read_table(header: Header) -> tuple[list[Entry], int]:
     """The snapshots, and the length of their table."""
     device, offset, count = header.device, header.fields["snapshots_offset"], header.fields["nb_snapshots"]
-    if count > layout.MAX_SNAPSHOTS:
-        raise device.corrupt(f"it claims {count} snapshots, more than the format's {layout.MAX_SNAPSHOTS}")
     header.require_table("snapshot table", offset, count * SNAPSHOT.sizeof())
-    table, position = bytearray(), 0
+    limits.SNAPSHOTS.charge(device, count)
+    table, position, l1_bytes = bytearray(), 0, 0
 
     def take(length: int) -> bytes:
         nonlocal position
         position += length
-        if position > layout.MAX_SNAPSHOT_TABLE_BYTES:
-            raise device.corrupt("its snapshot table is longer than the format allows")
         if position > len(table):
             table.extend(device.read(offset + len(table), position - len(table) + _READ_AHEAD))
         return bytes(table[position - length : position])
 
     entries: list[Entry] = []
+    l1_offsets: set[int] = set()
     for _number in range(count):
         position = round_up(position, WORD)
         fixed = SNAPSHOT.parse(take(SNAPSHOT.sizeof()))
         if fixed.extra_data_size > layout.MAX_SNAPSHOT_EXTRA or fixed.l1_size * WORD > layout.MAX_L1_BYTES:
             raise device.corrupt(f"snapshot number {len(entries) + 1} has an invalid entry")
         extra = SNAPSHOT_EXTRA.parse(take(fixed.extra_data_size).ljust(SNAPSHOT_EXTRA.sizeof(), b"\0"))
+        if max(extra.disk_size, extra.vm_state_size) > MAX_SIZE:
+            raise device.corrupt(f"snapshot number {len(entries) + 1} has a size past 8 EiB")
+        header.require_within("a snapshot id and name", fixed.id_size + fixed.name_size, layout.MAX_SNAPSHOT_NAME)
         entry = Entry(
             id=os.fsdecode(take(fixed.id_size)),
             name=os.fsdecode(take(fixed.name_size)),
@@ -59,6 +61,11 @@ def read_table(header: Header) -> tuple[list[Entry], int]:
             date=fixed.date_seconds,
         )
         header.require_table(f"L1 table of snapshot {entry.name!r}", entry.l1_offset, entry.l1_size * WORD)
+        if entry.l1_size and entry.l1_offset in l1_offsets:
+            raise device.corrupt(f"the L1 table of snapshot {entry.name!r} overlaps that of another")
+        l1_offsets.add(entry.l1_offset if entry.l1_size else 0)
+        l1_bytes += entry.l1_size * WORD
+        limits.SNAPSHOT_TABLES.charge(device, l1_bytes)
         entries.append(entry)
     header.require_table("snapshot table", offset, position)
     return entries, position

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import itertools
 import re
+from array import array
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import TypeVar
 
 from ..._protocol.units import MAX_SIZE, SECTOR, div_up
-from ..device import Device
+from ..device import PAST_THE_END, Device
 from ..extents import DATA, UNALLOCATED, Extent
+from ..limits import repeats
 from ..runs import bit_runs, bits
 from . import layout
 from .header import Header
@@ -80,16 +82,23 @@ class Blocks:
         """The reverse of `present`."""
         return present.to_bytes(self.bitmap_length, "little").translate(_MIRRORED)
 
+    @cached_property
+    def _has_repeats(self) -> bool:
+        """A bitmap can cut its block into 131072 extents, and millions of entries could share it."""
+        return repeats(array("I", self.table), layout.UNUSED) > 0
+
     def _data(self, start: int, end: int) -> Iterator[Extent]:
         block = self.block_size
         for index, offset in with_heartbeat(self._device, used_entries(self.table, start // block, div_up(end, block))):
             if offset + self.stride > self._device.length:
-                raise self._device.corrupt(f"its block at byte {offset} reaches past the end of the file")
+                raise self._device.corrupt(f"its block at byte {offset} reaches {PAST_THE_END}")
             origin = index * block
             whole = Extent(origin, origin + block, DATA, self._device, offset + self.bitmap_length).clip(start, end)
             if not self._by_sector:
                 yield whole
                 continue
+            if self._has_repeats:
+                raise self._device.corrupt("a block overlaps another: its BAT lists the same one more than once")
             wanted = bits((whole.start - origin) // SECTOR, div_up(whole.end - origin, SECTOR))
             for first, beyond in bit_runs(self.present(index, offset) & wanted):
                 yield whole.clip(origin + first * SECTOR, origin + beyond * SECTOR)

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 
 from ..._protocol.errors import Code
 from ..._protocol.units import SECTOR, round_up
-from ..device import Device
+from .. import limits
+from ..device import PAST_THE_END, Device
 from ..windows import to_windows
 from . import layout
 
 _PLATFORMS = (b"W2ru", b"Wi2r", b"MacX", b"W2ku", b"Wi2k")
 """The locators that hold a name, relative ones first."""
+_CONVERT = "Convert it with Hyper-V if it is sound."
 _NO_LOCATOR = {"platform": bytes(4), "space": 0, "length": 0, "reserved": 0, "offset": 0}
 
 
@@ -49,7 +51,7 @@ class Header(NamedTuple):
     @classmethod
     def read(cls, device: Device, offset: int, *, has_parent: bool) -> Header:
         if offset + layout.HEADER_LENGTH > device.length:
-            raise device.corrupt(f"its dynamic header at byte {offset} lies past the end of the file")
+            raise device.corrupt(f"its dynamic header at byte {offset} lies {PAST_THE_END}")
         data = device.read(offset, layout.HEADER_LENGTH)
         if not data.startswith(layout.HEADER_COOKIE):
             raise device.corrupt(f"its dynamic header at byte {offset} is missing")
@@ -59,6 +61,8 @@ class Header(NamedTuple):
         used = [entry for entry in fields["locators"] if has_parent and any(entry["platform"]) and entry["length"]]
         header = cls(offset, fields, [_read_locator(device, entry) for entry in used])
         header._require_supported(device)
+        limits.HEADERS.charge(device, sum(len(locator.data) for locator in header.locators))
+        limits.TABLES.charge(device, header.entries * layout.ENTRY.size)
         return header
 
     @property
@@ -127,12 +131,15 @@ class Header(NamedTuple):
         if not layout.MIN_BLOCK_SIZE <= block_size <= layout.MAX_BLOCK_SIZE:
             raise device.error(
                 Code.LIMIT_EXCEEDED,
-                f"has {block_size}-byte blocks. The limits are {layout.MIN_BLOCK_SIZE} and {layout.MAX_BLOCK_SIZE}.",
+                f"has {block_size}-byte blocks. The limits are {layout.MIN_BLOCK_SIZE} and {layout.MAX_BLOCK_SIZE}. "
+                + _CONVERT,
             )
         if self.table_offset + self.entries * layout.ENTRY.size > device.length:
-            raise device.corrupt(f"its BAT at byte {self.table_offset} reaches past the end of the file")
+            raise device.corrupt(f"its BAT at byte {self.table_offset} reaches {PAST_THE_END}")
         if self.entries > layout.MAX_ENTRIES:
-            raise device.error(Code.LIMIT_EXCEEDED, f"has {self.entries} blocks. The limit is {layout.MAX_ENTRIES}.")
+            raise device.error(
+                Code.LIMIT_EXCEEDED, f"has {self.entries} blocks. The limit is {layout.MAX_ENTRIES}. {_CONVERT}"
+            )
         if self.offset % SECTOR or self.table_offset % SECTOR:
             raise device.error(Code.UNSUPPORTED, "has a dynamic header or a BAT that does not start at a sector.")
 
@@ -140,10 +147,11 @@ class Header(NamedTuple):
 def _read_locator(device: Device, entry: dict[str, Any]) -> Locator:
     offset, length, space = entry["offset"], entry["length"], entry["space"]
     if offset + length > device.length:
-        raise device.corrupt(f"its parent locator at byte {offset} reaches past the end of the file")
+        raise device.corrupt(f"its parent locator at byte {offset} reaches {PAST_THE_END}")
     if length > layout.MAX_LOCATOR_LENGTH:
         raise device.error(
-            Code.LIMIT_EXCEEDED, f"has a parent locator of {length} bytes. The limit is {layout.MAX_LOCATOR_LENGTH}."
+            Code.LIMIT_EXCEEDED,
+            f"has a parent locator of {length} bytes. The limit is {layout.MAX_LOCATOR_LENGTH}. {_CONVERT}",
         )
     # The specification counts the space in sectors, and Windows in bytes.
     return Locator(entry["platform"], device.read(offset, length), offset, space * (SECTOR if space < SECTOR else 1))

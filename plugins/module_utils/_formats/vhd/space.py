@@ -36,7 +36,8 @@ class Space:
         taken, holder = 0, ("", 0)
         for start, length, spare, kind in heapq.merge(sorted(region for region in regions if region[1]), blocks):
             if start + length > limit:
-                self.report.add(f"its {kind} at byte {start} reaches past the end of the file's data", corruptions=1)
+                problem = f"its {kind} at byte {start} reaches past the end of the file's data, which may be cut off"
+                self.report.add(problem, corruptions=1)
                 continue
             if start < taken:
                 self.report.add(f"its {kind} at byte {start} overlaps the {holder[0]} at {holder[1]}", corruptions=1)

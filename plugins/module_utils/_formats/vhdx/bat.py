@@ -5,8 +5,11 @@ from __future__ import annotations
 import re
 from array import array
 from collections.abc import Iterator
+from functools import cached_property
 
 from ..._protocol.units import MIB, div_up, round_down
+from .. import limits
+from ..device import PAST_THE_END
 from ..extents import UNALLOCATED, ZERO, Extent
 from ..runs import WORD, runs
 from . import layout
@@ -45,6 +48,7 @@ class Bat:
         self._blocks, self._chunks = geometry.blocks(self.size), geometry.chunks(self.size)
         if geometry.bat_length(self.size) > region.length:
             raise file.device.corrupt(f"its BAT of {region.length} bytes is too short for a disk of {self.size}")
+        limits.VHDX_BATS.charge(file.device, geometry.bat_length(self.size))
 
     def entry(self, block: int) -> int:
         return self._word(self._geometry.entry_at(block)) if block < self._blocks else NOT_PRESENT
@@ -78,7 +82,7 @@ class Bat:
         # qemu's fixed images end with the disk, which may be within a block.
         if offset + min(count * geometry.block, self.size - block * geometry.block) > self._file.length:
             cut = block + max(0, self._file.length - offset) // geometry.block
-            return f"block {cut} reaches past the end of the file"
+            return f"block {cut} reaches {PAST_THE_END}"
         if state == PARTIALLY_PRESENT:
             chunk = block // geometry.ratio
             return self.slot_fault(chunk) if self.slot(chunk) & STATE_MASK else f"block {block} has no sector bitmap"
@@ -89,7 +93,7 @@ class Bat:
         if slot & STATE_MASK not in (NOT_PRESENT, FULLY_PRESENT):
             return f"sector bitmap {chunk} has the invalid state {slot & STATE_MASK}"
         if slot & STATE_MASK and not MIB <= slot & OFFSET_MASK <= self._file.length - layout.BITMAP_LENGTH:
-            return f"sector bitmap {chunk} lies in the header section or past the end of the file"
+            return f"sector bitmap {chunk} lies in the header section or {PAST_THE_END}"
         return None
 
     def bitmap(self, block: int, first: int = 0, beyond: int | None = None) -> bytes:
@@ -115,6 +119,8 @@ class Bat:
 
     def _sectors(self, start: int, end: int, shift: int) -> Iterator[Extent]:
         """A range within one partially present block."""
+        if self._has_shared_bitmaps:
+            raise self._file.device.corrupt("one of its sector bitmaps overlaps another")
         sector = self._geometry.sector
         block, inside = divmod(start, self._geometry.block)
         first, beyond = inside // (8 * sector), div_up(inside + end - start, 8 * sector)
@@ -126,6 +132,12 @@ class Bat:
                 yield from self._file.data(low, high, low + shift)
             else:
                 yield Extent(low, high, UNALLOCATED)
+
+    @cached_property
+    def _has_shared_bitmaps(self) -> bool:
+        """A bitmap can cut its chunk into millions of extents, and thousands of chunks could share it."""
+        slots = (self.slot(chunk) for chunk in range(self._chunks))
+        return limits.repeats(array("Q", (slot & OFFSET_MASK for slot in slots if slot & STATE_MASK)), 0) > 0
 
     def _word(self, at: int) -> int:
         return int.from_bytes(self._file.read(self._offset + at, WORD), "little")

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from ..._protocol.errors import Code
 from ..._protocol.units import MIB, div_up, round_up, show_size
+from ..device import PAST_THE_END
 from ..image import Report
 from . import layout
 from .regions import Region
@@ -33,7 +34,7 @@ class Census:
             self._add("its two region tables are both valid, but differ")
         for name, offset, length in self._structures:
             if length and offset + length > image.file.length:
-                self._add(f"{name} reaches past the end of the file")
+                self._add(f"{name} reaches {PAST_THE_END}")
             elif length and not self._claim(offset, length):
                 self._add(f"{name} overlaps {self._owner(offset, length, name)}")
         self._count_bitmaps(size)
@@ -118,7 +119,9 @@ class Census:
     def _require_within_limit(self, end: int) -> None:
         if end > layout.MAX_FILE_LENGTH:
             limit = show_size(layout.MAX_FILE_LENGTH)
-            raise self._image.device.error(Code.LIMIT_EXCEEDED, f"would have to be a file of more than {limit}.")
+            raise self._image.device.error(
+                Code.LIMIT_EXCEEDED, f"would have to be a file of more than {limit}. Compact it with Hyper-V first."
+            )
 
     def _add(self, problem: str) -> None:
         self.report.add(problem, corruptions=1)

@@ -93,10 +93,8 @@ BLOCK_SIZES = tuple(MIB << power for power in range(9))
 MAX_SIZE = 64 * 1024 * GIB
 MAX_TABLE_ENTRIES = 2047
 
-# Our own limits, which bound memory.
+# Our own limits, which bound memory. See also `limits`.
 MAX_FILE_LENGTH = MAX_SIZE + MAX_SIZE // 16
-MAX_PENDING_BYTES = 16 * MIB
-MAX_PENDING_DESCRIPTORS = 65536
 MAX_LOCATOR_LENGTH = 256 * KIB
 
 

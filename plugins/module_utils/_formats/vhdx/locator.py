@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 
 from ..._protocol.errors import Code
+from .. import limits
 from ..device import Device
 from ..windows import to_windows
 from . import layout
@@ -39,6 +40,7 @@ class Locator:
         end = first + header.count * step
         if end > len(item):
             raise malformed
+        limits.VHDX_ENTRIES.charge(device, header.count, "locator")
         texts, total = [], 0
         for at in range(first, end, step):
             pair = layout.LOCATOR_PAIR.parse(item[at : at + step])
@@ -50,6 +52,7 @@ class Locator:
                     texts.append(codecs.utf_16_le_decode(item[offset : offset + length], None, True)[0].rstrip("\0"))
                 except UnicodeError:
                     raise malformed from None
+        limits.HEADERS.charge(device, total)
         return cls(device, dict(zip(texts[::2], texts[1::2])))
 
     def linked(self, *guids: bytes, name: str | None = None) -> Locator:

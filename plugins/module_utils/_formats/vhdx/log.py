@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..._protocol.errors import Code
-from ..._protocol.units import MIB, round_up, show_size
-from ..device import Device
+from ..._protocol.units import MIB, round_down, round_up
+from .. import limits
+from ..device import PAST_THE_END, Device
 from . import layout
 from .checksum import is_intact, sealed
 from .headers import Headers
@@ -71,7 +72,7 @@ def active_sequence(device: Device, headers: Headers) -> list[Entry]:
     if headers.log_version:
         raise device.error(Code.UNSUPPORTED, f"has a pending log of version {headers.log_version}. Only 0 is known.")
     if headers.log_offset + headers.log_length > device.length:
-        raise device.corrupt("its pending log lies past the end of the file")
+        raise device.corrupt(f"its pending log lies {PAST_THE_END}")
     entries = dict(_entries(device, headers))
     for head in sorted(entries.values(), key=lambda entry: -entry.number):
         sequence: list[Entry] = []
@@ -90,7 +91,8 @@ def _entries(device: Device, headers: Headers) -> Iterator[tuple[int, Entry]]:
     """Those that belong to the open log and were written completely, with their places in it."""
     guid, log, ring = headers.log_guid, headers.log_offset, headers.log_length
     total = descriptors = 0
-    for window in range(0, ring, MIB):
+    stored = (range(round_down(start - log, MIB), end - log, MIB) for start, end in device.stored(log, log + ring))
+    for window in sorted({window for windows in stored for window in windows}):
         data = device.read(log + window, MIB)
         for at in range(window, window + MIB, PAGE):
             page = data[at - window : at - window + PAGE]
@@ -100,14 +102,12 @@ def _entries(device: Device, headers: Headers) -> Iterator[tuple[int, Entry]]:
             if length % PAGE or not 0 < length <= ring:
                 continue
             total += length
-            if total > layout.MAX_PENDING_BYTES:
-                raise _too_long(device, show_size(layout.MAX_PENDING_BYTES))
+            limits.PENDING_BYTES.charge(device, total)
             straight = min(length, ring - at)
             whole = device.read(log + at, straight) + device.read(log, length - straight)
             if is_intact(whole, b"loge"):
                 descriptors += layout.LOG_ENTRY.parse(page).descriptor_count
-                if descriptors > layout.MAX_PENDING_DESCRIPTORS:
-                    raise _too_long(device, f"{layout.MAX_PENDING_DESCRIPTORS} updates")
+                limits.PENDING_UPDATES.charge(device, descriptors)
                 yield at, _parse(device, whole)
 
 
@@ -141,11 +141,3 @@ def _frame(number: int) -> tuple[bytes, bytes]:
     """What takes the place of a logged page's first and last bytes."""
     digits = number.to_bytes(8, "little")
     return b"data" + digits[4:], digits[:4]
-
-
-def _too_long(device: Device, limit: str) -> Exception:
-    return device.error(
-        Code.LIMIT_EXCEEDED,
-        f"has a pending log of more than {limit}. Replay it with Hyper-V, "
-        "or with `qemu-img check -r all` if no differencing disk rests on it.",
-    )

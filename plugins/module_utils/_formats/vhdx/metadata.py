@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ..._protocol.errors import Code
 from ..._protocol.units import show_size
+from .. import limits
 from . import layout
 from .locator import Locator
 from .regions import Region
@@ -79,6 +80,7 @@ class Metadata:
         header = layout.METADATA_TABLE.parse(table)
         if header.signature != b"metadata" or header.entry_count > layout.MAX_TABLE_ENTRIES:
             raise device.corrupt("its metadata table has a wrong signature or too many entries")
+        limits.VHDX_ENTRIES.charge(device, header.entry_count, "items")
         first, step = layout.METADATA_TABLE.sizeof(), layout.ITEM.sizeof()
         items = {}
         for at in range(first, first + header.entry_count * step, step):
@@ -107,4 +109,6 @@ class Metadata:
     def _require_short(self, length: int) -> None:
         if length > layout.MAX_LOCATOR_LENGTH:
             limit = show_size(layout.MAX_LOCATOR_LENGTH)
-            raise self._device.error(Code.LIMIT_EXCEEDED, f"has a parent locator of more than {limit}.")
+            raise self._device.error(
+                Code.LIMIT_EXCEEDED, f"has a parent locator of more than {limit}. Set its parent anew with Hyper-V."
+            )

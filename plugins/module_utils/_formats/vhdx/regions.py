@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from ..._protocol.errors import Code
 from ..._protocol.units import MIB
+from .. import limits
+from ..device import PAST_THE_END
 from . import layout
 from .checksum import is_intact, sealed
 from .replay import Replayed
@@ -23,6 +25,8 @@ class Regions:
     def __init__(self, file: Replayed) -> None:
         device = file.device
         self.copies = [file.read(offset, layout.TABLE_LENGTH) for offset in layout.REGION_TABLE_OFFSETS]
+        if self.copies[0] == self.copies[1]:
+            self.copies[1] = self.copies[0]  # In a long chain, this saves much memory.
         valid = {copy for copy in set(self.copies) if is_intact(copy, b"regi")}
         if not valid:
             raise device.corrupt("both region tables have a wrong signature or checksum")
@@ -31,6 +35,7 @@ class Regions:
         count = layout.REGION_TABLE.parse(self.table).entry_count
         if count > layout.MAX_TABLE_ENTRIES:
             raise device.corrupt(f"its region table claims {count} entries")
+        limits.VHDX_ENTRIES.charge(device, count, "regions")
         first, step = layout.REGION_TABLE.sizeof(), layout.REGION.sizeof()
         self.disagree = len({copy[8 : first + count * step] for copy in valid}) > 1
         self.all: dict[bytes, Region] = {}
@@ -50,7 +55,7 @@ class Regions:
             if guid not in self.all or not self.all[guid].length:
                 raise device.corrupt(f"{name} is missing")
             if self.all[guid].offset + self.all[guid].length > file.length:
-                raise device.corrupt(f"{name} reaches past the end of the file")
+                raise device.corrupt(f"{name} reaches {PAST_THE_END}")
         self.bat, self.metadata = self.all[layout.BAT_REGION], self.all[layout.METADATA_REGION]
 
     def with_bat(self, offset: int, length: int) -> bytes:

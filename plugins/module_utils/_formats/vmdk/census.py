@@ -8,6 +8,7 @@ from functools import lru_cache
 
 from ..._protocol.errors import Code
 from ..._protocol.units import SECTOR, div_up
+from ..device import PAST_THE_END
 from ..image import Report
 from . import layout
 from .layout import ABSENT, ENTRY, ZERO_GRAIN
@@ -67,7 +68,7 @@ class Census:
 
     def _claim(self, what: str, offset: int, length: int) -> bool:
         if offset + length > self._length:
-            self._damage(f"{what} at {offset:#x} reaches past the end of the file")
+            self._damage(f"{what} at {offset:#x} reaches {PAST_THE_END}")
             return False
         self._regions.append(offset // SECTOR << 32 | min(div_up(length, SECTOR), _LOW))
         return True
@@ -117,7 +118,7 @@ class Census:
         sparse, slots = self._sparse, self._slots
         needed = SECTOR if sparse.is_compressed else min(count * sparse.grain, self._size - start)
         if sector * SECTOR + needed > self._length:
-            self._damage(f"the grains from byte {start} on reach past the end of the file", count)
+            self._damage(f"the grains from byte {start} on reach {PAST_THE_END}", count)
             return
         self.grains += count
         if sparse.is_compressed:  # Each has its place in the disk and a checksum, which reading it tests.
@@ -144,7 +145,7 @@ class Census:
                     break
         overhead = self._sparse.fields["overhead"] * SECTOR
         if overhead > self._length:
-            self._damage(f"the file ends before its {overhead} bytes of metadata do")
+            self._damage(f"the file ends before its {overhead} bytes of metadata do, and may be cut off")
         self.metadata_end = max(position * SECTOR, min(overhead, self._length))
         self.end = self._length if self._sparse.is_compressed else max(self.end, self.metadata_end)
 

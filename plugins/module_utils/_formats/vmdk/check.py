@@ -20,6 +20,8 @@ from .sparse import Sparse
 from .tables import Tables
 from .writer import Writer
 
+_ENOUGH = 1000
+
 
 class Check:
     """Nothing is repaired in an image that stays corrupt: what looks like a leak there may be all that is left."""
@@ -90,7 +92,10 @@ class Check:
             self._untidy.append(sparse)
 
     def _decompress(self, sparse: Sparse) -> None:
+        """A table can list millions of bad grains, so the count ends somewhere."""
         for extent in sparse.extents(0, sparse.size):
+            if self._found.corruptions >= _ENOUGH:
+                return
             try:
                 if extent.kind is DATA:
                     extent.read()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ..._protocol.errors import Code
 from ..._protocol.units import SECTOR
+from .. import limits
 from ..device import Device
 from . import layout, names
 
@@ -46,6 +47,7 @@ class Descriptor:
         self.lines: list[Line] = []
         self._device = device
         self._values: dict[str, list[Span]] = {}
+        limits.DESCRIPTOR_LINES.charge(device, text.count(b"\n") + text.count(b"\r") - text.count(b"\r\n"))
         for number, line in enumerate(_LINES.finditer(text), 1):
             if line[1].strip(b"\x1a") and not line[1].startswith(b"#"):
                 self._take(number, line)
@@ -67,6 +69,10 @@ class Descriptor:
         return int(value, 16) if value else None
 
     def readings(self, name: bytes) -> list[str]:
+        if len(name) > limits.LONGEST_NAME:
+            raise self._device.error(
+                Code.LIMIT_EXCEEDED, f"names a file with more than {limits.LONGEST_NAME} bytes. Correct its descriptor."
+            )
         return names.readings(name, self.encoding)
 
     @property
@@ -122,7 +128,9 @@ class Descriptor:
             size, offset = int(extent[2]) * SECTOR, int(extent[5] or 0) * SECTOR
             self.lines.append(Line(access, size, kind, extent[4] or b"", offset, extent.span(2), line.span()))
             if len(self.lines) > layout.MAX_EXTENTS:
-                raise self._device.error(Code.LIMIT_EXCEEDED, f"has more than {layout.MAX_EXTENTS} extents.")
+                raise self._device.error(
+                    Code.LIMIT_EXCEEDED, f"has more than {layout.MAX_EXTENTS} extents. {layout.CLONE}"
+                )
         else:  # To skip a mistyped extent would shift all later ones.
             raise self._device.corrupt(
                 f"line {number} of its descriptor is neither a setting nor an extent: {_shown(line[1])!r}"

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.patches import Patch
 from ..._protocol.units import MAX_SIZE, SECTOR
-from ..device import Device
+from ..device import PAST_THE_END, Device
 from ..extents import Extent
 from ..image import Backing, Changes, Image, Report, no_changes
 from ..stack import Stack
@@ -203,7 +203,7 @@ def _find_descriptor(device: Device) -> tuple[Home, Sparse | None]:
     sparse = Sparse(device, read_header(device))
     offset, room = (sparse.fields[field] * SECTOR for field in ("descriptor_offset", "descriptor_size"))
     if offset + room > device.length:
-        raise device.corrupt("its descriptor reaches past the end of the file")
+        raise device.corrupt(f"its descriptor reaches {PAST_THE_END}")
     if not _embeds_descriptor(sparse):
         raise device.error(Code.INVALID_ARGUMENT, "is one extent of a split VMDK. Name the disk's descriptor instead.")
     return Home(device, offset, room), sparse

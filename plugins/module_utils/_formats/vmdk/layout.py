@@ -48,12 +48,14 @@ SPLIT_SIZE = 2047 * MIB
 
 MAX_VERSION = 3
 MAX_GRAIN = 16 * MIB
+MAX_COMPRESSED_GRAIN = 2 * MIB
 MAX_SPARSE_BYTES = SECTOR << 32
 MAX_TABLES = 1 << 19
 MAX_TABLES_IN_ALL = 1 << 22
 MAX_GRAINS_IN_FILE = 1 << 26
 MAX_DESCRIPTOR = MIB - 1
 MAX_EXTENTS = 32768
+CLONE = "Clone it with VMware's tools or qemu-img if it is sound."
 
 
 def unpack(data: bytes) -> array[int]:

@@ -42,7 +42,9 @@ class Part(NamedTuple):
 
     @property
     def shortfall(self) -> str:
-        return f"it ends before the {self.line.offset + self.size} bytes that its descriptor describes"
+        return (
+            f"it ends before the {self.line.offset + self.size} bytes that its descriptor describes, and may be cut off"
+        )
 
     @property
     def mismatch(self) -> str:
@@ -70,7 +72,9 @@ def open_parts(owner: Device, descriptor: Descriptor) -> list[Part]:
                 part = part._replace(sparse=sparse, size=sparse.size)
                 tables += sparse.tables_for(sparse.size)
         if tables > layout.MAX_TABLES_IN_ALL:
-            raise owner.error(Code.LIMIT_EXCEEDED, f"has more than {layout.MAX_TABLES_IN_ALL} grain tables.")
+            raise owner.error(
+                Code.LIMIT_EXCEEDED, f"has more than {layout.MAX_TABLES_IN_ALL} grain tables. {layout.CLONE}"
+            )
         if not part.size:
             raise owner.corrupt(f"its extent number {len(parts) + 1} has no sectors")
         parts.append(part)

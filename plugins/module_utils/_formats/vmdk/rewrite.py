@@ -22,6 +22,7 @@ from typing import NamedTuple
 from ..._protocol.errors import Code
 from ..._protocol.patches import Patch, Sync, Truncate, Write
 from ..._protocol.units import MIB, SECTOR, round_down, round_up
+from .. import limits
 from ..device import Device
 from . import layout
 from .descriptor import Descriptor
@@ -52,7 +53,10 @@ class Home:
         self._stored = device.read(offset, self._room or min(device.length, _MAX_AREA))
         self._live, nul, rest = self._stored.partition(b"\0")
         if len(self._live) > layout.MAX_DESCRIPTOR:
-            raise device.error(Code.LIMIT_EXCEEDED, f"has a descriptor of over {layout.MAX_DESCRIPTOR} bytes.")
+            raise device.error(
+                Code.LIMIT_EXCEEDED, f"has a descriptor of over {layout.MAX_DESCRIPTOR} bytes. {layout.CLONE}"
+            )
+        limits.HEADERS.charge(device, len(self._stored) + len(self._live))
         self.journal = self._read_journal(rest)
         self._padded_to = self.journal.padded_to if self.journal else len(self._stored) if nul else 0
         self.descriptor = self._new = self._restored(Descriptor(device, self._live))
@@ -142,6 +146,7 @@ class Home:
             return None
         if not inflater.eof or not 0 <= padded_to <= _MAX_AREA:
             return None
+        limits.HEADERS.charge(self._device, len(record), "journal")
         return Journal(Descriptor(self._device, old), Descriptor(self._device, new), padded_to)
 
     def _restored(self, live: Descriptor) -> Descriptor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import zlib
 from array import array
 from collections.abc import Iterator
@@ -10,7 +11,8 @@ from typing import Any, NamedTuple
 
 from ..._protocol.errors import Code
 from ..._protocol.units import SECTOR, div_up, round_down, show_size
-from ..device import Device
+from .. import limits
+from ..device import PAST_THE_END, Device
 from ..extents import DATA, UNALLOCATED, ZERO, Extent
 from . import layout
 from .layout import ABSENT, ENTRY, ZERO_GRAIN
@@ -25,6 +27,8 @@ def read_header(device: Device) -> dict[str, Any]:
         raise device.error(Code.UNSUPPORTED, f"is a {variant} extent, which is not supported. Clone it on ESXi first.")
     if not sector.startswith(layout.MAGIC):
         raise device.corrupt("it does not start with the header of a sparse extent")
+    if device.length < SECTOR:
+        raise device.corrupt(f"its header reaches {PAST_THE_END}")
     fields = dict(layout.HEADER.parse(sector))
     if fields["flags"] & layout.HAS_LINE_ENDS and fields["line_ends"] != layout.LINE_ENDS:
         raise device.corrupt("its line ends were converted, as by a transfer in text mode")
@@ -32,7 +36,7 @@ def read_header(device: Device) -> dict[str, Any]:
         sector = device.read(max(round_down(device.length, SECTOR) - 2 * SECTOR, 0), SECTOR)
         fields = dict(layout.HEADER.parse(sector))
         if fields["magic"] != layout.MAGIC or fields["gd_offset"] == layout.GD_AT_END:
-            raise device.corrupt("the footer of its stream is missing, as in a cut-off download")
+            raise device.corrupt("the footer of its stream is missing, as in a download that was cut off")
     return fields
 
 
@@ -56,7 +60,7 @@ class Sparse:
     @cached_property
     def directory(self) -> array[int]:
         if self.size and self.directories[0] + self.tables_for(self.size) * ENTRY > self.device.length:
-            raise self.device.corrupt("its grain directory lies past the end of the file")
+            raise self.device.corrupt(f"its grain directory lies {PAST_THE_END}")
         directory = self.read_directory(self.directories[0], self.size)
         for index in layout.repeats(directory):
             raise self.device.corrupt(f"grain table {index} is listed more than once")
@@ -74,7 +78,7 @@ class Sparse:
         if not sector:
             return layout.unpack(bytes(length))
         if sector * SECTOR + length > self.device.length:
-            raise self.device.corrupt(f"grain table {index} lies past the end of the file")
+            raise self.device.corrupt(f"grain table {index} lies {PAST_THE_END}")
         upcoming = (later * SECTOR for later in self.directory[index + 1 : index + _READ_AHEAD] if later)
         table = self.device.read_table(sector * SECTOR, length, upcoming)
         return layout.unpack(self.trimmed(table, index, self.size if size is None else size))
@@ -84,12 +88,13 @@ class Sparse:
 
     def extents(self, start: int, end: int) -> Iterator[Extent]:
         grain = self.grain
-        for index in range(start // self.span, self.tables_for(end)):
+        indices = range(start // self.span, self.tables_for(end))
+        for index in itertools.compress(indices, memoryview(self.directory)[indices.start : indices.stop]):
             base = index * self.span
             low, high = max(start, base), min(end, base + self.span)
-            if not self.directory[index]:
-                yield Extent(low, high, UNALLOCATED)
-                continue
+            if start < low:
+                yield Extent(start, low, UNALLOCATED)
+            start = high
             first = round_down(low, grain)
             entries = self.table(index)[(first - base) // grain : div_up(high - base, grain)]
             for at, count, entry in layout.runs(entries, grain // SECTOR):
@@ -98,13 +103,15 @@ class Sparse:
                     yield Extent(max(run.start, low), min(run.end, high), ZERO if entry else UNALLOCATED)
                 else:
                     yield from self._stored(run, entry, low, high)
+        if start < end:
+            yield Extent(start, end, UNALLOCATED)
 
     def _stored(self, run: Extent, entry: int, low: int, high: int) -> Iterator[Extent]:
         if entry == ZERO_GRAIN:
             raise self.device.corrupt(f"it has a zero grain at byte {run.start}, but its header does not allow those")
         part = run.clip(low, high)
         if (run.offset + SECTOR if self.is_compressed else part.offset + part.length) > self.device.length:
-            raise self.device.corrupt(f"the grains from byte {run.start} on reach past the end of the file")
+            raise self.device.corrupt(f"the grains from byte {run.start} on reach {PAST_THE_END}")
         if not self.is_compressed:
             yield part
             return
@@ -122,10 +129,11 @@ class Sparse:
             raise device.corrupt(f"its grain size of {fields['grain_size']} sectors is not a power of two")
         if not 1 <= self.entries <= layout.TABLE_ENTRIES:
             raise device.corrupt(f"its grain tables claim {self.entries} entries each")
-        if self.grain > layout.MAX_GRAIN:
-            raise device.error(Code.LIMIT_EXCEEDED, f"has grains of over {show_size(layout.MAX_GRAIN)}.")
+        if self.grain > (largest := layout.MAX_COMPRESSED_GRAIN if self.is_compressed else layout.MAX_GRAIN):
+            raise device.error(Code.LIMIT_EXCEEDED, f"has grains of over {show_size(largest)}. {layout.CLONE}")
         if self.tables_for(self.size) > layout.MAX_TABLES:
-            raise device.error(Code.LIMIT_EXCEEDED, f"has more than {layout.MAX_TABLES} grain tables.")
+            raise device.error(Code.LIMIT_EXCEEDED, f"has more than {layout.MAX_TABLES} grain tables. {layout.CLONE}")
+        limits.TABLES.charge(device, self.tables_for(self.size) * ENTRY)
 
 
 class CompressedGrain(NamedTuple):
