@@ -6,7 +6,7 @@ from itertools import groupby
 
 from ansible_collections.hermetic.disk.plugins.module_utils._formats import runs
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.qcow2.counts import CHUNK, Counts
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 FIRSTS = st.sampled_from([0, 1, 512, 1 << 40, (1 << 64) - 2048, (1 << 64) - 1])
@@ -31,9 +31,18 @@ def test_runs(pieces):
     assert [list(run) for run in runs.runs(struct.pack(f">{len(words)}Q", *words), step_after)] == expected
 
 
-@given(st.integers(0, 1 << 63), st.sampled_from([0, 512, 1 << 21]), LENGTHS)
+@given(st.integers(0, 1 << 63), st.one_of(st.just(0), st.integers(0, 28).map(lambda bits: 1 << bits)), LENGTHS)
+@example((1 << 63) + (1 << 32) - 200 * 65536 + 1, 65536, 9000)  # The cycle ends on the way.
+@example(511, 512, 200)  # Flags share a byte with it.
 def test_progression(first, step, count):
     assert runs.progression(first, step, count) == b"".join((first + step * i).to_bytes(8, "big") for i in range(count))
+
+
+@given(st.lists(st.integers(0, 63).map(lambda bit: 1 << bit), max_size=3), st.integers(0, 28))
+def test_is_aligned(words, bits):
+    table = struct.pack(f">{len(words)}Q", *words)
+
+    assert runs.is_aligned(table, 1 << bits) == all(word % (1 << bits) == 0 for word in words)
 
 
 @given(st.integers(0, (1 << 32) - 1))

@@ -7,7 +7,7 @@ from enum import Enum
 from typing import NamedTuple, Protocol
 
 from .._protocol.patches import Copy, Patch, Write, Zero
-from .._protocol.units import MIB, round_down
+from .._protocol.units import MIB
 from .device import Device
 
 
@@ -43,6 +43,8 @@ class Extent(NamedTuple):
 
     def clip(self, start: int, end: int) -> Extent:
         """The part within a range that it overlaps."""
+        if start <= self.start and self.end <= end:
+            return self
         start = max(start, self.start)
         return Extent(start, min(end, self.end), self.kind, self.source, self.offset + start - self.start)
 
@@ -62,7 +64,7 @@ class Layer(Protocol):
 def split(extents: Iterable[Extent], unit: int) -> Iterator[Extent]:
     """Cut extents so that none crosses a multiple of `unit`."""
     for extent in extents:
-        first = round_down(extent.start, unit)
+        first = extent.start - extent.start % unit
         if extent.end <= first + unit:
             yield extent
         else:

@@ -1,9 +1,9 @@
 """Finding and building runs in tables of 64-bit big-endian words, without a Python step per word.
 
-A table is treated as one large integer with a 64-bit lane per word. The words `first, first + step, ...` are then
-`first * ONES + step * RAMP`, where ONES has 1 in every lane and RAMP has 0, 1, 2, ... So a whole run is made by two
-multiplications, and recognised by one comparison of bytes. In the same way one `&` masks all words at once, and a
-slice with a stride of 8 picks the same byte of every word.
+A slice with a stride of 8 picks, or sets, the same byte of every word. In a run that rises by a power of two, the low
+bytes go round a short cycle and the high bytes stay the same for a whole turn. So a run is made from a slice of that
+cycle and a few such assignments, and recognised by one comparison of bytes. To mask all words at once, a table is
+treated as one large integer with a 64-bit lane per word.
 """
 
 from __future__ import annotations
@@ -18,26 +18,49 @@ from collections.abc import Callable, Iterator, Sequence
 WORD = 8
 
 _WORD = struct.Struct(">Q")
+_PAIR = struct.Struct(">QQ")
 _LONGEST = 4096
 _GROWTH = 8
+_FEW = 128
 _NOT_ZERO = bytes([0, *[1] * 255])
 
 
-@functools.lru_cache(maxsize=256)
-def _lanes(count: int, step: int) -> tuple[int, int]:
-    ones = int.from_bytes(_WORD.pack(1) * count, "big")
-    return ones, step and step * int.from_bytes(struct.pack(f">{count}Q", *range(count)), "big")
+@functools.lru_cache(maxsize=8)
+def _cycle(step: int) -> bytes:
+    """0, `step`, 2 `step` and so on, until the next word would carry into a further byte: 512 to 65,536 words."""
+    beyond = 1 << (step.bit_length() + 15) // 8 * 8
+    return struct.pack(f">{beyond // step}Q", *range(0, beyond, step))
 
 
 def progression(first: int, step: int, count: int) -> bytes:
-    """`count` words that start at `first` and rise by `step`. The last must fit in a word."""
+    """`count` words that start at `first` and rise by `step`, which is 0 or a power of two. All must fit in a word."""
     if not step or count == 1:
         return _WORD.pack(first) * count
-    if count > _LONGEST:
-        starts = range(0, count, _LONGEST)
-        return b"".join(progression(first + at * step, step, min(_LONGEST, count - at)) for at in starts)
-    ones, ramp = _lanes(count, step)
-    return (first * ones + ramp).to_bytes(count * WORD, "big")
+    if count <= _FEW:
+        return struct.pack(f">{count}Q", *range(first, first + count * step, step))
+    cycle, pieces = memoryview(_cycle(step)), []
+    while count:
+        turn = first // step % (len(cycle) // WORD)
+        piece = bytearray(cycle[turn * WORD : (turn + count) * WORD])
+        length = len(piece) // WORD
+        for place, byte in enumerate(_WORD.pack(first - turn * step)):
+            if byte:  # Below the step, its byte also holds bits of the cycle.
+                is_shared = 1 << 8 * (WORD - 1 - place) < step < 1 << 8 * (WORD - place)
+                piece[place::WORD] = piece[place::WORD].translate(_plus(byte)) if is_shared else bytes([byte]) * length
+        pieces.append(piece)
+        first, count = first + length * step, count - length
+    return b"".join(pieces)
+
+
+@functools.cache
+def _plus(bits: int) -> bytes:
+    return bytes(byte | bits for byte in range(256))
+
+
+@functools.lru_cache(maxsize=32)
+def _ones(count: int) -> int:
+    """1 in each of so many lanes."""
+    return int.from_bytes(_WORD.pack(1) * count, "big")
 
 
 def word_at(table: bytes | bytearray, index: int) -> int:
@@ -54,13 +77,13 @@ def runs(table: bytes, step_after: Callable[[int], int | None]) -> Iterator[tupl
     total, index = len(table) // WORD, 0
     in_use = None
     while index < total:
-        first = word_at(table, index)
+        first, second = _PAIR.unpack_from(table, index * WORD) if index + 1 < total else (word_at(table, index), None)
         step = step_after(first)
         count = 1
         if not first and step == 0 and total > _GROWTH:
             in_use = in_use or _words_in_use(table)
             count = in_use.find(1, index) - index
-        elif step is not None and index + 1 < total and word_at(table, index + 1) == first + step:
+        elif step is not None and second == first + step:
             room = min(total - index, ((1 << 64) - 1 - first) // step + 1 if step else total)
             count = _gallop(table, index, first, step, room)
         yield index, count, first
@@ -69,12 +92,13 @@ def runs(table: bytes, step_after: Callable[[int], int | None]) -> Iterator[tupl
 
 def _words_in_use(table: bytes) -> bytes:
     """1 for each word that is not zero, 0 for the others, and a 1 to end with."""
+    merged, nothing = 0, bytes(len(table) // WORD)
     if table == bytes(len(table)):
-        return bytes(len(table) // WORD) + b"\1"
-    merged = 0
-    for place in range(WORD):
-        merged |= int.from_bytes(table[place::WORD], "big")
-    return merged.to_bytes(len(table) // WORD, "big").translate(_NOT_ZERO) + b"\1"
+        return nothing + b"\1"
+    for column in (table[place::WORD] for place in range(WORD)):
+        if column != nothing:
+            merged |= int.from_bytes(column, "big")
+    return merged.to_bytes(len(nothing), "big").translate(_NOT_ZERO) + b"\1"
 
 
 def _gallop(table: bytes, index: int, first: int, step: int, room: int) -> int:
@@ -100,7 +124,7 @@ def fields(table: bytes, allowed: int, mask: int, shift: int) -> array[int] | No
 
     The lowest `shift` bits of `mask` must be clear.
     """
-    lanes, ones = int.from_bytes(table, "big"), _lanes(1 << (len(table) // WORD).bit_length(), 0)[0]
+    lanes, ones = int.from_bytes(table, "big"), _ones(1 << (len(table) // WORD).bit_length())
     if lanes & ones * ((1 << 64) - 1 & ~allowed):
         return None
     words = array("Q", ((lanes & ones * mask) >> shift).to_bytes(len(table), "big"))
@@ -109,10 +133,26 @@ def fields(table: bytes, allowed: int, mask: int, shift: int) -> array[int] | No
     return words
 
 
+def is_aligned(table: bytes | bytearray, unit: int) -> bool:
+    """Whether every word is a multiple of a power of two."""
+    for place in range(WORD - 1, -1, -1):
+        if unit > 1 and table[place::WORD].translate(None, bytes(range(0, 256, min(unit, 256)))):
+            return False
+        unit >>= 8
+    return True
+
+
+def is_uniform(values: bytearray) -> bool:
+    return values.startswith(memoryview(values)[1:])
+
+
 def equal_runs(values: Sequence[int]) -> Iterator[tuple[int, int]]:
     """The length and value of each run of equal values."""
     if not isinstance(values, bytearray):
         yield from ((sum(1 for _ in group), value) for value, group in itertools.groupby(values))
+        return
+    if values and is_uniform(values):
+        yield len(values), values[0]
         return
     position = 0
     while position < len(values):

@@ -26,6 +26,11 @@ class Stack:
 
     def extents(self, start: int, end: int) -> Iterator[Extent]:
         """Each layer that is reached is walked once, from left to right."""
+        if len(self.layers) == 1 and self._bottom is UNALLOCATED and start < end <= self.layers[0].size:
+            return self.layers[0].extents(start, end)
+        return self._composed(start, end)
+
+    def _composed(self, start: int, end: int) -> Iterator[Extent]:
         cursors: list[_Cursor] = []
         while start < end:
             stop, found = end, None
@@ -36,7 +41,7 @@ class Stack:
                 if extent.end < stop:
                     stop = extent.end
                 if extent.kind is not UNALLOCATED:
-                    found = extent if (extent.start, extent.end) == (start, stop) else extent.clip(start, stop)
+                    found = extent.clip(start, stop)
                     break
             yield found or Extent(start, stop, self._bottom)
             start = stop

@@ -32,6 +32,11 @@ class Executor:
         self._known_data: dict[File, tuple[int, int]] = {}
         self.has_written = False
 
+    def apply_all(self, batch: Sequence[Patch]) -> None:
+        self._cache.expect([patch for patch in batch if isinstance(patch, Copy)])
+        for patch in batch:
+            self.apply(patch)
+
     def apply(self, patch: Patch) -> None:
         """Raises ValueError for a patch that oversteps what was granted."""
         if isinstance(patch, Sync):
@@ -87,16 +92,19 @@ class Executor:
         source, shift = self._files[patch.source], patch.offset - patch.source_offset
         position, end = patch.offset, patch.offset + patch.length
         for low, high in self._stored(source, patch.source_offset, end - shift):
-            self._zero(file, fd, position, low + shift)
-            self._progress.advance(low + shift - position, is_free=True)
+            if position < low + shift:
+                self._copy_hole(file, fd, position, low + shift)
             while low < high:
                 low += self._copy_some(source, low, fd, low + shift, min(high - low, self._progress.step))
             position = high + shift
         if position < end:
-            self._zero(file, fd, position, end)
-            self._progress.advance(end - position, is_free=True)
+            self._copy_hole(file, fd, position, end)
             if file.length < end:
                 os.ftruncate(fd, end)
+
+    def _copy_hole(self, file: File, fd: int, start: int, end: int) -> None:
+        self._zero(file, fd, start, end)
+        self._progress.advance(end - start, is_free=True)
 
     def _copy_some(self, source: File, source_offset: int, fd: int, offset: int, length: int) -> int:
         """The kernel may copy less than it was asked to, or nothing."""

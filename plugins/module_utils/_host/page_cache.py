@@ -7,6 +7,7 @@ import os
 import resource
 from collections.abc import Sequence
 
+from .._protocol.patches import Copy
 from .._protocol.units import MIB
 from .files import File
 
@@ -14,6 +15,8 @@ SYNC_FILE_RANGE_WRITE = 2
 
 _WRITE_BACK = 8 * MIB
 _DROP = 64 * MIB
+_READ_AHEAD = 16 * MIB
+_SHORT = 2 * MIB
 
 
 class PageCache:
@@ -26,6 +29,21 @@ class PageCache:
         self._files = files
         self._written = 0
         self._fetched = _fetched()
+        self._at_last_batch = self._fetched, 0
+
+    def expect(self, copies: Sequence[Copy]) -> None:
+        """Have scattered sources read all at once and in file order, if the last batch had to wait for the disk.
+
+        That is never so for sources that are cached, or that the filesystem shares by reflink.
+        """
+        (fetched, written), self._at_last_batch = self._at_last_batch, (_fetched(), self._written)
+        if 4 * (_fetched() - fetched) <= self._written - written:
+            return
+        if _fetched() - self._fetched >= _DROP - _READ_AHEAD:
+            self.drop_all()  # Now, and not in the midst of the batch.
+        short = [copy for copy in copies if 0 < copy.length <= _SHORT and copy.source < len(self._files)]
+        for copy in sorted(short, key=lambda copy: (copy.source, copy.source_offset)):
+            _advise(self._files[copy.source].fd, copy.source_offset, copy.length, os.POSIX_FADV_WILLNEED)
 
     def wrote(self, fd: int, length: int) -> None:
         """Keep the disk busy, so that the next sync has little to wait for, and drop what has reached it.
@@ -55,5 +73,9 @@ def _fetched() -> int:
 
 
 def _drop(fd: int) -> None:
+    _advise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _advise(fd: int, offset: int, length: int, advice: int) -> None:
     with contextlib.suppress(OSError):
-        os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+        os.posix_fadvise(fd, offset, length, advice)

@@ -82,8 +82,7 @@ class Session:
         if call["kind"] == "apply":
             if not self.executor:
                 raise ValueError("a write to a read-only file")
-            for patch in patches.decode(shaped(call.get("patches"), [[int]]), data):
-                self.executor.apply(patch)
+            self.executor.apply_all(patches.decode(shaped(call.get("patches"), [[int]]), data))
         elif call["kind"] != "progress":
             handlers = {"open": self._open, "read": self._read, "scan": self._scan, "map": self._map}
             handler = handlers.get(call["kind"])

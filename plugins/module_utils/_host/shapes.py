@@ -24,6 +24,8 @@ def shaped(value: Any, shape: Any) -> Any:
                 continue
         return shaped(value, shape[-1])
     if isinstance(shape, list) and isinstance(value, list):
+        if shape[0] is int and all(type(item) is int and 0 <= item < 1 << 63 for item in value):
+            return value  # Most of what is sent, so it takes no call for each number.
         return [shaped(item, shape[0]) for item in value]
     if isinstance(shape, dict) and isinstance(value, dict):
         return {key: shaped(value.get(key), inner) for key, inner in shape.items()}

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ..._protocol.units import div_up
 from ..image import Report
-from ..runs import WORD, equal_runs, runs
+from ..runs import WORD, equal_runs, is_uniform, runs
 from . import layout, refblocks
 from .counts import CHUNK, Counts, Values
 from .layout import COPIED, OFFSET_MASK
@@ -236,7 +236,7 @@ class Census:
         for start in range(0, entries, step):
             first, stored = index * entries + start, block[start * bits // 8 : (start + step) * bits // 8]
             true = self.counts.read(first, step)
-            self.all_copied &= isinstance(true, bytearray) and not true.translate(None, b"\0\1")
+            self.all_copied &= isinstance(true, bytearray) and _at_most_one(true)
             if not refblocks.fits(true, bits):
                 self._damaged(
                     f"a cluster after {first * self._cluster:#x} has more users than its refcount can hold", 0
@@ -284,3 +284,7 @@ class Census:
     def _low(self, problem: str, corruptions: int) -> None:
         self.too_low = self.too_low or problem
         self.report.add(problem, corruptions=corruptions)
+
+
+def _at_most_one(counts: bytearray) -> bool:
+    return counts[0] <= 1 if is_uniform(counts) else not counts.translate(None, b"\0\1")

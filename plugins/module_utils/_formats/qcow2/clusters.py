@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from ..._protocol.errors import DiskError
 from ..._protocol.units import MIB, div_up
 from ..device import Device
 from ..extents import DATA, UNALLOCATED, ZERO, Extent
@@ -12,7 +13,7 @@ from . import layout
 from .compression import CompressedCluster
 from .header import Header
 from .layout import OFFSET_MASK
-from .tables import WHOLE, Codec, Mapping
+from .tables import FEW_RUNS, WHOLE, Codec, Mapping
 
 _L1_PAGE = 1024
 _READ_AHEAD = 2 * MIB
@@ -90,12 +91,31 @@ class ClusterMap:
     def _extents_in(self, table: bytes, base: int, start: int, end: int) -> Iterator[Extent]:
         """For a range within the L2 table that starts at the guest offset `base`."""
         cluster = self.header.cluster_size
-        for mapping in self.codec.decode(table, (start - base) // cluster, div_up(end - base, cluster)):
+        first, beyond = (start - base) // cluster, div_up(end - base, cluster)
+        for count, mapping in enumerate(self.codec.decode(table, first, beyond)):
+            if count == FEW_RUNS and (plain := self.codec.plain_runs(table[mapping.first * WORD : beyond * WORD])):
+                yield from self._plain_extents(plain, base + mapping.first * cluster, end)
+                return
             for extent in self._extents_of(mapping, base + mapping.first * cluster):
                 if start <= extent.start and extent.end <= end:
                     yield extent
                 elif extent.start < end and extent.end > start:
                     yield extent.clip(start, end)
+
+    def _plain_extents(self, plain: Iterator[tuple[int, int, int]], start: int, end: int) -> Iterator[Extent]:
+        """The short way through a table of scattered clusters."""
+        cluster, data = self.header.cluster_size, self.data
+        for _index, count, host in plain:
+            stop = start + count * cluster
+            if host and host + (count - 1) * cluster >= data.length:
+                raise self._cut_off(start)
+            yield Extent(
+                start, stop if stop < end else end, DATA if host else UNALLOCATED, data if host else None, host
+            )
+            start = stop
+
+    def _cut_off(self, start: int) -> DiskError:
+        return self.data.corrupt(f"the data for offset {start:#x} lies past the end of the file, which may be cut off")
 
     def _extents_of(self, mapping: Mapping, start: int) -> Iterator[Extent]:
         cluster, host = self.header.cluster_size, mapping.host or 0
@@ -103,9 +123,7 @@ class ClusterMap:
         if mapping.fault or self.is_misplaced(mapping, start):
             raise self.header.device.corrupt(f"the L2 entry for offset {start:#x} {mapping.fault or 'is misplaced'}")
         if self.is_cut_off(mapping):
-            raise self.data.corrupt(
-                f"the data for offset {start:#x} lies past the end of the file, which may be cut off"
-            )
+            raise self._cut_off(start)
         if mapping.compressed_length:
             yield Extent(start, end, DATA, CompressedCluster(self.header, host, mapping.compressed_length))
         elif mapping.stored == WHOLE:

@@ -10,7 +10,7 @@ from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from typing import Union
 
-from ..runs import equal_runs
+from ..runs import equal_runs, is_uniform
 
 CHUNK = 1 << 15
 
@@ -49,6 +49,9 @@ class Counts:
             if isinstance(chunk, bytearray) and abs(delta) < 256:
                 table, fitting = _shift(delta)
                 old = chunk[start:stop]
+                if is_uniform(old) and old[0] in fitting:
+                    chunk[start:stop] = old[:1].translate(table) * len(old)
+                    continue
                 if not old.translate(None, fitting):
                     chunk[start:stop] = old.translate(table)
                     continue

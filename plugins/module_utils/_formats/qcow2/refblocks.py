@@ -7,7 +7,7 @@ from array import array
 from collections.abc import Iterator
 
 from ..._protocol.units import round_up
-from ..runs import WORD
+from ..runs import WORD, is_uniform
 from .counts import Values
 from .header import Header
 
@@ -39,6 +39,8 @@ def pack(counts: Values, bits: int) -> bytes:
         counts = bytearray(counts.tolist())
     if bits >= 8:
         width = bits // 8
+        if counts and is_uniform(counts):
+            return counts[0].to_bytes(width, "big") * len(counts)
         block = bytearray(len(counts) * width)
         block[width - 1 :: width] = counts
         return bytes(block)

@@ -17,7 +17,7 @@ from . import layout
 from .clusters import ClusterMap
 from .layout import COPIED, OFFSET_MASK
 from .refcounts import Refcounts
-from .tables import WHOLE, Mapping
+from .tables import FEW_RUNS, WHOLE, Mapping
 
 _BATCH = 8 * MIB
 
@@ -85,9 +85,7 @@ class Remap:
                 last = next(self._codec.decode(entries, first - 1, first))
                 if (host := self._own_cluster(last)) is not None:
                     yield Zero(self._active.data.number, host + cut, self._cluster - cut)
-            dropped = [m for m in self._codec.decode(entries, first, header.l2_entries) if not m.is_unallocated]
-            for mapping in dropped:
-                self._release(mapping)
+            dropped = self._release_from(entries, first)
             if not first:
                 self._point(index, 0)
             elif dropped:
@@ -96,6 +94,18 @@ class Remap:
                 yield from self._store(table)
             yield from self._switch_if_due()
         yield from self._switch()
+
+    def _release_from(self, entries: bytes, first: int) -> bool:
+        """Release the clusters of a table from an entry on. False if all those entries are empty."""
+        has_any = False
+        for count, mapping in enumerate(self._codec.decode(entries, first, self._header.l2_entries)):
+            if count == FEW_RUNS and (hosts := self._codec.host_clusters(entries[mapping.first * WORD :])):
+                for host in filter(None, hosts):
+                    self._refcounts.release(host * self._cluster, self._cluster)
+                return True
+            has_any |= not mapping.is_unallocated
+            self._release(mapping)
+        return has_any
 
     def _needed(self, extents: Iterable[Extent]) -> Iterator[Extent]:
         """Leave out zeros that would change nothing, so that they cost no tables."""

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..._protocol.units import SECTOR
-from ..runs import WORD, fields, progression, runs
+from ..runs import WORD, fields, is_aligned, progression, runs
 from . import layout
 from .header import Header
 from .layout import COMPRESSED, COPIED, OFFSET_MASK, READS_ZERO
@@ -59,6 +59,9 @@ class Codec:
     def decode(self, table: bytes | bytearray, first: int, beyond: int) -> Iterator[Mapping]:
         """The mappings of the entries from `first` up to `beyond`, as they are at the first step."""
         entries = bytes(table[first * self.entry_size : beyond * self.entry_size])
+        if len(entries) == self.entry_size and not any(entries):
+            yield Mapping(first, 1, None, 0, 0)
+            return
         if not self._extended:
             for index, count, entry in runs(entries, self._step):
                 yield self._mapping(first + index, count, entry, None)
@@ -67,6 +70,16 @@ class Codec:
         for start, length, bitmap in runs(words[1::2].tobytes(), lambda _bitmap: 0):
             for index, count, entry in runs(words[2 * start : 2 * (start + length) : 2].tobytes(), self._step):
                 yield self._mapping(first + start + index, count, entry, bitmap)
+
+    def plain_runs(self, entries: bytes) -> Iterator[tuple[int, int, int]] | None:
+        """The index, length and host offset (or 0) of each run, if all entries are either empty or plain data."""
+        if self._extended or self._external:
+            return None
+        flags, hosts = entries[::WORD], bytearray(entries)
+        hosts[::WORD] = bytes(len(flags))
+        if flags.translate(None, b"\0\x80") or not is_aligned(hosts, self._cluster):
+            return None
+        return runs(bytes(hosts), lambda host: host and self._cluster)
 
     def host_clusters(self, entries: bytes) -> array[int] | None:
         """The host cluster of each entry, or 0. None unless they are all valid standard entries for the image file."""
