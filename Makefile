@@ -7,11 +7,11 @@ export PATH := $(BIN):$(PATH):/usr/sbin:/sbin
 
 DEMO_PACKAGES := qemu-utils libseccomp2 libzstd1
 TEST_PACKAGES := $(DEMO_PACKAGES) e2fsprogs xfsprogs strace git libvhdi-utils libvmdk-utils \
-	python3-libvhdi python3-libvmdk python3-cffi python3-construct \
+	libdeflate0 python3-libvhdi python3-libvmdk python3-cffi python3-construct \
 	libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients qemu-system-x86 openssh-server openssh-client
 GUEST_PACKAGES := binutils binutils-x86-64-linux-gnu
 
-.PHONY: help demo test lint guest test-molecule test-long test-lvm test-python test-nested sanity test-tools guest-tools
+.PHONY: help demo test lint guest bench test-molecule test-long test-lvm test-python test-nested sanity test-tools guest-tools
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -28,7 +28,7 @@ lint: guest-tools ## Check style, types, Ansible content, import directions and 
 	ruff check .
 	ruff format --check .
 	mypy -p ansible_collections.hermetic.disk.plugins
-	mypy guest $(wildcard scripts/*.py)
+	mypy benchmarks guest
 	ansible-lint --offline
 	PYTHONPATH=collections lint-imports --no-logo --cache-dir .cache/import-linter
 	python guest/build.py --check
@@ -59,6 +59,9 @@ test-python: test-tools ## Run the module, sandbox and playbook tests on PYTHON=
 
 test-nested: test-tools ## Run the sandbox tests and a real merge on stock kvm-amd, under software emulation
 	scripts/nested.sh pytest -n 2 tests/sandbox 'tests/playbooks/test_installs.py::test_playbook_merges_a_foreign_chain[clone]'
+
+bench: test-tools ## Time the modules against qemu-img. Needs root, /dev/kvm and 10 GiB; BENCH=--help lists the options
+	python -m benchmarks $(BENCH)
 
 sanity: .venv/requirements.installed ## Run ansible-test sanity, which downloads its own tools
 	scripts/sanity.sh

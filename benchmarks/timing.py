@@ -64,7 +64,7 @@ def at_scale(workload: Workload, scratch: Path, scale: int) -> tuple[float, int]
         os.sync()
         peak, started = 0, time.perf_counter()
         command = _ours(workload, folder, scratch, scale)
-        with subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE) as module:
+        with subprocess.Popen(command, cwd=folder, env=ENVIRONMENT, stdout=subprocess.PIPE) as module:
             while module.poll() is None:
                 peak = max(peak, _memory(module.pid))
                 time.sleep(0.05)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import random
+import shutil
 import struct
 import subprocess
 from collections.abc import Callable, Iterable, Sequence
@@ -49,10 +50,10 @@ def _overlay(folder: Path, name: str, parent: str, writes: Iterable[tuple[int, i
 
 
 def _fill(folder: Path, name: str, writes: Iterable[tuple[int, int]], flags: str = "") -> None:
-    """With data that deflates to about half, as a guest's does."""
-    source = folder / "pattern"
-    noise = random.Random(name).randbytes(M).translate(bytes(65 + byte % 16 for byte in range(256)))
-    source.write_bytes(noise[:-1])
+    """With a real program, as on a guest's disk. Each layer starts at another place in it."""
+    source, program = folder / "pattern", Path(shutil.which("qemu-img") or "").read_bytes()
+    start = random.Random(name).randrange(len(program))
+    source.write_bytes(program[start:] + program[: start - 1])
     script = (f"write -q {flags} -s pattern {offset} {length}" for offset, length in writes)
     tool(folder, f"qemu-io -t unsafe {name}", script)
     source.unlink()
@@ -107,6 +108,11 @@ def _same_content(original: Path, ours: Path, _result: dict[str, Any], _scale: i
     require(len(chain) == 2 and chain[0]["actual-size"] < 2 * M, "the data is not in the base")
 
 
+def _same_copy(original: Path, ours: Path, result: dict[str, Any], _scale: int) -> None:
+    tool(ours, f"qemu-img compare {original / 'top'} dest")
+    require(result["changed"], "there was nothing to do")
+
+
 def _same_measure(original: Path, _ours: Path, result: dict[str, Any], _scale: int) -> None:
     theirs = json.loads(tool(original, "qemu-img measure --output=json -O qcow2 top"))
     require(result["required"] == theirs["required"], f"{result} against {theirs}")
@@ -129,6 +135,16 @@ def _commit(
     return Workload(
         name, title, target, build, "image_commit", lambda _: {}, lambda _: commands, _same_content, True, on
     )
+
+
+def _convert(target: str) -> Workload:
+    options: dict[str, object] = {"dest": "dest", "target_format": target}
+    name, title, commands = (
+        f"convert-{target}",
+        f"convert 2 GiB to {target}",
+        [f"qemu-img convert -O {target} top dest"],
+    )
+    return Workload(name, title, 1.0, _long_runs, "image_convert", lambda _: options, lambda _: commands, _same_copy)
 
 
 def _reading(name: str, title: str, target: float, build: Callable[[Path, int], None]) -> Workload:
@@ -172,4 +188,6 @@ WORKLOADS = [
     ),
     _reading("measure-random", "measure 1 M clusters in random order", 1.5, _shuffled),
     _reading("check-random", "check the same", 1.5, _shuffled),
+    _convert("qcow2"),
+    _convert("raw"),
 ]
