@@ -105,7 +105,7 @@ def test_measure_of_a_source_is_that_of_qemu(engine, data):
 @settings(max_examples=60 if LONG else 4)
 @given(st.data())
 def test_required_is_enough_for_a_conversion_and_not_much_more(engine, subformat, data):
-    with scratch() as folder:
+    with scratch() as folder, small_extents(2047 * M):
         size = data.draw(st.sampled_from([0, 0, 2 * G, 9 * G])) + data.draw(sizes())
         source = Disk(folder / "source.qcow2").create(size, cluster_size=data.draw(st.sampled_from([4 * K, 64 * K])))
         for seed in data.draw(st.lists(st.integers(0, size - 1), max_size=3)):

@@ -13,10 +13,10 @@ class Options:
         self.size = size
         """Of the disk. Some defaults depend on it."""
         self._values = values
-        self._known: list[str] = []
+        self._known: set[str] = set()
 
     def text(self, name: str) -> str | None:
-        self._known.append(name)
+        self._known.add(name)
         value = self._values.get(name)
         if isinstance(value, bool):
             return "on" if value else "off"

@@ -39,11 +39,11 @@ _ALIASES = {"vpc": "vhd", "file": "raw", "host_device": "raw"}
 def load_all() -> None:
     from .vhd.fixed import is_interrupted_growth
     from .vhd.image import Vhd
-    from .vhd.measure import VhdTarget
+    from .vhd.target import VhdTarget
     from .vhdx.image import Vhdx
-    from .vhdx.measure import VhdxTarget
+    from .vhdx.target import VhdxTarget
     from .vmdk.image import Vmdk
-    from .vmdk.measure import VmdkTarget
+    from .vmdk.target import VmdkTarget
 
     _LOADED["vmdk"] = Format(Vmdk, VmdkTarget)
     _LOADED["vhd"] = Format(Vhd, VhdTarget, is_interrupted_growth)

@@ -6,11 +6,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
+from .._protocol.errors import Code
 from .._protocol.patches import Patch
 from .._protocol.units import div_up
 from .device import Device
 from .extents import DATA, Extent
 from .image import Changes, Image
+from .options import Options
 from .stack import Stack
 
 
@@ -32,6 +34,15 @@ class Parent(NamedTuple):
     name: str
     image: Image
 
+    def require_fit(self, child: Device, format: str, preallocation: str) -> None:
+        """For a format that rests only on its own."""
+        if self.image.format != format:
+            raise child.error(
+                Code.UNSUPPORTED, f"would be {format}, which cannot rest on a {self.image.format} image. Choose qcow2."
+            )
+        if preallocation != "off":
+            raise child.error(Code.UNSUPPORTED, "cannot be preallocated, as that would hide its backing file.")
+
 
 class Target(ABC):
     """Constructed from `Options`, which it validates.
@@ -50,6 +61,13 @@ class Target(ABC):
         """The size of the aligned runs of zeros that are worth leaving out."""
         return self.unit
 
+    def take_after(self, model: Image) -> None:  # noqa: B027
+        """Let the source or the parent decide what the options have left open."""
+
+    def size_over(self, parent: Image) -> int:
+        """The size of an overlay that is not asked to have one."""
+        return parent.size
+
     def size_for(self, size: int) -> int:
         """The size that an image gets if it is asked to have `size`, which is whole sectors of 512 bytes."""
         return size
@@ -58,20 +76,28 @@ class Target(ABC):
     def measure(self, size: int, usage: Usage, source: Image | None) -> Measurement:
         """All the files of an image that is made from so much data are together no longer than `required`."""
 
+    @abstractmethod
     def blank(self, device: Device, size: int, parent: Parent | None) -> Iterator[Patch]:
         """Turn an empty file into an empty image, with `Write` and `Truncate` alone. This raises every refusal.
 
         Further files are opened here, as `NEW_PART`, under the names that `wire.PART_NAME` allows.
         """
-        raise NotImplementedError
 
+    @abstractmethod
     def fill(self, image: Image, content: Changes, below: Stack, *, compress: bool) -> Iterator[Patch]:
         """`content` has only data. Asking for it reads the source, so ask once for each range, and in order."""
-        return image.absorb(content, image.size, below)
 
     def agreement(self, image: Image) -> Mapping[str, bool]:
         """For each option that can be told from an image of this format, whether `image` has our value."""
         return {}
+
+
+def subformat_of(options: Options) -> str:
+    """Of a VHD or a VHDX. With a backing file, `dynamic` and `differencing` are the same."""
+    subformat = options.choice("subformat", ("dynamic", "fixed", "differencing"))
+    if subformat == ("fixed" if options.text("backing_file") else "differencing"):
+        raise options.invalid("subformat", f"{'rules out' if subformat == 'fixed' else 'needs'} a backing_file")
+    return subformat
 
 
 def usage_of(extents: Iterable[Extent], unit: int) -> Usage:

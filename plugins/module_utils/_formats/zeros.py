@@ -17,7 +17,7 @@ _BATCH = 8 * MIB
 _MOST_RANGES = 1024
 
 
-class _Held(NamedTuple):
+class Held(NamedTuple):
     """Data that has been decoded already."""
 
     data: bytes
@@ -37,7 +37,7 @@ def without_zeros(extents: Iterable[Extent], grain: int) -> Iterator[Extent]:
                 yield from _joined(_flagged(batch, flags, grain))
         else:
             for piece in pieces:
-                held = _Held(piece.read())
+                held = Held(piece.read())
                 yield from _flagged([piece._replace(source=held, offset=0)], zero_flags(held.data, grain), grain)
 
 

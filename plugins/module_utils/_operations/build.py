@@ -12,7 +12,7 @@ from .._formats.image import Backing, Image
 from .._formats.options import Options
 from .._formats.registry import lookup, open_image
 from .._formats.stack import NOTHING, Resized, Stack, first_difference
-from .._formats.target import Parent, usage_of
+from .._formats.target import Parent, Target, usage_of
 from .._formats.zeros import without_zeros
 from .._protocol.errors import Code, DiskError
 from .._protocol.patches import Patch, Sync
@@ -31,13 +31,14 @@ def outline(host: Host, request: Message) -> Message:
         image.verify()
     for _patch in build.blank():
         pass
-    target, size = build.target, build.size
+    target, size, blank = build.target, build.size, build.image()
+    blank.require_readable()
     usage = usage_of(build.view.extents(0, size), target.unit)
     required, fully_allocated, _bitmaps = target.measure(size, usage, None)
     if target.preallocation not in ("falloc", "full"):  # Holes take no space, though they count towards a length.
         required = min(required, max(fully_allocated - size, 0) + usage.units * target.unit)
     moved = size if target.preallocation == "full" else usage.data_bytes
-    return {"space": required, "moved": moved, "description": build.image().describe()}
+    return {"space": required, "moved": moved, "description": blank.describe()}
 
 
 def rehearse(host: Host, request: Message) -> Message:
@@ -74,11 +75,9 @@ class _Build:
         size = round_up(size, SECTOR)
         if not size:
             raise DiskError(Code.INVALID_ARGUMENT, f"{request['name']} would have a size of zero, which no disk has.")
-        options = Options(request["target_options"], size)
-        for name in {"backing_file", "backing_fmt"} & request["target_options"].keys():
-            raise options.invalid(name, "cannot be given here. Make an overlay with the backing_file of image_create")
-        self.target = lookup(self._format).target(options)
-        options.refuse_others()
+        self.target = self._target(size)
+        if self._parents and request["size"] is None:
+            size = self.target.size_over(self._parents[0])
         if request["compress"] and (not self.target.can_compress or self.target.preallocation != "off"):
             raise DiskError(
                 Code.UNSUPPORTED,
@@ -114,13 +113,36 @@ class _Build:
         if not self._is_our_link(image.backing):
             return f"it rests on {image.backing.name!r}" if image.backing else "it has no backing file"
         agreement = self.target.agreement(image)
-        if others := [name for name in request["target_options"] if not agreement.get(name, True)]:
+        given = (name for name, value in request["target_options"].items() if value is not None)
+        if others := [name for name in given if not agreement.get(name, True)]:
             return f"it has another {' and another '.join(others)}"
         return self._difference_in_content(image) if self.sources else None
 
+    def _target(self, size: int) -> Target:
+        given = self._request["target_options"]
+        for name in {"backing_file", "backing_fmt"} & given.keys():
+            raise Options(given, size).invalid(
+                name, "cannot be given here. Make an overlay with the backing_file of image_create"
+            )
+        options = Options({**given, "backing_file": self._request["backing_file"]} if self._parents else given, size)
+        target = lookup(self._format).target(options)
+        if self._parents:
+            options.text("backing_file")  # It is no option of the user's. A format without parents says so in `blank`.
+        options.refuse_others()
+        for model in (self.sources or self._parents)[:1]:
+            target.take_after(model)
+        return target
+
     def _difference_in_content(self, image: Image) -> str | None:
+        if image.widest != self.size:
+            return f"it is {show_size(image.widest)} to some readers"
         try:
             image.verify()
+        except DiskError as error:
+            if error.code not in _NOT_OF_THE_FORMAT:
+                raise
+            return error.msg
+        try:
             offset = first_difference(self.view, Stack([image]), 0, self.size)
         except DiskError as error:
             if error.code is not Code.CORRUPT or not error.msg.startswith(f"{image.device.name} "):
