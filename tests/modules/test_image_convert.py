@@ -1,6 +1,7 @@
 import json
 import os
 import random
+import re
 import stat
 import subprocess
 import time
@@ -205,6 +206,43 @@ def test_room_is_judged_by_the_data_and_not_by_what_is_allocated(qemu, engine, f
     assert os.listdir(small) == ["fits"]
 
 
+def test_room_counts_preallocation_once_and_an_abandoned_draft_as_free(qemu, engine, filesystem):
+    source, small = qemu.create("source", "3M").write(0, 3 * M, 1), filesystem("tmpfs", 4 * M)
+    (small / ".dest.hermetic-new").write_bytes(pattern(1, 3 * M))
+    task = {"path": source, "dest": small / "dest", "target_format": "raw"}
+
+    for check_mode in (True, False):
+        assert engine(
+            "image_convert", target_options={"preallocation": "falloc"}, check_mode=check_mode, **task
+        ).changed
+
+    assert os.listdir(small) == ["dest"]
+
+
+@pytest.mark.parametrize(("base_mode", "expected"), [(0o600, 0o600), (0o440, 0o660), (0o444, 0o666)])
+def test_a_copy_is_as_private_as_its_source(qemu, engine, base_mode, expected):
+    base, top = qemu.chain(2)
+    base.path.chmod(base_mode)
+    top.path.chmod(0o644)
+    umask = os.umask(0)
+    try:
+        engine("image_convert", path=top, dest=qemu.folder / "dest")
+    finally:
+        os.umask(umask)
+
+    assert stat.S_IMODE((qemu.folder / "dest").stat().st_mode) == expected
+
+
+def test_the_draft_is_never_open_to_more_than_the_task_allows(qemu, run, tmp_path_factory):
+    source, log = qemu.create("source", "1M").write(0, K, 1), tmp_path_factory.mktemp("trace") / "log"
+    trace = ["strace", "-y", "-o", log, "-e", "trace=openat,/chmod"]
+
+    run("image_convert", path=source, dest=qemu.folder / "dest", mode="0640", wrapper=trace)
+
+    calls = [line for line in log.read_text().splitlines() if ".dest.hermetic-new" in line]
+    assert re.findall(r", (0\d+)\)", "".join(calls)) == ["0600", "0640"]
+
+
 def test_a_killed_task_keeps_others_out_publishes_nothing_and_is_finished_by_the_next(qemu, run, tmp_path_factory):
     source, dest = qemu.create("source", "8M").put(0, pattern(1, 8 * M)), Disk(qemu.folder / "dest")
     draft = qemu.folder / ".dest.hermetic-new"
@@ -216,6 +254,7 @@ def test_a_killed_task_keeps_others_out_publishes_nothing_and_is_finished_by_the
             time.sleep(0.01)
         try:
             run.refused("in_use", "image_convert", path=source, dest=dest)
+            run.refused("in_use", "image_convert", path=source, dest=dest, check_mode=True)
         finally:
             module.kill()
 

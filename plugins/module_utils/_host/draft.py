@@ -5,12 +5,11 @@ from __future__ import annotations
 import contextlib
 import errno
 import os
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from .._protocol.errors import Code, DiskError
-from .._protocol.wire import NEW_PART, PART_NAME
-from . import atomic, locks, paths
+from .._protocol.wire import NEW_PART
+from . import atomic, remains
 from .chain import MAX_FILES
 from .files import File, explained, sync_folder
 from .new_file import NewFile, copy_attributes
@@ -24,91 +23,102 @@ class Draft:
     def __init__(self, name: str) -> None:
         self.image = _Hidden(name)
         self.layers: list[File] = [self.image]
+        self.has_changed = False
+        """Whether the old image is gone, or the new one in its place."""
         self._parts: dict[str, _Hidden] = {}
-        self._made: list[_Hidden] = []
+        self._litter: list[str] = []
+        """What `close` is to remove, last first."""
+
+    @property
+    def parts(self) -> list[File]:
+        return list(self._parts.values())
 
     @property
     def files(self) -> list[File]:
-        return [self.image, *self._parts.values()]
-
-    @property
-    def hidden_names(self) -> list[str]:
-        return [file.hidden for file in self._made]
+        return [self.image, *self.parts]
 
     def follow(self, owner: File, reference: str, role: str) -> File:
         """The sandbox may add files that are named after the image, and only until anything is writable."""
-        if reference not in self._parts:
-            stem = os.path.basename(self.image.name).removesuffix(".vmdk")
-            is_allowed = role == NEW_PART and re.fullmatch(re.escape(stem) + PART_NAME, reference.removeprefix("./"))
-            if not is_allowed or self._made or len(self._parts) >= MAX_FILES:
+        own, name = self.image.real, reference.removeprefix("./")
+        if name not in self._parts:
+            is_allowed = role == NEW_PART and remains.is_named_after(os.path.basename(own), name)
+            if not is_allowed or self.image.write_fd is not None or len(self._parts) >= MAX_FILES:
                 raise ValueError("a request to open a file out of turn")
-            self._parts[reference] = _Hidden(os.path.join(os.path.dirname(self.image.name), reference))
-        return self._parts[reference]
+            path = os.path.join(os.path.dirname(self.image.name), name)
+            with explained(f"{path} cannot be created"):
+                self._parts[name] = _Hidden(path, remains.hidden_beside(own, len(self._parts) + 1))
+        return self._parts[name]
 
-    def in_the_way(self) -> list[str]:
-        """The files that have the names of our parts, other than those that an interrupted task has left."""
-        return [part.real for part in self._parts.values() if os.path.lexists(part.real) and not self._is_left(part)]
+    def open(self, model: File | None, mode: int, configure: Callable[[str], None]) -> None:
+        """Create the hidden files, like `model` or else with `mode` less the umask, and as `configure` changes that.
 
-    def open(self, model: File | None) -> None:
-        """Create the hidden files, with the owner, mode and labels of `model` if there is one."""
-        left = [part for part in self._parts.values() if self._is_left(part)]
-        for file in (self.image, *self._parts.values()):
-            with explained(f"{file.name} cannot be created"):
-                if os.path.lexists(file.hidden):
-                    with contextlib.closing(File(file.hidden, paths.Policy(file.hidden, []))) as stale:
-                        stale.lock(locks.WRITER)
-                        while left:  # First, while there is still proof of where they came from.
-                            atomic.remove(left.pop().real)
-                        os.unlink(file.hidden)
-                file.create_hidden(private=model is not None)
-                self._made.append(file)
+        Whoever opens a file once can read all that it will ever hold. So the permissions are worked out on one that
+        stays empty, and the others are private until they get them.
+        """
+        with explained(f"{self.image.name} cannot be created"):
+            for file in (self.image, *self._parts.values()):
+                self._create(file, 0o600)
+            with contextlib.closing(_Hidden(self.image.name, remains.hidden_beside(self.image.real, 0))) as sample:
+                self._create(sample, 0o600 if model else mode)
                 if model:
-                    copy_attributes(model.fd, file.fd)
+                    copy_attributes(model.fd, sample.fd)
+                configure(sample.hidden)
+                for made in self.files:
+                    copy_attributes(sample.fd, made.fd)
+            os.unlink(self._litter.pop())
 
     def publish(self, replaced: Sequence[File]) -> None:
-        """`replaced` are the old image and its parts, or files in the way. The name never leads to a mixture."""
-        old = {file.real: file for file in replaced}
-        with explained(f"{self.image.name} cannot be created"):
-            moment = os.fstat(self.image.fd).st_mtime_ns
-            for file in self._made:
-                if self._parts:
-                    os.utime(file.fd, ns=(moment, moment))
+        """`replaced` are the old image and its parts. The name never leads to a mixture of the two images.
+
+        If they need the same names, it leads nowhere for a moment. `Remains` clears up after an interruption.
+        """
+        image, old = self.image, {file.real: file for file in replaced}
+        record = remains.record_of(image.real) if self._parts or len(old) > 1 else None
+        with explained(f"{image.name} cannot be created"):
+            for file in self.files:
                 os.fsync(file.fd)
-            if self.image.real in old and any(part.real in old for part in self._parts.values()):
-                old.pop(self.image.real).delete()
-            for file in (*self._parts.values(), self.image):
-                if file is self.image and self._parts:
-                    sync_folder(file.folder)
-                if previous := old.pop(file.real, None):
-                    previous.require_in_place()
-                _rename(file.hidden, file.real, replace=previous is not None)
-                self._made = []  # Whatever is left from here on is for the next run to recognise.
-            sync_folder(self.image.folder)
-        for unused in old.values():
-            unused.delete()
+            for file in (*self.files, *replaced):
+                file.require_in_place()
+            if record:
+                self._litter += [record, atomic.scratch_for(record)]
+                remains.write_record(image.real, replaced, self.files)
+            if any(part.real in old for part in self.parts):
+                os.unlink(old.pop(image.real).real)
+                self.has_changed = True
+                self._litter.remove(remains.record_of(image.real))  # Now only that tells of the old parts.
+                sync_folder(image.folder)
+            for part in self._parts.values():
+                _rename(part.hidden, part.real, replace=old.pop(part.real, None) is not None)
+                self._litter.append(part.real)
+            if self._parts:
+                sync_folder(image.folder)
+            _rename(image.hidden, image.real, replace=old.pop(image.real, None) is not None)
+            self._litter, self.has_changed = [], True
+            sync_folder(image.folder)
+            for unused in old.values():
+                unused.delete()
+            if record:
+                os.unlink(record)
 
     def close(self) -> None:
-        for file in reversed(self._made):
+        while self._litter:
             with contextlib.suppress(OSError):
-                os.unlink(file.hidden)
-        for part in self.files:
-            part.close()
+                os.unlink(self._litter.pop())
+        for file in self.files:
+            file.close()
 
-    def _is_left(self, part: _Hidden) -> bool:
-        """Parts are published just before their image, and with its very modification time."""
-        try:
-            return os.lstat(part.real).st_mtime_ns == os.lstat(self.image.hidden).st_mtime_ns
-        except OSError:
-            return False
+    def _create(self, file: _Hidden, mode: int) -> None:
+        file.create_hidden(mode)
+        self._litter.append(file.hidden)
 
 
 class _Hidden(NewFile):
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, hidden: str | None = None) -> None:
         super().__init__(name, self)
-        self.hidden = atomic.scratch_for(self.real)
+        self.hidden = hidden or atomic.scratch_for(self.real)
 
-    def create_hidden(self, *, private: bool) -> None:
-        self._create(0o600 if private else 0o666)
+    def create_hidden(self, mode: int) -> None:
+        self._create(mode)
 
     @property
     def _place(self) -> str:

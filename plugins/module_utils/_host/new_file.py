@@ -10,6 +10,8 @@ from .._protocol.errors import Code, DiskError
 from . import locks, paths
 from .files import File, explained, identity_of, sync_folder
 
+_ACCESS_LIST = "system.posix_acl_access"
+
 
 class NewFile(File):
     """An empty file in memory stands in for it, until it is opened for writing. It then looks like its `owner`."""
@@ -51,12 +53,21 @@ class NewFile(File):
 
 
 def copy_attributes(source: int, target: int) -> None:
-    """Owner, mode, access list and security label, as far as this user and the filesystem allow."""
+    """Owner, mode, access list and security label, as far as this user and the filesystem allow.
+
+    Nobody gains access: not by the folder's default list, and not as a member of a group that could not be changed.
+    """
     status = os.fstat(source)
     for owner in ((-1, status.st_gid), (status.st_uid, -1)):
         with contextlib.suppress(PermissionError):
             os.fchown(target, *owner)
-    os.fchmod(target, stat.S_IMODE(status.st_mode) & 0o777)
-    for attribute in ("system.posix_acl_access", "security.selinux"):
+    with contextlib.suppress(OSError):
+        os.removexattr(target, _ACCESS_LIST)
+    mode, has_group = status.st_mode & 0o777, os.fstat(target).st_gid == status.st_gid
+    for attribute in ("security.selinux", *[_ACCESS_LIST] * has_group):
         with contextlib.suppress(OSError):
             os.setxattr(target, attribute, os.getxattr(source, attribute))
+    if not has_group:
+        mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
+    if stat.S_IMODE(os.fstat(target).st_mode) != mode:  # Some filesystems have one mode for all, and refuse the call.
+        os.fchmod(target, mode)

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import stat
 from collections.abc import Mapping, Sequence
 
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import MAX_SIZE
 from ..._protocol.wire import Message
-from .. import locks, paths, space
+from .. import dependents, paths, space
 from ..chain import Chain
 from ..draft import Draft
 from ..executor import Executor
 from ..files import File, explained, identity_of
 from ..plan import EFFECT
+from ..remains import Remains, record_of
 from ..session import Session
 from ..task import Task
+from .descent import files_of
 from .info import LAYER
 
 _UNSAID = {"format": None, "size": None, "snapshot": None, "backing_file": None, "backing_format": None}
@@ -45,13 +49,25 @@ class Build:
 
     def difference(self, existing: Chain) -> str | None:
         """How an image differs from the one that would be made."""
-        introduced = self._session.introduce(existing)
-        difference: str | None = self._ask("compare-build", {"difference": (None, str)}, existing=introduced)[
-            "difference"
-        ]
+        answer = self._ask("compare-build", {"difference": (None, str)}, existing=self._session.introduce(existing))
+        needed = {file.identity for file in self._inputs}
+        if shared := next((part for part in existing.layers[0].parts if part.identity in needed), None):
+            return f"it keeps its data in {shared.name}"
+        difference: str | None = answer["difference"]
         return difference
 
-    def make(self, replaced: Sequence[File] = (), *, force: bool = False) -> Message:
+    def keep(self, existing: Chain) -> None:
+        """For an image that is as it should be. The task that made it may not have got to its end."""
+        image = existing.layers[0]
+        for file in files_of([image]):
+            self._task.set_file_options(file.real)
+        if os.path.lexists(record_of(image.real)):
+            remains = self._find_remains(image.real, existing.files)
+            self._task.changed = True
+            if not self._task.check_mode:
+                remains.remove()
+
+    def make(self, replaced: Sequence[File] = ()) -> Message:
         """`replaced` are the old image and its parts. Returns the `description`, `bytes_copied` and the sizes.
 
         The source is read only once, unless this is check mode or it takes a rehearsal to tell whether there is room.
@@ -61,51 +77,86 @@ class Build:
         draft.image.require_writable()
         self._request["draft"] = self._session.introduce(draft)
         outline = self._ask("outline", {"space": int, "moved": int, "description": LAYER})
-        in_the_way = [name for name in draft.in_the_way() if all(name != file.real for file in replaced)]
-        replaced = [*replaced, *(self._claim(name, force=force) for name in in_the_way)]
+        remains = self._find_remains(draft.image.real, replaced)
+        self._require_names(draft, {file.real for file in (*replaced, *remains.orphans)})
         with explained(f"{self._name} cannot be created"):
-            is_tight = outline["space"] > space.free_in(draft.image.folder)
-        if task.check_mode or is_tight:
-            forecast = self._rehearse(draft)
+            free = space.free_in(draft.image.folder) + remains.usage
+        if task.check_mode or outline["space"] > free:
+            forecast = self._rehearse(free)
             if task.check_mode:
                 task.changed = True
                 return {**outline, **forecast}
-        draft.open(replaced[0] if replaced else None)
-        for name in draft.hidden_names:
-            task.set_file_options(name, is_draft=True)
+        task.changed |= bool(remains.orphans)
+        remains.remove()
+        model = min(replaced or remains.orphans, key=_readers, default=None)
+        draft.open(model, self._new_mode(), lambda name: task.set_file_options(name, is_draft=True))
+        remains.close()  # An open file keeps its space.
         task.progress.total = outline["moved"]
         task.progress.enter("copy")
         allowances = dict.fromkeys(draft.files, MAX_SIZE)
         executor = self._session.executor = Executor(self._session.files, allowances, task.progress)
         done = self._ask("build", {"bytes_copied": int})
         executor.finish()
-        task.changed = True
-        draft.publish(replaced)
+        try:
+            draft.publish(replaced)
+        finally:
+            task.changed |= draft.has_changed
         for file in draft.files:
             task.set_file_options(file.real)
         sizes = {"file_size": draft.image.length, "disk_usage": draft.image.usage}
         draft.close()  # Its lock would make it look in use.
         return {**outline, **done, **sizes}
 
-    def _rehearse(self, draft: Draft) -> Message:
-        answer = self._ask("rehearse-build", {"effects": [EFFECT], "bytes_copied": int})
-        needed, effects = sum(effect["space"] for effect in answer["effects"]), answer["effects"]
-        own = next((e for e in effects if e["device"] == self._request["draft"]["number"]), {"length": 0, "space": 0})
-        space.require(self._name, needed, space.free_in(draft.image.folder), sum(e["length"] for e in effects))
-        return {"bytes_copied": answer["bytes_copied"], "file_size": own["length"], "disk_usage": own["space"]}
+    @property
+    def _inputs(self) -> list[File]:
+        return [file for chain in self._chains.values() for file in chain.files]
 
-    def _claim(self, name: str, *, force: bool) -> File:
-        """A file that has the name of a part of the new image."""
-        self.require_apart(name)
-        if not force or os.path.islink(name) or not os.path.isfile(name):
+    def _new_mode(self) -> int:
+        """The group and others get no access to a copy of what they cannot read."""
+        mode = 0o666
+        for file in self._chains["source"].files if "source" in self._chains else ():
+            mode &= 0o600 | _readers(file) | _readers(file) >> 1
+        return mode
+
+    def _find_remains(self, image: str, needed: Sequence[File]) -> Remains:
+        remains = self._task.keep_open(Remains(image))
+        remains.find([*needed, *self._inputs])
+        if orphans := remains.orphans:  # Someone may have found a use for them since.
+            with contextlib.closing(Chain(orphans[0].real, self._task.policy(orphans[0].real))) as chain:
+                dependents.require_none(self._task, chain, None, chain.layers, orphans)
+        return remains
+
+    def _require_names(self, draft: Draft, given_up: set[str]) -> None:
+        """Not even `force` takes a name from a file that is no part of the old image. It may be another disk's."""
+        if draft.parts and paths.folder_of(self._name) != draft.image.folder:
             raise DiskError(
-                Code.WOULD_LOSE_DATA, f"{self._name} needs the name {name}, which is taken. Move that file away."
+                Code.UNSUPPORTED,
+                f"{self._name} is a link into another folder, through which the extent files would not be found. "
+                f"Name {draft.image.real} instead.",
             )
-        file = self._task.keep_open(File(name, paths.Policy(name, [])))
-        file.lock(locks.WRITER)
-        file.require_deletable()
-        return file
+        for part in draft.parts:
+            part.require_writable()
+            if os.path.lexists(part.real) and part.real not in given_up:
+                self.require_apart(part.real)
+                raise DiskError(
+                    Code.WOULD_LOSE_DATA,
+                    f"{self._name} needs the name {part.real}, which is taken. Move that file away.",
+                )
+
+    def _rehearse(self, free: int) -> Message:
+        answer = self._ask("rehearse-build", {"effects": [EFFECT], "bytes_copied": int})
+        # What is first set aside and then written counts twice in `space`.
+        spaces = {effect["device"]: min(effect["space"], effect["length"]) for effect in answer["effects"]}
+        lengths = {effect["device"]: effect["length"] for effect in answer["effects"]}
+        space.require(self._name, sum(spaces.values()), free, sum(lengths.values()))
+        own = self._request["draft"]["number"]
+        sizes = {"file_size": lengths.get(own, 0), "disk_usage": spaces.get(own, 0)}
+        return {"bytes_copied": answer["bytes_copied"], **sizes}
 
     def _ask(self, kind: str, shape: Message, **more: object) -> Message:
         chains = {key: self._session.introduce(chain) for key, chain in self._chains.items()}
         return self._session.ask(kind, shape, **self._request, **chains, **more)
+
+
+def _readers(file: File) -> int:
+    return os.fstat(file.fd).st_mode & (stat.S_IRGRP | stat.S_IROTH)

@@ -8,10 +8,10 @@ from ..._protocol.errors import Code, DiskError
 from .. import dependents, locks
 from ..chain import Chain
 from ..files import File
+from ..remains import is_named_after
 from ..session import Session
 from ..task import Result, Task, checked_path
 from .build import Build
-from .descent import files_of
 
 
 def run(task: Task) -> Result:
@@ -33,12 +33,11 @@ def run(task: Task) -> Result:
         existing = task.keep_open(Chain(dest, task.policy(dest), locks.READER))
         difference = build.difference(existing)
         if not difference:
-            for file in files_of(existing.layers):
-                task.set_file_options(file.real)
+            build.keep(existing)
             return {"dest": dest, "bytes_copied": 0, "file_size": existing.layers[0].length}
         before = {"path": dest, "file_size": existing.layers[0].length}
         replaced = _give_up(task, existing, source, difference)
-    made = build.make(replaced, force=options["force"])
+    made = build.make(replaced)
     return {
         "dest": dest,
         "bytes_copied": made["bytes_copied"],
@@ -48,7 +47,7 @@ def run(task: Task) -> Result:
 
 
 def _give_up(task: Task, existing: Chain, source: Chain, difference: str) -> list[File]:
-    """The files of an image that is to be replaced, locked."""
+    """The files of an image that is to be replaced, locked. Of its parts, only those that are named after it."""
     image = existing.layers[0]
     if image.is_block:
         raise DiskError(
@@ -60,8 +59,15 @@ def _give_up(task: Task, existing: Chain, source: Chain, difference: str) -> lis
             f"{image.name} exists, and is no copy of {source.layers[0].name}: {difference.rstrip('.')}. "
             "Set force: true to replace it.",
         )
+    session = Session(task.sandbox)  # This opens its parts, also if it has another format than the new image.
+    session.ask("info", {}, image=session.introduce(existing), format=None, backing_chain=False)
     needed = {file.identity for file in source.files}
-    files = [file for file in files_of([image]) if file.identity not in needed]
+    files = [image]
+    for part in image.parts:
+        if is_named_after(image.real, part.real) and not part.is_block and part.identity not in needed:
+            files.append(part)
+        else:
+            task.warnings.append(f"{part.name} is kept. The old {image.name} had data in it, and the new one has none.")
     for file in files:
         file.lock(locks.WRITER)
         file.require_deletable()

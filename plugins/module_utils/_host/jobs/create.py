@@ -39,8 +39,7 @@ def run(task: Task) -> Result:
                 f"{path} exists, and is not the image that the task describes: {difference}. "
                 "Remove it to have it made anew, or use image_resize, image_rebase or image_convert to change it.",
             )
-        for file in existing.files:
-            task.set_file_options(file.real)
+        build.keep(existing)
         return _entry(task, path, parent, request["target_format"])
     if parent:
         task.require_legal(chains["parent"].layers[0])
