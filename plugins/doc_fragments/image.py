@@ -79,6 +79,7 @@ options:
     description:
       - The permissions of the image's files, as for M(ansible.builtin.file). Quote octal numbers, as in V("0640").
       - Without it, a new file follows the umask, and one that is replaced passes on its owner, mode and labels.
+      - A new copy also gives the group or others nothing if they cannot read its source.
     type: raw
   owner:
     description: The user that is to own the image's files.

@@ -45,11 +45,13 @@ options:
       - As with C(qemu-img convert -l), the disk has its present size, even if the snapshot was taken at another.
     type: str
   force:
-    description: Replace a O(dest) that differs. Without this the task fails with C(would_lose_data).
+    description:
+      - Replace a O(dest) that differs. Without this the task fails with C(would_lose_data).
+      - Extent files that are named after the old O(dest) go with it. No other file is replaced or deleted.
     type: bool
     default: false
   ignore_dependents:
-    description: Replace O(dest) even if another image in its folder rests on it.
+    description: Replace O(dest) even if another image in its folder rests on it, or shares a file with it.
     type: bool
     default: false
 seealso:

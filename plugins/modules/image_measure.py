@@ -30,8 +30,8 @@ options:
   target_options:
     description:
       - Options of the new image, under the names of C(qemu-img create -o).
-      - The collection's C(docs/converting.md) lists them. Here qcow2 and VMDK also take C(backing_file) and
-        C(backing_fmt).
+      - The collection's C(docs/converting.md) lists them. Here all formats but raw also take C(backing_file), and
+        qcow2 and VMDK C(backing_fmt).
     type: dict
   snapshot:
     description:
