@@ -55,9 +55,9 @@ options:
   lvm_headroom:
     description:
       - The room to leave after the end of the image when a qcow2 base that the VM writes to is extended or reduced.
-      - A VM pauses when its volume is full, so set this unless something else extends volumes as they fill.
+      - A VM pauses when its volume is full. So without this option such a base is never reduced, and extending it
+        gives a warning. Set V(0) if something else extends volumes as they fill.
     type: raw
-    default: 0
   lock_file:
     description:
       - Wait until no other task holds this file, which is made if it is missing.
@@ -101,7 +101,7 @@ disks:
       description: V(merged), V(unchanged), V(skipped) or V(failed).
       type: str
     msg:
-      description: Why it was skipped or has failed. A failure also has an C(error_code).
+      description: Why it was skipped or has failed. A failure also has C(error_code) and C(changed).
       type: str
     shared:
       description: The layers that were left alone because of another user, each with C(path) and C(user).
@@ -145,7 +145,7 @@ def main() -> None:
             "prune_bitmaps": {"type": "bool", "default": False},
             "defer_delete": {"type": "bool", "default": False},
             "lvm_reduce": {"type": "bool", "default": False},
-            "lvm_headroom": {"type": "raw", "default": 0},
+            "lvm_headroom": {"type": "raw"},
             "lock_file": {"type": "path"},
             **FLEET_OPTIONS,
             **GUARD_OPTIONS,

@@ -25,6 +25,16 @@ BOOT_SECTOR = bytes.fromhex(
     "ba0406 b80020 ef f4"  # mov dx, PM1_CNT; mov ax, SLP_EN; out dx, ax; hlt
 ).ljust(510, b"\0") + bytes.fromhex("55aa")
 
+# libvirt waits until an ended qemu has been reaped, which a container's first process may put off for seconds.
+REAPER = """
+import ctypes, os, signal, sys
+ctypes.CDLL(None).prctl(36, 1, 0, 0, 0)  # PR_SET_CHILD_SUBREAPER
+child = os.spawnvp(os.P_NOWAIT, sys.argv[1], sys.argv[1:])
+signal.signal(signal.SIGTERM, lambda *_: os.kill(child, signal.SIGTERM))
+while os.wait()[0] != child:
+    pass
+"""
+
 
 def wait_for(condition, what, seconds=120):
     deadline = time.monotonic() + seconds
@@ -68,7 +78,8 @@ class Hypervisor:
         (self.home / ".config/libvirt/qemu.conf").write_text('stdio_handler = "file"\nmax_core = 0\n')
         self.hand_over(self.home)
         with (self.home / "daemon.log").open("w") as log:
-            daemon = subprocess.Popen(["libvirtd"], env=self.environment, cwd="/", stderr=log, **self._as_user)
+            command = ["/usr/bin/python3", "-c", REAPER, "libvirtd"]
+            daemon = subprocess.Popen(command, env=self.environment, cwd="/", stderr=log, **self._as_user)
         try:
             wait_for((self.home / "run/libvirt/libvirt-sock").exists, "libvirtd")
             yield self
@@ -108,12 +119,12 @@ class Hypervisor:
         self.virsh("define", "/dev/stdin", stdin=xml)
         return Domain(self, name, console)
 
-    def with_snapshots(self, name, qemu, count=3, format="qcow2"):
+    def with_snapshots(self, name, qemu, count=3, format="qcow2", label="snap"):
         """libvirt takes the snapshots. The guest's code is in the first of them, so the bare base does not boot."""
         layers = [qemu.create(f"{name}.base", 4 * M, format).put(64 * K, pattern(0, 400 * K))]
         domain = self.define(name, qemu.folder, disk_xml(layers[0], more=stores_xml()))
         for number in range(1, count + 1):
-            layers.append(domain.snapshot(f"snap{number}", qemu.folder / f"{name}.{number}"))
+            layers.append(domain.snapshot(f"{label}{number}", qemu.folder / f"{name}.{number}"))
             layers[-1].put(number * 96 * K, pattern(number, 160 * K))
             if number == 1:
                 layers[-1].put(0, BOOT_SECTOR)
@@ -134,7 +145,11 @@ class Domain:
         return self.hypervisor.virsh(command, f"--domain={self.name}", *arguments)
 
     def snapshot(self, name, path):
-        self.virsh("snapshot-create-as", f"--name={name}", "--disk-only", "--diskspec", f"vda,file={path}")
+        disks = f"<disks><disk name='vda'><source file={quoteattr(str(path))}/></disk></disks>"
+        xml = f"<domainsnapshot><name>{escape(name)}</name>{disks}</domainsnapshot>"
+        self.hypervisor.virsh("snapshot-create", f"--domain={self.name}", "/dev/stdin", "--disk-only", stdin=xml)
+        if not path.exists():  # libvirt 9.0 doubles each comma in the name of the file that it makes.
+            Path(str(path).replace(",", ",,")).rename(path)
         return Disk(path)
 
     @property

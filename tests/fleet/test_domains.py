@@ -1,14 +1,30 @@
 """disk_merge on the domains of a real libvirt."""
 
+import os
 import re
+from unittest import mock
 
 import pytest
+from ansible_collections.hermetic.disk.plugins.module_utils._fleet import programs, volumes
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
 from fleet.hypervisor import BOOT_SECTOR, disk_xml, stores_xml
 from support.qemu import Disk, K, M, Qemu, assert_same, fingerprint
 
 
 def names(*disks):
     return [str(disk) for disk in disks]
+
+
+def before_virsh(word, callback):
+    """Calls back before each command that has `word` among its arguments."""
+    output = programs.output
+
+    def spy(*arguments, **options):
+        if word in arguments:
+            callback()
+        return output(*arguments, **options)
+
+    return mock.patch.object(programs, "output", spy)
 
 
 @pytest.mark.parametrize(("keep", "format"), [(0, "raw"), (2, "qcow2")])
@@ -21,8 +37,6 @@ def test_a_merge_is_as_forecast_and_the_domain_starts(libvirt, pool, engine, kee
     assert (web.xml, fingerprint(pool.folder), len(web.snapshots)) == (xml, files, 3)
     result = engine("disk_merge", domain="web", keep=keep)
 
-    for row in (forecast.disks[0], result.disks[0]):
-        row["removed"].sort(), row["snapshots_removed"].sort()
     assert (result.disks, result.changed, forecast.changed) == (forecast.disks, True, True)
     assert result.disks[0]["chain"] == names(*web.layers_in_xml()) == names(*left)
     assert web.snapshots == (["snap3"] if keep else [])
@@ -54,11 +68,48 @@ def test_the_rest_of_the_xml_stays_and_names_stay_text(libvirt, pool, engine):
     assert base.holds(0, K, 1)
 
 
+@pytest.mark.parametrize("name", [b"a\xff", b"a\nb", b"a\x01"])
+def test_a_base_whose_name_libvirt_cannot_store_never_becomes_the_top(libvirt, pool, engine, name):
+    base = pool.create(os.fsdecode(name), M)
+    top = base.overlay("middle").write(0, K, 1).overlay("top").write(K, K, 2)
+    web = libvirt.define("web", pool.folder, disk_xml(top))
+    content, before = web.content(), (web.xml, fingerprint(pool.folder))
+
+    assert "cannot store the name" in engine.refused("unsupported", "disk_merge", domain="web", keep=0).msg
+    assert (web.xml, fingerprint(pool.folder)) == before
+    assert engine("disk_merge", domain="web").disks[0]["chain"] == names(top, base)
+
+    assert_same(web.content(), content)
+
+
+def test_the_base_keeps_the_name_that_the_xml_has_for_it(libvirt, pool, engine):
+    base, top = pool.chain(2)
+    stable = Disk(pool.folder / "stable")  # As /dev/vg/name is for /dev/dm-3.
+    stable.path.symlink_to(base.path)
+    web = libvirt.define("web", pool.folder, disk_xml(top, more=stores_xml(stable)))
+
+    engine("disk_merge", domain="web", keep=0)
+
+    assert names(*web.layers_in_xml()) == names(stable)
+
+
+def test_a_snapshot_of_two_disks_is_forecast_once(libvirt, pool, engine):
+    web = libvirt.define("web", pool.folder, disk_xml(pool.create("a", M)), disk_xml(pool.create("b", M), "vdb"))
+    web.virsh("snapshot-create-as", "both", "--disk-only")
+
+    forecast = engine("disk_merge", domain="web", keep=0, check_mode=True)
+    result = engine("disk_merge", domain="web", keep=0)
+
+    assert forecast.disks == result.disks
+    assert [row["snapshots_removed"] for row in result.disks] == [["both"], []]
+    assert web.named_files() == set(pool.folder.iterdir()) == {pool.folder / "a", pool.folder / "b"}
+
+
 def test_a_number_is_a_name_and_not_an_id(libvirt, pool, engine):
-    web = libvirt.with_snapshots("web", pool, 1)
+    web = libvirt.define("web", pool.folder)
     web.virsh("start", "--paused")
 
-    engine.refused("not_found", "disk_merge", domain=web.virsh("domid").strip())
+    assert "Quote a name" in engine.refused("not_found", "disk_merge", domain=web.virsh("domid").strip()).msg
 
 
 def test_a_refused_merge_tells_libvirt_nothing(libvirt, pool, engine):
@@ -147,6 +198,22 @@ def test_targets_and_base_narrow_the_merge(libvirt, pool, engine):
     assert row["chain"] == names(second[1], second[0])
 
 
+def test_a_named_base_in_another_folder_is_merged_into_as_forecast(libvirt, pool, engine):
+    template = pool.create("template", M)
+    base = template.overlay("bases/base")
+    top = base.overlay("../middle", absolute=True).write(0, K, 1).overlay(pool.folder / "top", absolute=True)
+    web = libvirt.define("web", pool.folder, disk_xml(top.write(K, K, 2)))
+    content, options = web.content(), {"domain": "web", "targets": ["vda"], "base": base, "keep": 0}
+
+    forecast = engine("disk_merge", **options, check_mode=True)
+    result = engine("disk_merge", **options)
+
+    assert result.disks == forecast.disks
+    assert set(pool.folder.iterdir()) == {template.path, base.path.parent}
+    assert web.named_files() == {base.path}
+    assert_same(web.content(), content)
+
+
 def test_a_write_protected_template_is_left_below_the_base(libvirt, pool, engine):
     template, base, top = pool.chain(3)
     web = libvirt.define("web", pool.folder, disk_xml(top, more=stores_xml(base, template)))
@@ -191,6 +258,43 @@ class TestShared:
         result = engine("disk_merge", domain="web", keep=0)
 
         assert (result.changed, len(result.disks[0]["shared"])) == (False, 3)
+
+    def test_a_raw_volume_in_a_stopped_pool_is_shared(self, libvirt, pool, engine):
+        base = pool.create("base", M, "raw")
+        middle = base.overlay("middle").write(0, K, 1)
+        libvirt.define("web", pool.folder, disk_xml(middle.overlay("top").write(K, K, 2)))
+        volume = "<disk type='volume'><source pool='stopped' volume='base'/><target dev='vda'/></disk>"
+        libvirt.define("other", pool.folder, volume)
+        libvirt.virsh("pool-define-as", "stopped", "dir", "--target", pool.folder)
+        try:
+            (row,) = engine("disk_merge", domain="web", keep=0).disks
+        finally:
+            libvirt.virsh("pool-undefine", "stopped")
+
+        assert base.holds(0, M, 0)
+        assert (row["chain"], row["shared"]) == (names(middle, base), [{"path": str(base), "user": "other (vda)"}])
+
+    def test_a_shared_layer_does_not_move_the_base_into_another_folder(self, libvirt, pool, engine):
+        shared = pool.create("shared", M)
+        foreign = shared.overlay("templates/foreign")
+        base = foreign.overlay("../base").write(0, K, 1)
+        top = base.overlay("top").write(K, K, 2)
+        libvirt.define("web", pool.folder, disk_xml(top))
+        libvirt.define("other", pool.folder, disk_xml(shared))
+
+        (row,) = engine("disk_merge", domain="web", keep=0).disks
+
+        assert foreign.own_map() == []
+        assert row["chain"] == names(pool.folder / "base", foreign, shared)
+
+    def test_a_domain_that_is_undefined_meanwhile_is_no_failure(self, libvirt, pool, engine):
+        libvirt.define("web", pool.folder, disk_xml(pool.chain(3)[-1]))
+        other = libvirt.define("other", pool.folder)
+
+        with before_virsh(f"--domain={other.virsh('domuuid').strip()}", lambda: other.virsh("undefine")):
+            assert engine("disk_merge", domain="web").changed
+
+        assert libvirt.virsh("list", "--all", "--name").split() == ["web"]
 
     def test_a_chain_that_cannot_be_read_might_rest_on_anything(self, libvirt, pool, engine):
         libvirt.define("web", pool.folder, disk_xml(pool.chain(3)[-1]))
@@ -246,12 +350,38 @@ class TestPower:
 
         assert (deaf.state, len(list(pool.folder.iterdir()))) == ("running", 3)
 
-    def test_a_domain_is_started_again_after_a_refusal(self, libvirt, pool, engine):
-        web = libvirt.with_snapshots("web", pool, 2)
-        web.layers[1].overlay("clone")
-        web.start()
+    def test_a_domain_is_started_again_after_any_failure(self, libvirt, pool, engine):
+        _, middle, top = pool.chain(3)
+        middle.overlay("clone")
+        web = libvirt.define("web", pool.folder, disk_xml(top))
+        options = {"domain": "web", "if_running": "restart"}
+        web.virsh("start")
 
-        assert engine.refused("has_dependents", "disk_merge", domain="web", if_running="restart").restarted
+        with before_virsh("shutdown", lambda: web.virsh("destroy")):  # Quicker than a guest.
+            assert engine.refused("has_dependents", "disk_merge", **options).restarted
+            assert web.state == "running"
+            with mock.patch.object(volumes, "merge_with_room", side_effect=MemoryError), pytest.raises(MemoryError):
+                engine("disk_merge", **options)
+            assert web.state == "running"
+            shrink = {"target": "vda", "size": "64K", "shrink": True}
+            assert engine.refused("would_lose_data", "disk_resize", **options, **shrink).restarted
+            assert web.state == "running"
+
+    def test_a_domain_is_started_again_if_libvirt_fails_during_its_shutdown(self, libvirt, pool, engine):
+        web = libvirt.define("web", pool.folder, disk_xml(pool.chain(3)[-1]))
+        web.virsh("start")
+        faults = []
+
+        def shut_down():
+            web.virsh("destroy")
+            faults.append(DiskError(Code.IO_ERROR, "libvirtd is restarting."))
+
+        def fail_once():
+            if faults:
+                raise faults.pop()
+
+        with before_virsh("shutdown", shut_down), before_virsh("dominfo", fail_once):
+            assert engine.refused("io_error", "disk_merge", domain="web", if_running="restart").restarted
 
         assert web.state == "running"
 
@@ -271,6 +401,16 @@ class TestResize:
 
         assert web.state == "running"
         assert_same(web.content(), content.ljust(6 * M, b"\0"))
+
+    def test_a_snapshot_taken_during_the_shutdown_is_not_resized(self, libvirt, pool, engine):
+        base = pool.create("base", M)
+        web = libvirt.define("web", pool.folder, disk_xml(base))
+        web.virsh("start")
+
+        with before_virsh("shutdown", lambda: (web.virsh("destroy"), web.snapshot("late", pool.folder / "late"))):
+            engine.refused("in_use", "disk_resize", domain="web", target="vda", size="2M", if_running="restart")
+
+        assert (base.size, web.state) == (M, "running")
 
     def test_the_format_is_that_of_the_xml(self, libvirt, pool, engine):
         disguised = Disk(pool.create("disk", M), "raw")

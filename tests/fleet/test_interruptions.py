@@ -10,7 +10,7 @@ import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._fleet import programs
 from ansible_collections.hermetic.disk.plugins.module_utils._host.files import File
 from ansible_collections.hermetic.disk.plugins.module_utils._host.journal import Journal
-from fleet.hypervisor import disk_xml
+from fleet.hypervisor import BOOT_SECTOR, disk_xml, stores_xml
 from support.qemu import K, Qemu, assert_same
 
 CHANGES = {"define", "snapshot-delete", "snapshot-create", "metadata", "start"}
@@ -55,27 +55,70 @@ def killed(engine, when, **options):
     return True
 
 
-# With keep: 0 the layers under the top go first, so that case has the steps of keep: 1 too.
-@pytest.mark.parametrize(("snapshots", "keep"), [(3, 0), (3, 1), (3, 2)] if os.environ.get("LONG") else [(2, 0)])
-def test_the_domain_is_usable_at_every_step_and_a_rerun_finishes(libvirt, pool, engine, snapshots, keep):
-    for point in itertools.count():
-        folder = pool.folder / str(point)
-        libvirt.hand_over(pool.folder)
-        web = libvirt.with_snapshots("web", Qemu(folder), snapshots)
-        content = web.content()
-        if not killed(engine, lambda number, _, point=point: number == point, domain="web", keep=keep):
-            break
+def use(domain, content, byte):
+    """Checks that the VM could run, and writes as it would. Returns the new content."""
+    assert all(path.exists() for path in domain.named_files()), byte
+    assert_same(domain.content(), content, f"before writing {byte}")
+    domain.layers_in_xml()[0].write(100 * K, K, byte)
+    return content[: 100 * K] + bytes([byte]) * K + content[101 * K :]
 
-        assert all(path.exists() for path in web.named_files()), point
-        assert_same(web.content(), content, f"after step {point}")
-        web.layers_in_xml()[0].write(100 * K, K, 0xAB)  # The VM has run in the meantime.
-        assert engine("disk_merge", domain="web", keep=keep).changed
 
-        left = {layer.path for layer in (*web.layers[::-1][:keep], web.layers[0])}
-        assert web.named_files() == set(folder.iterdir()) == left, point
-        assert_same(web.content(), content[: 100 * K] + b"\xab" * K + content[101 * K :], f"rerun after {point}")
-        web.virsh("undefine", "--snapshots-metadata")
-    assert point >= 8
+def assert_merged(domain, content, keep):
+    left = {layer.path for layer in (*domain.layers[::-1][:keep], domain.layers[0])}
+    assert domain.named_files() == set(domain.layers[0].path.parent.iterdir()) == left
+    assert_same(domain.content(), content)
+
+
+def test_the_domain_is_usable_at_every_step_and_each_rerun_gets_further(libvirt, pool, engine):
+    """With keep: 0 the layers under the top go first, so this has the steps of keep: 1 too."""
+    web = libvirt.with_snapshots("web", pool, 2)
+    content, stops, done = web.content(), [], []
+
+    def is_new(number, name):
+        """Every run saves the journal again, so saves are told apart by their place in the run."""
+        step = (len(done), name, number if name == "save journal" else None)
+        if step not in stops:
+            stops.append(step)
+            return True
+        done.extend([] if name == "save journal" else [name])
+        return False
+
+    while killed(engine, is_new, domain="web", keep=0):
+        content = use(web, content, len(stops))
+
+    assert done == ["snapshot-delete"] * 2 + ["define"] * 2 + ["delete"] * 2 + ["remove journal"]
+    assert_merged(web, content, 0)
+
+
+if os.environ.get("LONG"):
+
+    @pytest.mark.parametrize("keep", [0, 1, 2])
+    def test_after_a_stop_at_any_step_one_rerun_finishes(libvirt, pool, engine, keep):
+        for point in itertools.count():
+            libvirt.hand_over(pool.folder)
+            web = libvirt.with_snapshots("web", Qemu(pool.folder / str(point)))
+            content = web.content()
+            if not killed(engine, lambda number, _, point=point: number == point, domain="web", keep=keep):
+                break
+
+            content = use(web, content, 0xAB)
+            assert engine("disk_merge", domain="web", keep=keep).changed
+
+            assert_merged(web, content, keep)
+            web.virsh("undefine", "--snapshots-metadata")
+        assert point >= 8
+
+    def test_a_job_that_runs_out_of_time_is_reported_and_finished_later(ansible, qemu, engine):
+        base, middle, top = qemu.chain(3)
+        content = top.content()
+
+        output = ansible.merge([{"path": top, "rate_limit": "1K"}], status=2, cold_merge_timeout=4, cold_merge_poll=1)
+
+        assert output.table[1].endswith("FAILED (io_error)")
+        assert "has had its 4 seconds. Run the task again" in output.table[2]
+        assert engine("disk_merge", path=top).removed == [str(middle)]
+        assert_same(top.content(), content)
+        assert not base.check().corruptions
 
 
 def test_a_snapshot_that_stays_is_right_at_every_step(libvirt, pool, engine):
@@ -94,7 +137,8 @@ def test_a_snapshot_that_stays_is_right_at_every_step(libvirt, pool, engine):
 
 
 def test_a_rerun_starts_the_domain_that_was_shut_down(libvirt, pool, engine):
-    web = libvirt.with_snapshots("web", pool, 2)
+    _, _, top = pool.chain(3)
+    web = libvirt.define("web", pool.folder, disk_xml(top.put(0, BOOT_SECTOR)))
     web.start()
 
     assert killed(engine, lambda _, name: name == "start", domain="web", if_running="restart")
@@ -118,15 +162,20 @@ def test_a_snapshot_taken_since_the_interruption_survives(libvirt, pool, engine)
     assert_same(web.content(), content)
 
 
-def test_a_smaller_unfinished_merge_is_finished_first(libvirt, pool, engine):
-    web = libvirt.with_snapshots("web", pool)
-    content = web.content()
-    engine("image_merge", path=web.layers[3], top=web.layers[2], defer_delete=True)
+@pytest.mark.parametrize("unfinished", ["smaller", "whole"])
+def test_a_merge_that_was_begun_by_path_is_finished_without_showing_old_data(libvirt, pool, engine, unfinished):
+    layers = pool.chain(4)
+    web = libvirt.define("web", pool.folder, disk_xml(layers[3], more=stores_xml(*layers[2::-1])))
+    web.layers, content = layers, layers[3].write(100 * K, K, 1).content()
+    if unfinished == "smaller":
+        engine("image_merge", path=layers[3], top=layers[2], defer_delete=True)
+    else:
+        assert killed(engine, lambda number, _: number == 1, path=layers[3], keep=0)
 
-    engine("disk_merge", domain="web", keep=0)
+    with before_each_change(lambda name: assert_same(web.content(), content, f"before {name}")):
+        engine("disk_merge", domain="web", keep=0)
 
-    assert web.named_files() == set(pool.folder.iterdir()) == {web.layers[0].path}
-    assert_same(web.content(), content)
+    assert_merged(web, content, 0)
 
 
 def test_a_layer_that_gains_a_user_during_the_merge_is_not_deleted(libvirt, pool, engine):

@@ -35,7 +35,7 @@ class Choice:
         self.record = self._journal()
         self.shared: list[Result] = []
         self.top: int = task.options["keep"]
-        self.base = self._lowest_base()
+        self.base = self._lowest_base(len(self.names))
         if self.record:
             places = (self._keys.index(key) for key in self.journalled if key in self._keys)
             self.top = min(self.top, *places, self.base)
@@ -80,7 +80,7 @@ class Choice:
                         "would harm. "
                         + ("Rebase or remove that disk first." if self.record else "Name a higher base."),
                     )
-        self.base = min(self.base, highest - 1)
+        self.base = min(self._lowest_base(highest), highest - 1)
 
     def require_agreement(self) -> None:
         """libvirt follows its XML where that has a chain, whereas a merge follows the images."""
@@ -107,8 +107,8 @@ class Choice:
                     return record
         return None
 
-    def _lowest_base(self) -> int:
-        """Unless it is named: the lowest of the layers that lie where the top does, and are not write-protected."""
+    def _lowest_base(self, end: int) -> int:
+        """Unless it is named: the lowest layer before `end` that lies where the top does, above any protected one."""
         if named := (self.record.base if self.record else self._task.path("base")):
             if key_of(named) not in self._keys:
                 raise DiskError(
@@ -116,7 +116,7 @@ class Choice:
                 )
             return self._keys.index(key_of(named))
         place, home = 0, _home(self.names[0])
-        for lower in range(1, len(self.names)):
+        for lower in range(1, end):
             if _is_protected(self.names[lower]):
                 break
             place = lower if _home(self.names[lower]) == home else place

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 from collections.abc import Container
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from .steps import key_of
 from .virsh import Libvirt
 
 _LOCATIONS = ("file", "dev", "pool", "volume")
+_UNSTORABLE = re.compile(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 _REASONS = {
     "readonly": "it is read-only",
     "shareable": "it is shareable",
@@ -57,7 +59,19 @@ class Disk:
     def paths(self) -> list[str]:
         """Every file and device that it names, be it as a layer, a data file or a mirror."""
         named = (source.get("file") or source.get("dev") for source in self.element.iter("source"))
-        return list(dict.fromkeys(filter(None, (*(source.path for source in self.sources), *named))))
+        layers = (source.path or self._unlisted_volume(source.element) for source in self.sources)
+        return list(dict.fromkeys(filter(None, (*layers, *named))))
+
+    def name_for(self, path: str) -> str:
+        """The name under which the XML can point at a layer: the one it already has, which is the administrator's."""
+        name = next((each.path for each in self.sources if each.path and key_of(each.path) == key_of(path)), path)
+        if _UNSTORABLE.search(name):
+            raise DiskError(
+                Code.UNSUPPORTED,
+                f"libvirt cannot store the name {name!r}, which has a control character or is not UTF-8. "
+                "Keep one overlay, or rename the file and tell its child with image_rebase.",
+            )
+        return name
 
     def reason_to_skip(self) -> str | None:
         device, kind = self.element.get("device", "disk"), self.element.get("type")
@@ -66,6 +80,9 @@ class Disk:
         if not self.path:
             return "its pool gives no local path for it" if kind == "volume" else f"it is a {kind} disk"
         return next((reason for path, reason in _REASONS.items() if self.element.find(path) is not None), None)
+
+    def rests_on(self, keys: Container[object]) -> bool:
+        return any(source.path and key_of(source.path) in keys for source in self.sources[1:])
 
     def forget(self, gone: Container[object]) -> bool:
         """Take the backing layers with these keys out of the XML. Returns whether there were any."""
@@ -95,7 +112,8 @@ class Disk:
         source.attrib = {**location, **{key: value for key, value in source.items() if key not in _LOCATIONS}}
         self.element.set("type", kind)
         driver.set("type", libvirt_format(format))
-        if format != "qcow2":
+        if format != "qcow2":  # libvirt refuses these for any other format.
+            driver.attrib.pop("discard_no_unref", None)
             driver[:] = [child for child in driver if child.tag != "metadata_cache"]
 
     def _source(self, element: Element, format: str | None) -> Source:
@@ -106,6 +124,14 @@ class Disk:
             pool, volume = (attribute(element, "source", name) or "" for name in ("pool", "volume"))
             path = self._volume_path(pool, volume)
         return Source(element, path, format)
+
+    def _unlisted_volume(self, element: Element) -> str | None:
+        """Where a volume lies if its pool is stopped, or has not been refreshed."""
+        pool, volume = attribute(element, "source", "pool"), attribute(element, "source", "volume")
+        with contextlib.suppress(DiskError):
+            if pool and volume and (folder := self._libvirt.pool_folder(pool)):
+                return os.path.join(folder, volume)
+        return None
 
     def _volume_path(self, pool: str, volume: str) -> str | None:
         with contextlib.suppress(DiskError):

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from .._host import paths
 from .._host.jobs import merge
 from .._host.task import Result, Task
 from .._protocol.errors import DiskError
@@ -30,6 +31,7 @@ class DomainDisk:
         self._domain = domain
         self._target = target
         self._row = row
+        self._allowed: list[str] = list(task.options["allowed_paths"])
 
     def run(self, switch: power.Power) -> None:
         row, reason = self._row, switch.reason_to_skip()
@@ -55,24 +57,28 @@ class DomainDisk:
                 return
             choice = self._examine(self._choose()) if was_on else choice
         if choice.has_work:
-            self._merge(choice)
+            choice = self._merge(choice)
         if reduces and choice.base >= 0 and not switch.holds_locks:
             row.update(volumes.reduce_base(self._step(), choice.layers, choice.names[choice.base], row))
 
     def _choose(self) -> Choice:
         self._disk = disk_at(self._domain.libvirt, self._domain.definition(), self._target)
-        return Choice(self._step(), self._domain, self._disk)
+        # What the XML names is allowed: it comes from the host's administrator, and not from an image.
+        self._allowed += self._disk.paths()
+        choice = Choice(self._step(), self._domain, self._disk)
+        self._allowed += choice.names  # They stay allowed when a later step starts from another folder.
+        return choice
 
     def _examine(self, choice: Choice) -> Choice:
         choice.spare_shared()
         self._row["shared"] = choice.shared
         choice.require_agreement()
+        if choice.has_work and not choice.top:
+            self._disk.name_for(choice.names[choice.base])
         return choice
 
     def _step(self, *, rehearsal: bool = False, **changes: object) -> Step:
-        """What the XML names is allowed: it comes from the host's administrator, and not from an image."""
-        allowed = [*self._task.options["allowed_paths"], *self._disk.paths()]
-        usual = {"path": self._disk.path, "format": self._disk.format, "allowed_paths": allowed}
+        usual = {"path": self._disk.path, "format": self._disk.format, "allowed_paths": self._allowed}
         step = Step(self._task, rehearsal=rehearsal, **{**usual, **changes})
         step.warnings = [] if rehearsal else self._task.warnings
         return step
@@ -81,32 +87,47 @@ class DomainDisk:
         """The options that merge from `top` down. A child that is a device is relinked only as the `path`."""
         is_device = top > 1 and Path(choice.names[top - 1]).is_block_device()
         start = choice.base if choice.has_moved else top - 1 if is_device else 0
-        allowed = [*self._task.options["allowed_paths"], *self._disk.paths(), *choice.names]
         layers = {"path": choice.names[start], "base": choice.names[choice.base], "keep": top - start}
-        return {**layers, "format": choice.layers[start]["format"], "allowed_paths": allowed}
+        return {**layers, "format": choice.layers[start]["format"]}
 
-    def _merge(self, choice: Choice) -> None:
-        row, check_mode = self._row, self._task.check_mode
-        forecast = self._step(rehearsal=not check_mode, **self._layers(choice, choice.top)).run(volumes.merge_with_room)
+    def _merge(self, choice: Choice) -> Choice:
+        """Returns the choice whose base has taken in the layers."""
+        row, check_mode, options = self._row, self._task.check_mode, self._layers(choice, choice.top)
+        forecast = self._step(rehearsal=not check_mode, **options).run(volumes.merge_with_room)
         row["required_size"] = forecast["required_size"]
         if check_mode:
             self._lost_snapshots(choice)
             self._task.changed = True
             self._note(choice, forecast)
             row["bytes_committed"] = forecast["bytes_committed"]
-            return
-        # Once an emptied top rests on the base, layers that the XML still puts between them would show old data.
-        if not choice.top and choice.base > 1 and len(self._disk.sources) > 1 and not choice.includes_top:
-            choice.top = 1
+            return choice
+        if forecast["bytes_extended"]:  # For all rounds at once, or the last might find room and add no headroom.
+            row["bytes_extended"] += self._step(**options).run(volumes.extend_base).get("bytes_extended", 0)
+        choice = self._clear_under_top(choice)
+        if choice.has_work:
             self._round(choice)
-            choice = self._examine(self._choose())
-        self._round(choice)
         row["bytes_committed"] = forecast["bytes_committed"]
         if sorted(row["removed"]) == sorted(forecast["removed"]):
             row["bytes_freed"] = forecast["bytes_freed"]  # By the time that the top was deleted, it had been emptied.
-        if choice.record and (choice := self._choose()).has_work and self._examine(choice).has_work:
-            self._merge(choice)  # The unfinished merge was a smaller one.
+        if choice.record and (rest := self._choose()).has_work and self._examine(rest).has_work:
+            choice = self._merge(rest)  # The unfinished merge was a smaller one.
             row["bytes_committed"] += forecast["bytes_committed"]
+        return choice
+
+    def _clear_under_top(self, choice: Choice) -> Choice:
+        """Once an emptied top rests on the base, layers that the XML still puts between them would show old data.
+
+        The XML decides, not the images: after an interruption it may name layers that have left the chain.
+        """
+        while not choice.top and choice.has_work and self._disk.rests_on(choice.gone):
+            if choice.includes_top:  # The unfinished merge cannot be split.
+                repoint.follow_images(self._domain, self._disk)
+                self._task.changed = True
+                break
+            choice.top = 1
+            self._round(choice)
+            choice = self._examine(self._choose())
+        return choice
 
     def _round(self, choice: Choice) -> None:
         """Merge, repoint and delete."""
@@ -124,7 +145,8 @@ class DomainDisk:
         self._note(choice, {**merged, "obsolete": []})
         if (now := self._choose()).record:
             now.spare_shared()  # A domain may have been defined on a merged layer meanwhile.
-        if not choice.top:
+        # Only files beside `path` are deleted. So that remains the emptied top if the base lies elsewhere.
+        if not choice.top and paths.folder_of(active["path"]) == paths.folder_of(choice.names[0]):
             options.update(path=active["path"], format=active["format"])
         deleted = self._step(**options).run(merge.run)
         spared = [name for name in merged["obsolete"] if name not in deleted["removed"]]

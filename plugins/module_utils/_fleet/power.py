@@ -6,7 +6,9 @@ interruption knows that it has to start the domain. A domain is only ever asked 
 
 from __future__ import annotations
 
+import contextlib
 import time
+from collections.abc import Iterator
 
 from .._host.task import Task
 from .._protocol.errors import Code, DiskError
@@ -60,10 +62,15 @@ class Power:
     def restore(self) -> bool:
         """Start the domain if this run or an interrupted one has shut it down. Returns whether it did."""
         task, domain = self._task, self._domain
-        if self._failure or not (self._is_marked or self._has_stopped):
-            return False  # After a failure the mark stays: the guest may yet follow the request.
+        if not (self._is_marked or self._has_stopped):
+            return False
+        if self._failure and not (self._is_marked and domain.state() == OFF):
+            return False  # The mark stays: the guest may yet follow the request.
         if "restart" not in (task.options["if_running"], task.options["if_saved"]):
-            task.warnings.append(f"An earlier run has shut down {domain.name}. One with if_running: restart starts it.")
+            if self._state == OFF:
+                task.warnings.append(
+                    f"An earlier run has shut down {domain.name}. One with if_running: restart starts it."
+                )
             return False
         task.changed, is_off = True, self._has_stopped or self._state == OFF
         if not task.check_mode:
@@ -71,6 +78,21 @@ class Power:
                 domain.ask("start")
             self._metadata("--remove", *(["--live"] if domain.state() not in (OFF, "saved") and is_off else []))
         return is_off
+
+    @contextlib.contextmanager
+    def restored_on_error(self) -> Iterator[None]:
+        """Whatever the error is, it stays the one that is reported."""
+        try:
+            yield
+        except Exception as error:
+            restarted = False
+            try:
+                restarted = self.restore()
+            except DiskError as second:
+                self._task.warnings.append(f"{self._domain.name} could not be started again: {second.msg}")
+            if isinstance(error, DiskError):
+                error.details["restarted"] = restarted
+            raise
 
     def _shut_down(self) -> None:
         domain, timeout = self._domain, self._task.options["shutdown_timeout"]
@@ -88,7 +110,8 @@ class Power:
                 raise DiskError(
                     Code.IN_USE,
                     f"The domain {domain.name} is still {state} {timeout} seconds after it was asked to shut down. "
-                    "Shut it down from inside, or raise shutdown_timeout, and run the task again.",
+                    "Shut it down from inside, or raise shutdown_timeout, and run the task again. If it shuts down "
+                    "after all, it stays off until then.",
                 )
             if asked is None or now - asked > _ASK_EVERY:
                 asked = now

@@ -57,6 +57,14 @@ def _adopt(snapshot: Element, snapshots: Mapping[str, Element], lost: Collection
     return has_changed
 
 
+def follow_images(domain: Domain, old: Disk) -> None:
+    """Take the whole chain out of the XML, so that libvirt asks each image for its parent."""
+    definition = domain.definition()
+    element = disk_at(domain.libvirt, definition, old.target).element
+    element[:] = [child for child in element if child.tag != "backingStore"]
+    domain.define(definition)
+
+
 def update_domain(domain: Domain, old: Disk, gone: Collection[object], active: str, format: str) -> None:
     """Call it with the chain locked. The XML is read afresh, since a merge may take hours."""
     definition = domain.definition()
@@ -67,7 +75,7 @@ def update_domain(domain: Domain, old: Disk, gone: Collection[object], active: s
     if not disk.forget({*gone, key_of(active)}) and not moves:
         return
     if moves:
-        disk.point_at(active, format)
+        disk.point_at(old.name_for(active), format)
     domain.define(definition)
     try:
         power.require_off(domain)

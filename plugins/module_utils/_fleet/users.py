@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
+from operator import methodcaller
+from typing import TypeVar
 
 from .._host.jobs import info
 from .._host.task import Result, Task
@@ -11,8 +13,9 @@ from .._protocol.errors import Code, DiskError
 from . import markup
 from .disks import Disk, Source, disks_of, overlays, saved_disks
 from .steps import key_of
-from .virsh import Domain
+from .virsh import Domain, Libvirt
 
+_T = TypeVar("_T")
 _WITHOUT_PARENTS = ("raw", "iso", "luks", "vdi", "fat", "dir", "dmg", "cloop", "bochs", "parallels")
 
 
@@ -64,16 +67,28 @@ def _other_disks(domain: Domain, target: str, own: Container[object]) -> Iterato
         ("--all", "--with-managed-save"): ("managedsave-dumpxml",),
     }
     for filters, command in views.items():
-        for other in libvirt.domains(*filters):
-            for disk in disks_of(libvirt, markup.parse(other.ask(*command))):
+        for other, text in _answers(libvirt, filters, methodcaller("ask", *command)):
+            for disk in disks_of(libvirt, markup.parse(text)):
                 if (other, disk.target) != (domain, target):
                     yield f"{other.name} ({disk.target})", disk, False
-    for other in libvirt.domains("--all", "--with-snapshot"):
-        for name, snapshot in other.snapshots().items():
+    for other, snapshots in _answers(libvirt, ("--all", "--with-snapshot"), Domain.snapshots):
+        for name, snapshot in snapshots.items():
             for disk in (*saved_disks(libvirt, snapshot), *overlays(libvirt, snapshot)):
                 # The domain's own snapshots count only where they branch off its chain.
                 if other != domain or (os.path.exists(disk.path) and key_of(disk.path) not in own):
                     yield f"{other.name} (snapshot {name})", disk, True
+
+
+def _answers(libvirt: Libvirt, filters: Sequence[str], ask: Callable[[Domain], _T]) -> Iterator[tuple[Domain, _T]]:
+    """On a busy host, a domain may leave the list before it is asked."""
+    for other in libvirt.domains(*filters):
+        try:
+            answer = ask(other)
+        except DiskError:
+            if other.uuid in (each.uuid for each in libvirt.domains(*filters)):
+                raise
+        else:
+            yield other, answer
 
 
 def _chain(reader: Task, source: Source) -> tuple[list[str], str | None]:

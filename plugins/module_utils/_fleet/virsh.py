@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from .._protocol.errors import Code, DiskError
 from . import markup, programs
+
+_NOT_TEXT = re.compile(r"-?[0-9.]+|True|False|None")
 
 
 class Libvirt:
@@ -26,13 +29,17 @@ class Libvirt:
         domains = self.domains("--all")
         found = [each for each in domains if each.name == name] or [each for each in domains if each.uuid == name]
         if not found:
-            raise DiskError(
-                Code.NOT_FOUND, f"{self.ask('uri').strip()} has no domain {name!r}. Check the name and uri."
-            )
+            advice = "Check the name and uri."
+            if _NOT_TEXT.fullmatch(name):
+                advice += " Quote a name such as 010, 1.10 or off, which YAML otherwise turns into another value."
+            raise DiskError(Code.NOT_FOUND, f"{self.ask('uri').strip()} has no domain {name!r}. {advice}")
         return found[0]
 
     def volume_path(self, pool: str, volume: str) -> str:
         return self.ask("vol-path", f"--pool={pool}", f"--vol={volume}").rstrip("\n")
+
+    def pool_folder(self, pool: str) -> str | None:
+        return markup.parse(self.ask("pool-dumpxml", f"--pool={pool}")).findtext("target/path")
 
 
 class Domain(NamedTuple):

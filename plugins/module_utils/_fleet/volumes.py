@@ -27,13 +27,13 @@ def merge_with_room(task: Task, then: Callable[[Result], None] = lambda _: None)
         return Step(task).run(job)
     except DiskError as error:
         is_refusal = error.code is Code.NO_SPACE and "required_size" in error.details
-        forecast = Step(task).run(_extend) if is_refusal and task.options["lvm_extend"] else None
+        forecast = Step(task).run(extend_base) if is_refusal and task.options["lvm_extend"] else None
         if not forecast:
             raise
     return forecast if task.check_mode else {**Step(task).run(job), "bytes_extended": forecast["bytes_extended"]}
 
 
-def _extend(task: Task) -> Result:
+def extend_base(task: Task) -> Result:
     """Extend the base, and forecast the merge. Empty unless the base is a volume, and is what lacks the space."""
     if not task.path("base") and not task.path("top"):
         return {}  # The default base is never a device.
@@ -58,8 +58,13 @@ def _extend(task: Task) -> Result:
     if required <= volume.size:
         return {}
     is_qcow2 = descent.formats[base] == "qcow2"
-    wanted = required + (_headroom(task) if is_qcow2 and not top else 0)
-    size = volume.extend(wanted, zeroed=not is_qcow2, check_mode=task.check_mode)
+    room = headroom(task) if is_qcow2 and not top else 0
+    size = volume.extend(required + (room or 0), zeroed=not is_qcow2, check_mode=task.check_mode)
+    if room is None:
+        task.warnings.append(
+            f"The VM is to write to {volume.name}, which has room only for what it holds. It pauses when that is full. "
+            "Extend the volume, and set lvm_headroom for later merges."
+        )
     task.changed = True
     before, removed = descent.names(), [] if task.options["defer_delete"] else descent.deletable(merged)
     after = before[:top] + before[base:]
@@ -86,7 +91,7 @@ def reduce_base(task: Task, layers: list[Result], base: str, result: Result) -> 
     if not (layers[place - 1]["backing_format"] if place else task.format()):
         task.warnings.append(f"{base} was not reduced: nothing but its own first bytes says that it is qcow2.")
         return result
-    headroom = _headroom(task) if key_of(result["active"]) == key_of(base) else 0
+    room = headroom(task) if key_of(result["active"]) == key_of(base) else 0
     is_forecast = task.check_mode and result["chain"] != result["chain_before"]
 
     def job(step: Task) -> Result:
@@ -99,8 +104,15 @@ def reduce_base(task: Task, layers: list[Result], base: str, result: Result) -> 
             return result
         now = lvm.volume_at(base) or volume
         size = now.size + (result["bytes_extended"] if is_forecast else 0)
-        wanted = round_up((result["required_size"] if is_forecast else found["image_end_offset"]) + headroom, now.unit)
+        end = result["required_size"] if is_forecast else found["image_end_offset"]
+        wanted = round_up(end + (room or 0), now.unit)
         if wanted >= size:
+            return result
+        if room is None:
+            step.warnings.append(
+                f"{base} was not reduced: the VM writes to it, and would pause when it is full. "
+                "Set lvm_headroom to the room that it is to keep."
+            )
             return result
         step.changed = True
         if not step.check_mode:
@@ -110,5 +122,6 @@ def reduce_base(task: Task, layers: list[Result], base: str, result: Result) -> 
     return Step(task, path=base, format="qcow2", base=None, top=None, repair="none").run(job)
 
 
-def _headroom(task: Task) -> int:
-    return parse_size(task.options["lvm_headroom"], "lvm_headroom")
+def headroom(task: Task) -> int | None:
+    value = task.options["lvm_headroom"]
+    return None if value is None else parse_size(value, "lvm_headroom")

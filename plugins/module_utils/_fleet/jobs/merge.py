@@ -6,17 +6,16 @@ import os
 
 from ..._host.task import Result, Task
 from ..._protocol.errors import Code, DiskError
-from ..._protocol.units import parse_size
 from .. import volumes
-from ..disks import disk_at, disks_of
+from ..disks import Disk, disk_at, disks_of
 from ..domain_disk import DomainDisk
 from ..power import Power
 from ..steps import Step, failure, key_of, layers_of, turn
-from ..virsh import Libvirt
+from ..virsh import Domain, Libvirt
 
 
 def run(task: Task) -> Result:
-    parse_size(task.options["lvm_headroom"], "lvm_headroom")
+    volumes.headroom(task)  # A bad value is refused before any work.
     with turn(task):
         return _by_path(task) if task.options["domain"] is None else _by_domain(task)
 
@@ -47,28 +46,14 @@ def _by_domain(task: Task) -> Result:
         raise DiskError(Code.INVALID_ARGUMENT, "A base belongs to one disk. Name that one in targets.")
     libvirt = Libvirt(task.options["uri"])
     domain = libvirt.domain(task.options["domain"])
-    definition, switch, rows = domain.definition(), Power(task, domain), []
+    definition, switch = domain.definition(), Power(task, domain)
     if targets is None:
         disks = disks_of(libvirt, definition)
     else:
         disks = [disk_at(libvirt, definition, target) for target in dict.fromkeys(targets)]
-    for disk in disks:
-        row = {**_row(f"{domain.name}:{disk.target}"), "target": disk.target}
-        rows.append(row)
-        if reason := disk.reason_to_skip():
-            row.update(status="skipped", msg=reason)
-            continue
-
-        def job(step: Task, target: str = disk.target, row: Result = row) -> Result:
-            DomainDisk(step, domain, target, row).run(switch)
-            return {"status": "merged"} if step.changed else {}
-
-        try:
-            row.update(Step(task, keep=keep).run(job))
-        except DiskError as error:
-            row.update(failure(error))
-        except OSError as error:
-            row.update(failure(DiskError(Code.IO_ERROR, str(error))))
+    with switch.restored_on_error():
+        rows = [_merge_disk(Step(task, keep=keep), domain, disk, switch) for disk in disks]
+    _put_in_order(rows)
     try:
         restarted = switch.restore()
     except DiskError as error:
@@ -81,6 +66,35 @@ def _by_domain(task: Task) -> Result:
         )
     before, after = ({row["disk"]: row[field] for row in rows} for field in ("chain_before", "chain"))
     return {**result, "diff": {"before": before, "after": after}}
+
+
+def _merge_disk(step: Step, domain: Domain, disk: Disk, switch: Power) -> Result:
+    row = {**_row(f"{domain.name}:{disk.target}"), "target": disk.target}
+    if reason := disk.reason_to_skip():
+        return {**row, "status": "skipped", "msg": reason}
+
+    def job(task: Task) -> Result:
+        DomainDisk(task, domain, disk.target, row).run(switch)
+        return {"status": "merged"} if task.changed else {}
+
+    try:
+        outcome = step.run(job)
+    except DiskError as error:
+        outcome = {**failure(error), "changed": step.changed}
+    except OSError as error:
+        outcome = {**failure(DiskError(Code.IO_ERROR, str(error))), "changed": step.changed}
+    return {**row, **outcome}
+
+
+def _put_in_order(rows: list[Result]) -> None:
+    """So that a forecast reads like the merge, which takes several rounds and drops a snapshot with its first disk."""
+    for field in ("snapshots_removed", "obsolete"):
+        earlier: set[str] = set()
+        for row in rows:
+            row[field] = sorted(set(row[field]) - earlier)
+            earlier.update(row[field])
+    for row in rows:
+        row["removed"].sort(key=[*row["chain_before"], *row["removed"]].index)
 
 
 def _row(disk: str) -> Result:

@@ -31,11 +31,9 @@ def run(task: Task) -> Result:
         raise DiskError(Code.UNSUPPORTED, f"{disk.target} of {domain.name} cannot be resized: {reason}.")
     allowed = [*task.options["allowed_paths"], *disk.paths()]
     step = Step(task, path=disk.path, format=disk.format, allowed_paths=allowed, keep=0)
-    try:
+    with switch.restored_on_error():
         result = step.run(lambda step: _resize_in_domain(step, domain, disk, switch))
-    finally:
-        restarted = switch.restore()
-    return {**_reported(f"{domain.name}:{disk.target}", result), "restarted": restarted}
+    return {**_reported(f"{domain.name}:{disk.target}", result), "restarted": switch.restore()}
 
 
 def _resize_in_domain(task: Task, domain: Domain, disk: Disk, switch: Power) -> Result:
@@ -57,7 +55,11 @@ def _resize_in_domain(task: Task, domain: Domain, disk: Disk, switch: Power) -> 
         if user := users.find(task, domain, disk, set(map(key_of, choice.names))).get(key_of(disk.path)):
             raise DiskError(Code.HAS_DEPENDENTS, f"{disk.path} is also used by {user}. Give each its own overlay.")
     switch.stop()
-    return {**_forecast(image, new), "estimated": True} if switch.holds_locks else _resize(task)
+    if switch.holds_locks:
+        return {**_forecast(image, new), "estimated": True}
+    if disk_at(domain.libvirt, domain.definition(), disk.target).path != disk.path:
+        raise DiskError(Code.IN_USE, f"{disk.target} of {domain.name} was changed meanwhile. Run the task again.")
+    return _resize(task)
 
 
 def _resize(task: Task) -> Result:
