@@ -23,6 +23,8 @@ _FIRST_PAUSE = 0.25
 _MISSED_POLLS = 3
 _GRACE = 300
 """The seconds that a job may be without its lock, as it starts or ends, before it is taken for dead."""
+_KILL_DELAY = 10
+"""Ansible's wrapper looks at the clock every five seconds, and in older releases leaves no result when it kills."""
 _JOB_FIELDS = (
     "ansible_job_id",
     "results_file",
@@ -83,6 +85,8 @@ class ActionModule(ActionBase):  # type: ignore[misc]
             try:
                 result = self._module("ansible.legacy.async_status", {**ticket, "mode": "status"})
                 if result.get("finished"):
+                    if result.get("msg") == "Timeout exceeded":  # All that Ansible's wrapper says.
+                        result = _unfinished(arguments, f"has had its {timeout} seconds")
                     break
                 is_alive, progress = self._look(lock, report)
             except AnsibleConnectionFailure:
@@ -91,10 +95,9 @@ class ActionModule(ActionBase):  # type: ignore[misc]
                 continue
             missed, now = 0, time.monotonic()
             alive = now if is_alive else alive
-            if now - alive > _GRACE or now - started > timeout:
+            if now - alive > _GRACE or now - started > timeout + _KILL_DELAY:
                 cause = "has died" if now - alive > _GRACE else f"has had its {timeout} seconds"
-                result = {"failed": True, "changed": True, "error_code": "io_error"}
-                result["msg"] = f"The job for {disk} {cause}. Run the task again to finish it."
+                result = _unfinished(arguments, cause)
                 break
             if progress and progress != shown:
                 Display().display(f"progress: [{host}] {disk!r}: {progress}")
@@ -117,6 +120,13 @@ class ActionModule(ActionBase):  # type: ignore[misc]
 
     def _module(self, name: str, arguments: Result, *, wrap_async: bool = False) -> Result:
         return dict(self._execute_module(name, module_args=arguments, task_vars=self._variables, wrap_async=wrap_async))
+
+
+def _unfinished(arguments: Result, cause: str) -> Result:
+    msg = f"The job for {arguments.get('domain') or arguments.get('path')} {cause}. Run the task again to finish it."
+    if "domain" in arguments:
+        msg += " If it has shut the domain down, that stays off until then."
+    return {"failed": True, "changed": True, "error_code": "io_error", "msg": msg}
 
 
 def _quoted(path: str) -> str:

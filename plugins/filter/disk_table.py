@@ -9,6 +9,7 @@ version_added: 1.0.0
 author: The hermetic.disk maintainers
 description:
   - Makes a row for each disk, with notes below on what was skipped, has failed, is shared or is left behind.
+  - The last line names the sandbox that parsed the images.
 positional: kind
 options:
   _input:
@@ -36,6 +37,7 @@ _value:
   elements: str
 """
 
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -58,10 +60,13 @@ def disk_table(results: Iterable[Row], kind: str = "merge") -> list[str]:
     else:
         cells = [["DISK", "BEFORE", "AFTER", "RESULT"], *map(_resize_cells, rows)]
     cells = [[_printable(cell) for cell in line] for line in cells]
-    widths = [max(map(len, column)) for column in zip(*cells)]
-    lines = ["  ".join(cell.ljust(width) for cell, width in zip(line, widths)).rstrip() for line in cells]
+    widths = [max(map(_width, column)) for column in zip(*cells)]
+    padded = ([cell + " " * (width - _width(cell)) for cell, width in zip(line, widths)] for line in cells)
+    lines = ["  ".join(line).rstrip() for line in padded]
     notes = [f"{row['disk']} - {note}" for row in rows for note in _notes(row)]
     notes += [f"{_name(result)} - shut down, then started again" for result in results if result.get("restarted")]
+    if sandboxes := sorted({result["sandbox"] for result in results if result.get("sandbox")}):
+        notes.append(f"Images were parsed in the {' and the '.join(sandboxes)} sandbox.")
     return lines + [_printable(note) for note in notes]
 
 
@@ -96,7 +101,11 @@ def _outcome(row: Row) -> str:
 
 def _notes(row: Row) -> Iterator[str]:
     if row.get("msg"):
-        yield row["msg"]
+        yield str(row["msg"])
+    if row["status"] == "failed" and row.get("changed"):
+        yield "something was changed before the failure"
+    if row["status"] == "merged" and "target" not in row and row["chain"][0] != row["chain_before"][0]:
+        yield f"the VM must use {row['chain'][0]} from now on"
     for layer in row.get("shared", [])[:1]:
         yield f"{layer['path']} and all below it are shared with {layer['user']}"
     if row.get("bytes_extended"):
@@ -109,6 +118,11 @@ def _notes(row: Row) -> Iterator[str]:
 
 def _size(size: int) -> str:
     return show_size(size).split(" (")[0]
+
+
+def _width(text: str) -> int:
+    """On a terminal."""
+    return sum(1 + (unicodedata.east_asian_width(char) in "WF") for char in text if not unicodedata.combining(char))
 
 
 def _printable(text: str) -> str:

@@ -23,18 +23,36 @@ def test_a_volume_that_would_be_extended_is_forecast_as_image_merge_would(qemu, 
     assert (forecast.changed, forecast.chain, forecast.removed) == (True, [str(base)], [str(top)])
     assert (forecast.required_size, forecast.bytes_committed) == (refusal.required_size, 2 * M)
     assert (forecast.bytes_extended, roomy.bytes_extended) == (2 * M, 3 * M)
+    assert (["It pauses" in warning for warning in forecast.warnings], roomy.warnings) == ([True], [])
+
+
+def test_a_volume_that_the_vm_writes_to_is_reduced_only_with_a_stated_headroom(qemu, engine, loop_device):
+    base = Disk(loop_device(qemu.create("device", 8 * M, "raw").path)).create(64 * M)
+    options = {"path": base, "base": base, "format": "qcow2", "lvm_reduce": True, "check_mode": True}
+    volume = lvm.Volume("vg", "vg/base", 8 * M, M, 0, "linear", 1, False, "scratch", False)
+
+    with mock.patch.object(lvm, "volume_at", return_value=volume):
+        unstated = engine("disk_merge", **options)
+        freed = [engine("disk_merge", **options, lvm_headroom=room).bytes_freed for room in (0, "2M")]
+
+    assert not unstated.changed
+    assert "Set lvm_headroom" in unstated.warnings[0]
+    assert freed == [7 * M, 5 * M]
 
 
 def test_the_table_lines_up_and_keeps_control_characters_off_the_terminal():
-    merged = {"disk": "a\n", "status": "merged", "chain_before": [1, 2, 3], "chain": [1], "estimated": True}
+    merged = {"disk": "a\n", "status": "merged", "chain_before": ["c", "b", "a"], "chain": ["a"], "estimated": True}
     merged.update(bytes_committed=3 * M // 2, bytes_freed=2 * M, shared=[{"path": "t", "user": "b (vda)"}])
-    killed = {"failed": True, "msg": "Killed.", "ansible_loop_var": "entry", "entry": {"name": "db"}}
+    killed = {"changed": True, "msg": "Killed.", "ansible_loop_var": "entry", "entry": {"name": "磁盘"}}
 
-    assert disk_table([{"disks": [merged]}, killed]) == [
+    assert disk_table([{"disks": [merged], "sandbox": "kvm"}, killed]) == [
         "DISK   LAYERS  MOVED     FREED   RESULT",
         "a\\n    3 -> 1  ~1.5 MiB  ~2 MiB  merged",
-        "db     -       -         -       FAILED (unexpected)",
+        "磁盘   -       -         -       FAILED (unexpected)",
         "total          1.5 MiB   2 MiB",
+        "a\\n - the VM must use a from now on",
         "a\\n - t and all below it are shared with b (vda)",
-        "db - Killed.",
+        "磁盘 - Killed.",
+        "磁盘 - something was changed before the failure",
+        "Images were parsed in the kvm sandbox.",
     ]

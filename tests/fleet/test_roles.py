@@ -4,7 +4,8 @@ import os
 import shlex
 
 import pytest
-from fleet.hypervisor import USER
+from fleet.hypervisor import USER, disk_xml
+from fleet.text import HARD, failure_of, unsafe
 from support.qemu import Disk, K, M, assert_same, fingerprint, pattern
 
 
@@ -28,33 +29,44 @@ def as_owner(libvirt, tmp_path):
 
 
 def test_a_domain_is_merged_and_starts_and_a_running_one_is_left_alone(ansible, libvirt, pool, as_owner):
-    web, busy = libvirt.with_snapshots("web", pool), libvirt.with_snapshots("busy", pool, 2)
+    web, busy = libvirt.with_snapshots(HARD, pool, label=HARD), libvirt.with_snapshots("busy", pool, 2)
     busy.start()
     content, before, identity = web.content(), fingerprint(pool.folder), (busy.virsh("domid"), busy.xml)
     usage = sum(layer.usage for layer in web.layers[1:])
-    domains = ["missing", {"name": "web"}, "busy"]
-    variables = {"cold_merge_domains": domains, "cold_merge_uri": "qemu:///session", **as_owner}
-    variables["cold_merge_domain_defaults"] = {"keep": 0}
+    listed = ansible.home / "domains.yml"
+    listed.write_text(f"cold_merge_domains: [010, {{name: {unsafe(HARD)}, targets: vda}}, busy]")
+    variables = {"cold_merge_domain_defaults": {"keep": 0}, "cold_merge_uri": "qemu:///session", **as_owner}
 
-    forecast = ansible.merge([], "--check", status=2, **variables)
+    forecast = ansible.merge([], "-e", f"@{listed}", "--check", status=2, **variables)
     assert fingerprint(pool.folder) == before
-    real = ansible.merge([], status=2, **variables)
+    real = ansible.merge([], "-e", f"@{listed}", status=2, **variables)
 
     assert real.table == forecast.table
     assert [" ".join(line.split()) for line in real.table[:4]] == [
         "DISK LAYERS MOVED FREED RESULT",
-        "missing - - - FAILED (not_found)",
-        f"web:vda 4 -> 1 448 KiB {usage / M:.4g} MiB merged",
+        "8 - - - FAILED (not_found)",
+        f"{HARD}:vda 4 -> 1 448 KiB {usage / M:.4g} MiB merged",
         "busy:vda 3 -> 3 - - skipped",
     ]
-    assert "web:vda - snapshots dropped: snap1, snap2, snap3" in real.table
+    assert f"{HARD}:vda - snapshots dropped: {HARD}1, {HARD}2, {HARD}3" in real.table
+    assert "Quote a name such as 010" in real.table[5]
     assert "busy:vda - the domain is running" in real.table
-    assert "1 of 3 domains failed: missing" in real.stdout
+    assert failure_of(real) == "1 of 3 domains failed: 8"
     assert (busy.virsh("domid"), busy.xml) == identity
     assert fingerprint(pool.folder).items() >= {(str(layer), before[str(layer)]) for layer in busy.layers}
-    assert set(pool.folder.glob("web.*")) == web.named_files() == {web.layers[0].path}
+    assert set(pool.folder.glob("-*")) == web.named_files() == {web.layers[0].path}
     assert_same(web.content(), content)
     web.start()
+
+
+def test_a_single_name_passes_for_a_list(ansible, libvirt, pool):
+    base, _, top = pool.chain(3)
+    libvirt.define("web", pool.folder, disk_xml(top))
+    variables = {"cold_merge_uri": libvirt.uri, "cold_merge_timeout": 0}
+
+    ansible.merge([], "-e", "cold_merge_domains=web", ansible_pipelining=True, **variables)
+
+    assert set(pool.folder.iterdir()) == {base.path, top.path}
 
 
 def test_a_misspelled_option_of_a_domain_fails_before_any_disk_is_touched(ansible, libvirt, qemu):
@@ -69,26 +81,32 @@ def test_a_misspelled_option_of_a_domain_fails_before_any_disk_is_touched(ansibl
 
 
 def test_disk_resize_goes_on_after_a_failure(ansible, libvirt, pool):
-    web, plain = libvirt.with_snapshots("web", pool, 1), pool.create("plain", M, "raw")
-    content = web.content()
-    disks = [
-        {"path": plain, "size": "512K"},
-        {"domain": "web", "target": "vda", "size": "6M"},
-        {"path": plain, "min_size": "2M"},
-    ]
+    web, plain = libvirt.with_snapshots(HARD, pool, 1), Disk(ansible.home / HARD, "raw").create(M)
+    content, short = web.content(), unsafe(f"~/{HARD}")
+    listed = ansible.home / "disks.yml"
+    listed.write_text(f"""
+        disk_resize_disks:
+          - {{path: {short}, size: +1024}}
+          - {{path: {short}, size: 1.5}}
+          - {{domain: {unsafe(HARD)}, target: vda, size: 6m, preallocation: off}}
+          - {{path: {short}, min_size: 1.5 MiB, format: RAW}}
+    """)
     play = ansible.write(
         "play.yml", [{"hosts": "localhost", "gather_facts": False, "roles": ["hermetic.disk.disk_resize"]}]
     )
 
-    output = ansible.playbook(play, status=2, disk_resize_disks=disks, disk_resize_uri=libvirt.uri)
+    output = ansible.playbook(play, "-e", f"@{listed}", status=2, disk_resize_uri=libvirt.uri, ansible_pipelining=True)
 
-    assert [" ".join(line.split()) for line in output.table[1:4]] == [
-        f"{plain} - - FAILED (shrink_refused)",
-        "web:vda 4 MiB 6 MiB resized",
-        f"{plain} 1 MiB 2 MiB resized",
+    assert [" ".join(line.split()) for line in output.table[1:5]] == [
+        f"~/{HARD} - - FAILED (shrink_refused)",
+        f"~/{HARD} - - FAILED (invalid_argument)",
+        f"{HARD}:vda 4 MiB 6 MiB resized",
+        f"{plain} 1 MiB 1.5 MiB resized",
     ]
+    assert "more than the requested 1 KiB" in output.table[5]
+    assert "Add a unit" in output.table[6]
     assert_same(web.content(), content.ljust(6 * M, b"\0"))
-    assert plain.length == 2 * M
+    assert plain.length == 3 * M // 2
 
 
 def test_loop_devices_with_the_module_defaults_of_image_merge(ansible, tmp_path, loop_device):
@@ -116,6 +134,7 @@ def test_loop_devices_with_the_module_defaults_of_image_merge(ansible, tmp_path,
         status=2,
         cold_merge_disks=disks,
         cold_merge_timeout=0,
+        ansible_pipelining=True,
         state=tmp_path / "state",
     )
 

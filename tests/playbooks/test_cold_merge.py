@@ -1,9 +1,13 @@
 """The role cold_merge, through its playbook."""
 
+import os
+
 import pytest
-from support.qemu import Qemu, assert_same, fingerprint
+from fleet.text import HARD, failure_of, unsafe
+from support.qemu import K, M, Qemu, assert_same, fingerprint
 
 PLAYBOOK = "hermetic.disk.merge_snapshots"
+QUICK = {"cold_merge_timeout": 0, "ansible_pipelining": True}
 
 
 def test_with_nothing_set_it_says_what_to_set(ansible):
@@ -13,50 +17,39 @@ def test_with_nothing_set_it_says_what_to_set(ansible):
     assert "Set cold_merge_disks" in output.text
 
 
-def test_check_mode_predicts_the_diff_and_touches_nothing(ansible, qemu):
-    _, middle, top = qemu.chain(3)
-    before = fingerprint(qemu.folder)
+def test_each_disk_has_its_own_outcome_as_forecast_and_the_play_fails_last(ansible, engine, tmp_path):
+    busy, good, deferred, resumed = (Qemu(tmp_path / name).chain(3) for name in ("busy", "b", "c", "d"))
+    engine("image_merge", path=resumed[2], defer_delete=True)
+    content, before, untouched = good[2].content(), fingerprint(tmp_path), fingerprint(tmp_path / "busy")
+    disks = [{"path": busy[2]}, {"path": tmp_path / "none"}, {"path": good[2], "keep": 0}]
+    disks += [{"path": deferred[2], "defer_delete": True}, {"path": resumed[2]}]
 
-    predicted = ansible.merge([{"path": top}], "--check", "--diff")
-    assert fingerprint(qemu.folder) == before
-    real = ansible.merge([{"path": top}], "--diff")
+    with busy[2].served():
+        forecast = ansible.merge(disks, "--check", "--diff", status=2, **QUICK)
+        assert fingerprint(tmp_path) == before
+        real = ansible.merge(disks, "--diff", status=2, **QUICK)
 
-    for output in (predicted, real):
-        (removed,) = [line for line in output.stdout.splitlines() if line.startswith("- ")]
-        assert str(middle) in removed
+    assert real.table == forecast.table
+    assert [(row[0], " ".join(row[1:4]), row[-1]) for row in map(str.split, real.table[1:6])] == [
+        (str(busy[2]), "- - -", "(in_use)"),
+        (str(tmp_path / "none"), "- - -", "(not_found)"),
+        (str(good[2]), "3 -> 1", "merged"),
+        (str(deferred[2]), "3 -> 2", "merged"),
+        (str(resumed[2]), "2 -> 2", "merged"),
+    ]
+    assert real.table[-3:-1] == [
+        f"{good[2]} - the VM must use {good[0]} from now on",
+        f"{deferred[2]} - {deferred[1]} is left behind",
+    ]
+    for output in (forecast, real):
+        removed = "".join(line for line in output.stdout.splitlines() if line.startswith("- "))
+        assert str(good[1]) in removed
+        assert str(good[0]) not in removed
         assert output.changed == 1
-    assert real.summary[0].startswith(f"{top}: merged 3 layers into 2, ")
-    assert predicted.summary == [real.summary[0].replace(": merged", ": would merge")]
-
-
-def test_one_failure_stops_no_other_disk_and_fails_the_play_last(ansible, tmp_path):
-    busy, good, flat = (Qemu(tmp_path / name).chain(layers) for name, layers in (("a", 3), ("b", 3), ("c", 1)))
-    content, untouched = good[-1].content(), fingerprint(tmp_path / "a")
-    disks = [{"path": busy[-1]}, {"path": tmp_path / "none"}, {"path": good[-1], "keep": 0}, {"path": flat[0]}]
-
-    with busy[-1].served():
-        output = ansible.merge(disks, status=2)
-
-    in_use, not_found, merged, switch, unchanged = output.summary
-    assert in_use.startswith(f"{busy[-1]}: FAILED (in_use). ")
-    assert not_found.startswith(f"{tmp_path / 'none'}: FAILED (not_found). ")
-    assert merged.startswith(f"{good[-1]}: merged 3 layers into 1, ")
-    assert switch == f"{good[-1]}: the VM must now use {good[0]}"
-    assert unchanged == f"{flat[0]}: nothing to merge."
-    assert f"2 of 4 disks failed: {busy[-1]}, {tmp_path / 'none'}" in output.stdout.split("Summarize")[1]
+        assert f"2 of 5 disks failed: {busy[2]}, {tmp_path / 'none'}" in output.stdout.split("Show the table")[1]
+    assert [chain[1].path.exists() for chain in (good, deferred, resumed)] == [False, True, False]
     assert_same(good[0].content(), content)
-    assert fingerprint(tmp_path / "a") == untouched
-
-
-def test_summary_tells_of_a_merge_that_was_finished_later(ansible, qemu):
-    _, middle, top = qemu.chain(3)
-
-    deferred = ansible.merge([{"path": top, "defer_delete": True}])
-    finished = ansible.merge([{"path": top}])
-
-    assert deferred.summary[1] == f"{top}: {middle} is left behind, and no longer part of the chain."
-    assert finished.summary == [f"{top}: finished an earlier merge. The VM's layer is {top}"]
-    assert not middle.path.exists()
+    assert fingerprint(tmp_path / "busy") == untouched
 
 
 def test_misspelled_option_fails_before_any_disk_is_touched(ansible, qemu):
@@ -69,21 +62,50 @@ def test_misspelled_option_fails_before_any_disk_is_touched(ansible, qemu):
     assert fingerprint(qemu.folder) == before
 
 
-def test_names_that_look_like_templates_stay_text(ansible, qemu):
-    base = qemu.create("base{{ 6 * 7 }}", "1M")
-    top = base.overlay("top{{ 6 * 7 }}").write(0, 512, 1)
-    lost = qemu.create("other/lost{{ 6 * 7 }}", "1M")
-    orphan = lost.overlay("orphan{{ 6 * 7 }}")
+def test_names_stay_text(ansible, qemu):
+    inner = HARD + os.fsdecode(b"\xff\n")  # Only an image can give such a name.
+    base = qemu.create(inner, M)
+    top = base.overlay(HARD).write(0, K, 1)
+    lost = qemu.create(f"other/{inner}", M)
+    orphan = lost.overlay(HARD)
     lost.path.unlink()
+    progress = qemu.folder / f"other/{HARD}.json"
     variables = ansible.home / "disks.yml"
-    variables.write_text(f"cold_merge_disks: [{{path: !unsafe '{top}', keep: 0}}, {{path: !unsafe '{orphan}'}}]")
+    variables.write_text(f"""
+        cold_merge_disks:
+          - {{path: {unsafe(top)}, keep: 0, progress_file: {unsafe(progress)}}}
+          - {{path: {unsafe(orphan)}}}
+    """)
 
-    output = ansible.playbook(PLAYBOOK, "-e", f"@{variables}", status=2)
+    output = ansible.playbook(PLAYBOOK, "-e", f"@{variables}", status=2, ansible_pipelining=True)
 
-    _, switch, failure = output.summary
-    assert switch == f"{top}: the VM must now use {base}"
-    assert lost.path.name in failure
-    assert f"1 of 2 disks failed: {orphan}" in output.stdout
+    switch, failure = output.table[4:6]
+    assert switch == f"{top} - the VM must use {top}\\xff\\n from now on"
+    assert failure.startswith(f"{orphan} - The backing file ")
+    assert failure.count("{{ 6 * 7 }} $(id) <&>") == 3
+    assert failure_of(output) == f"1 of 2 disks failed: {orphan}"
+    assert '"done"' in progress.read_text()
+    assert base.holds(0, K, 1)
+
+
+def test_options_as_yaml_delivers_them(ansible):
+    chains = [Qemu(ansible.home / name).chain(3) for name in "abc"]
+    content = chains[0][2].content()
+    variables = ansible.home / "disks.yml"
+    variables.write_text("""
+        cold_merge_timeout: off
+        cold_merge_lvm_extend: "no"
+        cold_merge_disks:
+          - {path: ~/a/2.qcow2/, base: ~/a/0.qcow2, keep: off, format: QCOW2, state_dir: ~/state/, rate_limit: 1.5g}
+          - {path: ~/b/2.qcow2, keep: "01", allowed_paths: ~/b/, prune_bitmaps: on}
+          - {path: ~/c/2.qcow2, rate_limit: 1.5}
+    """)
+
+    output = ansible.playbook(PLAYBOOK, "-e", f"@{variables}", status=2, ansible_pipelining=True)
+
+    assert [sum(layer.path.exists() for layer in chain) for chain in chains] == [1, 2, 3], output.table
+    assert_same(chains[0][0].content(), content)
+    assert "~/c/2.qcow2 - rate_limit: 1.5 is not a whole number of bytes. Add a unit, as in 1.5G." in output.table
 
 
 @pytest.mark.parametrize(

@@ -6,11 +6,12 @@ ROLE = [
     {"import_role": {"name": "hermetic.disk.host_setup"}},
     {"debug": {"msg": "{{ host_setup_sandbox | default('untried') }}"}, "register": "sandbox"},
 ]
+ON_ANOTHER_FAMILY = [{"set_fact": {"os_family": "Plan 9", "cacheable": True}}, *ROLE]
 
 
 @pytest.mark.kvm
 def test_check_mode_reports_usable_kvm(ansible):
-    output = ansible.play(ROLE, "--check")
+    output = ansible.play(ROLE, "--check", ansible_pipelining=True)
 
     assert output.changed == 0
     assert output.registered["sandbox"]["msg"] == "kvm"
@@ -23,14 +24,14 @@ def test_unusable_kvm_is_reported_with_its_reason(ansible):
     as_32_bit.chmod(0o755)
     ansible.python = as_32_bit
 
-    output = ansible.play(ROLE, host_setup_packages=[])
+    output = ansible.play(ROLE, host_setup_packages=[], ansible_pipelining=True)
 
     assert output.registered["sandbox"]["msg"] == "seccomp"
     assert "KVM is not usable. Images will be parsed under seccomp. The kvm sandbox cannot start: " in output.text
 
 
 def test_check_mode_names_only_the_missing_packages(ansible):
-    output = ansible.play(ROLE, "--check", host_setup_packages=["bash", "bas", "not-installed"])
+    output = ansible.play(ROLE, "--check", host_setup_packages="bash,bas,not-installed", ansible_pipelining=True)
 
     assert output.changed == 1
     assert "Would install bas, not-installed." in output.text
@@ -40,6 +41,7 @@ def test_check_mode_names_only_the_missing_packages(ansible):
 def test_it_fails_when_no_sandbox_can_start(ansible, python_with):
     ansible.python = python_with("construct")
 
-    output = ansible.play(ROLE, host_setup_packages=[], status=2)
+    output = ansible.play(ON_ANOTHER_FAMILY, status=2, ansible_pipelining=True)
 
+    assert "This role has no packages for Plan 9." in output.text
     assert "Failed to import the required Python library (cffi)" in output.text

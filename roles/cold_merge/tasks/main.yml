@@ -11,7 +11,7 @@
   ansible.builtin.validate_argument_spec:
     argument_spec: "{{ cold_merge_domain_spec }}"
     provided_arguments:
-      domains: "{{ cold_merge_domains | select('mapping') | list + [cold_merge_domain_defaults | combine({'name': ''})] }}"
+      domains: "{{ cold_merge_domain_list | select('mapping') | list + [cold_merge_domain_defaults | combine({'name': ''})] }}"
   when: cold_merge_domains is truthy
 
 - name: Merge each disk
@@ -40,7 +40,7 @@
     loop_var: cold_merge_disk
     label: "{{ cold_merge_disk.path }}"
   register: cold_merge_result
-  ignore_errors: true  # Failures come last, after the summary.
+  ignore_errors: true  # Failures come last, after the table.
 
 - name: Merge each domain
   hermetic.disk.disk_merge:
@@ -69,17 +69,12 @@
   vars:
     cold_merge_own: "{{ cold_merge_domain if cold_merge_domain is mapping else {'name': cold_merge_domain | string} }}"
     cold_merge_entry: "{{ cold_merge_domain_defaults | combine(cold_merge_own) }}"
-  loop: "{{ cold_merge_domains or [] }}"
+  loop: "{{ cold_merge_domain_list }}"
   loop_control:
     loop_var: cold_merge_domain
     label: "{{ cold_merge_entry.name }}"
   register: cold_merge_domain_result
   ignore_errors: true
-
-- name: Summarize
-  ansible.builtin.debug:
-    msg: "{{ lookup('ansible.builtin.template', 'summary.j2').splitlines() }}"
-  when: cold_merge_result is not skipped
 
 - name: Show the table
   ansible.builtin.debug:

@@ -1,4 +1,7 @@
 ---
+# The argument spec lets a single name pass for a list, as `-e cold_merge_domains=web1` gives it.
+cold_merge_domain_list: "{{ [cold_merge_domains or []] | flatten(levels=1, skip_nulls=false) }}"
+
 # The role's own argument spec cannot describe a list of both names and dictionaries.
 cold_merge_domain_spec:
   domains:

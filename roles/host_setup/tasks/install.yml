@@ -11,8 +11,10 @@
 - name: Find the missing packages
   ansible.builtin.set_fact:
     host_setup_missing: >-
-      {{ host_setup_packages | default(host_setup_family.packages)
+      {{ (host_setup_wanted.split(',') | select if host_setup_wanted is string else host_setup_wanted)
          | reject('in', host_setup_installed.stdout | regex_findall('(?m)^installed (.+)$')) | list }}
+  vars:
+    host_setup_wanted: "{{ host_setup_packages | default(host_setup_family.packages) or [] }}"
 
 - name: Say what would be installed
   ansible.builtin.debug:

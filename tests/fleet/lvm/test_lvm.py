@@ -73,7 +73,7 @@ def test_the_role_extends_before_and_reduces_after_as_forecast(group, ansible, e
     assert group.sizes() == before
     real = ansible.merge(disks, cold_merge_lvm_reduce=True, cold_merge_timeout=0, ansible_pipelining=True)
 
-    assert real.table == disk_table(forecast)
+    assert real.table[:-1] == disk_table(forecast)  # The last line names the sandbox.
     assert real.table[2].split() == [str(tops[1]), "3", "->", "2", "2", "MiB", "5", "MiB", "merged"]
     assert f"{tops[0]} - {middles[0]} is left behind" in real.table
     assert group.sizes() == {**before, "small": 3 * M, "large": 3 * M}
@@ -93,9 +93,24 @@ def test_a_domain_on_volumes(group, libvirt, pool, engine, state):
     assert engine("disk_merge", domain="web", keep=2, **state).disks[0]["obsolete"] == [str(lower)]
     result = engine("disk_merge", domain="web", keep=0, lvm_reduce=True, lvm_headroom="0", **state)
 
-    assert sorted(result.disks[0]["obsolete"]) == [str(top), str(upper)]
+    assert result.disks[0]["obsolete"] == [str(top), str(upper)]
     assert web.named_files() == {base.path}
     assert group.sizes() == {"base": 3 * M, "lower": 3 * M, "upper": M, "top": M}
+    assert_same(web.content(), content)
+
+
+def test_a_merge_in_two_rounds_leaves_the_headroom_as_forecast(group, libvirt, pool, engine, state):
+    base = group.volume("base", M).create(8 * M)
+    lower = group.overlay("lower", 3 * M, base).put(0, pattern(1, 2 * M))
+    top = group.overlay("top", M, lower).write(K, K, 2)
+    web = libvirt.define("web", pool.folder, disk_xml(top, more=stores_xml(lower, base)))
+    content, options = web.content(), {"domain": "web", "keep": 0, "lvm_headroom": "2M", **state}
+
+    forecast = engine("disk_merge", **options, check_mode=True)
+    result = engine("disk_merge", **options)
+
+    assert group.sizes()["base"] == 5 * M
+    assert disk_table([result]) == disk_table([forecast])
     assert_same(web.content(), content)
 
 
@@ -166,6 +181,7 @@ def test_only_a_clean_declared_qcow2_is_reduced_and_with_its_lock_held(group, en
     assert "not clean" in engine("disk_merge", **options, format="qcow2").warnings[0]
     assert group.sizes() == {"base": 6 * M}
     base.poke(refcount, b"\0\0")
+    assert "Set lvm_headroom" in engine("disk_merge", **options, format="qcow2").warnings[0]
     with mock.patch.object(lvm.Volume, "reduce", race):
         assert engine("disk_merge", **options, format="qcow2", lvm_headroom="2M").bytes_freed == 3 * M
 
