@@ -57,7 +57,7 @@ class _Search:
         self._leftovers = {file.identity for file in leftovers}
         files = [layer for layer in chain.layers if not layer.is_block]
         self._folders = sorted({folder for file in files for folder in (file.folder, paths.folder_of(file.name))})
-        allowed = [*task.options["allowed_paths"], *self._folders]
+        allowed = [*task.path_list("allowed_paths"), *self._folders]
         self._policy = paths.Policy(chain.layers[0].name, allowed, (file.real for file in chain.files))
         self._sandbox: Sandbox | None = None
         self._unreadable: dict[str, str] = {}

@@ -53,7 +53,7 @@ class Task:
         """Run a module's job, and let go of all that it held."""
         with self._cleanup:
             limit = self.options.get("rate_limit")
-            rate = None if limit is None else parse_size(limit, "rate_limit")
+            rate = None if limit is None or limit is False else parse_size(limit, "rate_limit")
             self.progress = Progress(self._own_path("progress_file"), rate)
             self.progress.start(check_mode=self.check_mode)
             try:
@@ -90,6 +90,11 @@ class Task:
         beside = "" if option == "path" else os.path.dirname(self.path("path") or "")
         return checked_path(value, option, beside)
 
+    def path_list(self, option: str) -> list[str]:
+        """Ansible makes a list of a text by cutting it at commas. That is undone if the whole names a file."""
+        names: list[str] = self.options[option]
+        return [",".join(names)] if len(names) > 1 and os.path.lexists(",".join(names)) else names
+
     def backing_path(self) -> str | None:
         """The file that `backing_file` will lead to, once it is recorded in `path`."""
         name = self.options["backing_file"]
@@ -115,7 +120,7 @@ class Task:
         return name
 
     def policy(self, path: str, named: Iterable[str | None] = ()) -> paths.Policy:
-        allowed = self.options["allowed_paths"]
+        allowed = self.path_list("allowed_paths")
         for entry in allowed:
             checked_path(entry, "allowed_paths")
         return paths.Policy(path, allowed, filter(None, named))
@@ -142,4 +147,6 @@ class Task:
 def checked_path(value: str, option: str, beside: str = "") -> str:
     if not value or "\0" in value:
         raise DiskError(Code.INVALID_ARGUMENT, f"{option}: {value!r} is not a path.")
+    if option in ("dest", "progress_file") and value.endswith("/"):
+        raise DiskError(Code.INVALID_ARGUMENT, f"{option}: {value!r} ends with a slash. Name a file, not a folder.")
     return paths.absolute(os.path.join(beside, value))

@@ -35,7 +35,7 @@ _ANSWER = {"layers": [LAYER], "error": (None, {"code": tuple(code.value for code
 
 def run(task: Task) -> Result:
     images = []
-    for given in task.options["paths"]:
+    for given in task.path_list("paths"):
         path = checked_path(given, "paths")
         policy = task.policy(path)
         if os.path.isdir(path):

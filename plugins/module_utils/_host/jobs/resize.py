@@ -23,7 +23,14 @@ def run(task: Task) -> Result:
     }
     chain = task.open(locks.WRITER)
     image = chain.layers[0]
-    plan = Plan(task, chain, [image], request, _RESULT)
+    try:
+        plan = Plan(task, chain, [image], request, _RESULT)
+    except DiskError as error:
+        if error.code in (Code.SHRINK_REFUSED, Code.WOULD_LOSE_DATA) and type(options["size"]) is int:
+            error.msg += (
+                " If you wrote the size with a plus sign or a leading zero, quote it: YAML has made it a number."
+            )
+        raise
     if plan.result["affects_children"]:
         dependents.require_none(task, chain, plan)
     old, new = plan.result["old"], plan.result["new"]
