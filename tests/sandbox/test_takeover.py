@@ -4,10 +4,12 @@ from unittest import mock
 
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._host import locks
+from ansible_collections.hermetic.disk.plugins.module_utils._host.jobs import convert, merge
 from ansible_collections.hermetic.disk.plugins.module_utils._host.plan import Plan
 from ansible_collections.hermetic.disk.plugins.module_utils._host.task import Task
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
-from ansible_collections.hermetic.disk.plugins.module_utils._sandbox import process
+from ansible_collections.hermetic.disk.plugins.module_utils._sandbox import limits, process
+from support.qemu import K, Qemu, fingerprint
 
 WRITE, COPY, TRUNCATE, DELETE = 0, 1, 6, 7
 
@@ -28,8 +30,9 @@ exec(request["code"])
 
 
 @pytest.fixture
-def play(start, kind, tmp_path):
+def play(start, kind, tmp_path, monkeypatch):
     """Runs a task that may write `upper` and read `lower`, against a planner of the test's making."""
+    monkeypatch.setattr(limits, "MOST_HEARTBEATS", 100)
     for name in ("upper", "lower", "neighbour"):
         (tmp_path / name).write_bytes(b"original")
 
@@ -66,6 +69,12 @@ def test_a_granted_write_lands(play, tmp_path):
         ({"performance": "call('read', device=0, ranges=[[0, 1 << 40]])"}, Code.SANDBOX_FAILED),
         ({"rehearsal": f"call('apply', b'new', patches=[[{WRITE}, 0, 0, 3]])"}, Code.SANDBOX_FAILED),
         ({"rehearsal": "wire.send('result', result={}, effects='all')"}, Code.SANDBOX_FAILED),
+        ({"performance": "call('scan', device=0, ranges=[[0, 8]], grain=0)"}, Code.SANDBOX_FAILED),
+        ({"performance": "call('scan', device=0, ranges=[[0, 1 << 40]], grain=512)"}, Code.SANDBOX_FAILED),
+        ({"performance": "while True: wire.send('progress')"}, Code.SANDBOX_FAILED),
+        ({"performance": "while True: os.write(0, b'y\\n' * 4096)"}, Code.SANDBOX_FAILED),
+        ({"performance": "wire.send('result', bytes(17 << 20))"}, Code.SANDBOX_FAILED),
+        ({"rehearsal": "wire.send('error', code='success', msg='')"}, Code.SANDBOX_FAILED),
         ({"target": 1}, Code.NOT_ALLOWED),
         ({"target": 9}, Code.SANDBOX_FAILED),
     ],
@@ -78,3 +87,96 @@ def test_anything_else_is_stopped(play, tmp_path, script, code):
     assert failure.value.code is code
     assert "crashed" not in failure.value.msg
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"original"] * 3
+
+
+LIAR = """
+wire.send("result", value=None, errno=None)
+while True:
+    request = wire.receive()[0]
+    host = server.Host(wire)
+    call = lambda kind, **fields: host.call(kind, **fields)[0]
+    is_now = request["kind"] == {kind!r}
+    if is_now:
+        {before}
+    answer = server._handle(host, request)
+    if is_now:
+        {after}
+    wire.send("result", **answer)
+"""
+DEFAULTS = {
+    **dict.fromkeys(("keep", "target_options", "format", "snapshot")),
+    **dict.fromkeys(("prune_bitmaps", "defer_delete", "ignore_snapshots", "compress", "force"), False),
+    "allowed_paths": ["/"],
+    "ignore_dependents": True,
+    "target_format": "qcow2",
+}
+
+
+@pytest.fixture
+def lie(start, kind):
+    """Runs a real job against the real planners, which do something more `before` or `after` one kind of request."""
+
+    def lie(job, request, before="pass", after="pass", **options):
+        sandbox = start(kind)
+        sandbox(LIAR.format(kind=request, before=before, after=after))
+        with mock.patch.object(process, "start", lambda *_: sandbox):
+            return Task({**DEFAULTS, "sandbox": kind, **options}, check_mode=False).run(job.run)
+
+    return lie
+
+
+def test_a_layer_that_is_smuggled_into_the_chain_is_neither_written_nor_deleted(tmp_path, lie):
+    pool, victim = Qemu(tmp_path / "pool"), Qemu(tmp_path / "other").create("victim", "4M").write(0, K, 1)
+    top, before = pool.chain(3)[-1], fingerprint(victim.path.parent)
+    smuggle = f"call('open', device=2, name={str(victim)!r}, role='backing file'); "
+    smuggle += "answer['layers'].append(dict(format='qcow2', backing_file=''))"
+
+    result = lie(merge, "survey", after=smuggle, path=str(top))
+
+    assert result["chain"][-1] == str(victim)
+    assert result["removed"] == [str(pool.folder / "1.qcow2")]
+    assert fingerprint(victim.path.parent) == before
+
+
+def test_a_part_that_is_smuggled_into_a_merged_layer_is_not_deleted(tmp_path, lie):
+    pool, victim = Qemu(tmp_path / "pool"), Qemu(tmp_path / "other").create("victim", "4M")
+    top, before = pool.chain(3)[-1], fingerprint(victim.path.parent)
+
+    result = lie(
+        merge, "survey", after=f"call('open', device=1, name={str(victim)!r}, role='data file')", path=str(top)
+    )
+
+    assert result["removed"] == [str(pool.folder / "1.qcow2")]
+    assert fingerprint(victim.path.parent) == before
+
+
+@pytest.mark.parametrize(
+    ("request_kind", "name"),
+    [
+        ("outline", "neighbour"),
+        ("outline", "../dest-flat.vmdk"),
+        ("outline", "other-flat.vmdk"),
+        ("build", "dest-flat.vmdk"),
+    ],
+)
+def test_a_new_image_cannot_claim_other_names(tmp_path, lie, request_kind, name):
+    pool = Qemu(tmp_path / "pool")
+    source, _neighbour = (pool.create(each, "1M") for each in ("source", "neighbour"))
+    claim = f"call('open', device=request['draft']['number'], name={name!r}, role='new data file')"
+    before = fingerprint(tmp_path)
+
+    with pytest.raises(DiskError, match="out of turn"):
+        lie(convert, request_kind, before=claim, path=str(source), dest=str(pool.folder / "dest"), force=True)
+
+    assert fingerprint(tmp_path) == before
+
+
+def test_a_conversion_cannot_write_to_its_source(qemu, lie):
+    source = qemu.create("source", "1M")
+    write = f"wire.send('apply', b'new', patches=[[{WRITE}, request['source']['number'], 0, 3]])"
+    before = fingerprint(qemu.folder)
+
+    with pytest.raises(DiskError, match="read-only"):
+        lie(convert, "build", before=write, path=str(source), dest=str(qemu.folder / "dest"))
+
+    assert fingerprint(qemu.folder) == before

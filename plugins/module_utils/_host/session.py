@@ -8,6 +8,7 @@ from .._protocol import patches
 from .._protocol.errors import Code, DiskError
 from .._protocol.units import SECTOR
 from .._protocol.wire import BACKING, FORMATS, MAX_DATA, NEW_PART, PART, Message, Wire, error_from, zero_flags
+from .._sandbox import limits
 from .._sandbox.process import Sandbox
 from .chain import Chain
 from .executor import Executor
@@ -51,7 +52,11 @@ class Session:
             while True:
                 with self._sandbox.conversation() as wire:
                     wire.send(kind, **request)
+                    idle = 0
                     while (call := wire.receive())[0]["kind"] not in ("result", "error", "reload"):
+                        idle = idle + 1 if call[0]["kind"] == "progress" else 0
+                        if idle > limits.MOST_HEARTBEATS:
+                            raise ValueError("endless reports of progress")
                         self._serve(wire, *call)
                     if call[0]["kind"] == "result":
                         result: Message = shaped(call[0], shape)

@@ -13,5 +13,8 @@ MEMORY_CAP = 512 * MIB
 WATCHDOG_SECONDS = 60.0
 """How long a worker may go without calling the host."""
 
+MOST_HEARTBEATS = 1 << 18
+"""How often in a row it may call the host only to say that it is alive."""
+
 EXIT_CRASHED = 70
 EXIT_OUT_OF_MEMORY = 71
