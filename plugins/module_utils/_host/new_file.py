@@ -57,10 +57,11 @@ def copy_attributes(source: int, target: int) -> None:
 
     Nobody gains access: not by the folder's default list, and not as a member of a group that could not be changed.
     """
-    status = os.fstat(source)
-    for owner in ((-1, status.st_gid), (status.st_uid, -1)):
-        with contextlib.suppress(PermissionError):
-            os.fchown(target, *owner)
+    status, own = os.fstat(source), os.fstat(target)
+    if (own.st_uid, own.st_gid) != (status.st_uid, status.st_gid):
+        for owner in ((-1, status.st_gid), (status.st_uid, -1)):
+            with contextlib.suppress(PermissionError):
+                os.fchown(target, *owner)
     with contextlib.suppress(OSError):
         os.removexattr(target, _ACCESS_LIST)
     mode, has_group = status.st_mode & 0o777, os.fstat(target).st_gid == status.st_gid
