@@ -17,6 +17,12 @@ from .script import Script
 from .seeds import TOP
 
 _COMPARED = 4 * M
+_CONVERSIONS = [
+    ("qcow2", {"cluster_size": 4 * K}, False),
+    ("qcow2", {}, True),
+    ("vmdk", {"subformat": "streamOptimized"}, False),
+    *((format, {}, False) for format in ("raw", "vmdk", "vhd", "vhdx")),
+]
 _CHANGE, _BUILD = ("rehearse", "perform"), ("rehearse-build", "build")
 
 
@@ -154,7 +160,16 @@ def _commit(case, option):
 
 def _convert(case, option):
     ((target, options, compress),) = _choices(
-        option, [("qcow2", {"cluster_size": 4 * K}, False), ("raw", {}, False), ("qcow2", {}, True)]
+        option,
+        [
+            ("qcow2", {"cluster_size": 4 * K}, False),
+            ("raw", {}, False),
+            ("qcow2", {}, True),
+            ("vhd", {}, False),
+            ("vhdx", {}, False),
+            ("vmdk", {}, False),
+            ("vmdk", {"subformat": "streamOptimized"}, False),
+        ],
     )
     if case.view().size > G:  # A sound image takes a conversion as long as it is large.
         return _measure(case, option)

@@ -95,7 +95,11 @@ class MemoryHost:
     def receive(self):
         return self._answers.receive()
 
-    def apply(self, patch):
+    def apply_all(self, batch):
+        for patch in batch:
+            self._apply(patch)
+
+    def _apply(self, patch):
         if isinstance(patch, patches.Sync):
             return
         file = self._session.files[patch.device]
