@@ -11,6 +11,8 @@ from .._protocol.native import ffi
 _DEFLATE_WINDOW_BITS = 12
 """qemu inflates qcow2 clusters with no larger a window."""
 _ZSTD_LEVEL = 3
+_MOST_FRAMES = 64
+"""qemu writes one. A cluster has room for half a million empty ones."""
 
 
 def _load(name: str) -> Any:
@@ -58,7 +60,7 @@ def zstd_decompress(packed: bytes, size: int) -> bytes:
     """`size` bytes from one or more frames, or none if they are damaged."""
     library, output, done = _zstd(), bytearray(size), 0
     target = ffi.from_buffer(output)
-    while done < size:
+    for _ in range(_MOST_FRAMES):
         frame = library.ZSTD_findFrameCompressedSize(packed, len(packed))
         if library.ZSTD_isError(frame):
             return b""
@@ -66,7 +68,9 @@ def zstd_decompress(packed: bytes, size: int) -> bytes:
         if library.ZSTD_isError(produced):
             return b""
         packed, done = packed[frame:], done + produced
-    return bytes(output)
+        if done == size:
+            return bytes(output)
+    return b""
 
 
 def _zstd() -> Any:

@@ -24,6 +24,8 @@ _COPIES_PER_WRITE = 8
 _PATCH_BATCH = 512
 _CACHE_SIZE = 16 * MIB
 _LONGEST_CAUSE = 4096
+_QUIET_STEPS = 1 << 23
+"""A few seconds of work."""
 
 
 class Host:
@@ -32,7 +34,7 @@ class Host:
     def __init__(self, wire: Wire) -> None:
         self._wire = wire
         self._cache: OrderedDict[tuple[int, int, int], bytes] = OrderedDict()
-        self._cached = 0
+        self._cached = self._steps = 0
         self._awaited: list[tuple[Message, bytes]] | None = None
         self.devices: dict[int, Device] = {}
         self.is_performing = False
@@ -69,6 +71,12 @@ class Host:
     def heartbeat(self) -> None:
         self._tell("progress")
 
+    def worked(self, steps: int) -> None:
+        """Hold off the watchdog in work that needs no call. A step is an extent, which may pass through every layer."""
+        self._steps += steps * len(self.devices)
+        if self._steps >= _QUIET_STEPS:
+            self.heartbeat()
+
     def apply(self, plan: Iterable[Patch]) -> None:
         self.is_performing = True
         batch: list[Patch] = []
@@ -92,6 +100,7 @@ class Host:
     def recall(self, key: tuple[int, int, int]) -> bytes | None:
         if key in self._cache:
             self._cache.move_to_end(key)
+            self.worked(key[2] // 8)  # An entry of a table can be an extent.
         return self._cache.get(key)
 
     def remember(self, key: tuple[int, int, int], data: bytes) -> None:
@@ -107,6 +116,7 @@ class Host:
 
     def _tell(self, kind: str, data: bytes = b"", /, **fields: object) -> None:
         self.drain()
+        self._steps = 0
         self._wire.send(kind, data, **fields)
 
 
@@ -171,6 +181,7 @@ class Device:
         while index < len(edges) and edges[index] < end:
             yield max(start, edges[index]), min(end, edges[index + 1])
             index += 2
+            self.host.worked(2)
 
     def error(self, code: Code, cause: str) -> DiskError:
         return DiskError(code, f"{self.name} {abridged(cause)}")

@@ -48,7 +48,7 @@ HEADERS = Limit(64 * MIB, "more than {} of headers and descriptors")
 TABLES = Limit(256 * MIB, "more than {} of top-level tables")
 """What stays in memory while the disk is read."""
 
-EXTENSIONS = Limit(16384, "more than {} header extensions")
+EXTENSIONS = Limit(8192, "more than {} header extensions")
 SNAPSHOTS = Limit(8192, "more than {} internal snapshots", "Delete some with `qemu-img snapshot -d`.")
 SNAPSHOT_TABLES = Limit(GIB, "more than {} of L1 tables in snapshots", SNAPSHOTS.advice)
 BITMAPS = Limit(8192, "more than {} bitmaps", "Remove some with `qemu-img bitmap --remove`.")
@@ -56,7 +56,7 @@ BITMAP_TABLES = Limit(16 * MIB, "more than {} of bitmap tables", BITMAPS.advice)
 
 DESCRIPTOR_LINES = Limit(131072, "more than {} lines of descriptor")
 
-VHDX_ENTRIES = Limit(32768, "more than {} regions, metadata items and locator keys")
+VHDX_ENTRIES = Limit(16384, "more than {} regions, metadata items and locator keys")
 VHDX_BATS = Limit(2 * GIB, "more than {} of block allocation tables")
 PENDING_BYTES = Limit(16 * MIB, "a pending log of more than {}", _REPLAY)
 PENDING_UPDATES = Limit(65536, "a pending log of more than {} updates", _REPLAY)

@@ -16,11 +16,14 @@ from . import layout, refblocks
 from .counts import CHUNK, Counts, Values
 from .layout import COPIED, OFFSET_MASK
 from .metadata import Metadata
+from .plausibility import require_stored, require_walkable
 from .tables import FEW_RUNS, Mapping
 
 _BUDGET = 2112
 """Chunks of counts to keep ready: 66 MiB, which is a little over 4 TiB of 64 KiB clusters."""
 _TABLE_BUDGET = 544
+_STEPS = 32
+"""What it takes to count one L2 table, of which there can be millions."""
 _PAST_THE_END = "lies past the end of the file, which may be cut off"
 
 
@@ -59,8 +62,9 @@ class Census:
 
         tables = self._count_metadata()
         self.can_walk = not self.damage
-        self._count_data(tables)
         self.blocks = refblocks.read_table(header)
+        require_stored(header, len(self.blocks) - self.blocks.count(0))
+        self._count_data(tables)
         self.table_is_wrong = False
         self._count_blocks()
         self._find_overlaps(tables)
@@ -111,7 +115,10 @@ class Census:
         for what, offset, size in owners:
             if not self._claim(what, offset, size * WORD):
                 continue
+            if offset != image.active.l1_offset:
+                require_walkable(self._header, offset, size)
             for index, count, entry in image.active.codec.l1_runs(self._header.device.read(offset, size * WORD)):
+                self._header.device.host.worked(_STEPS)
                 if fault := image.active.codec.l1_fault(entry):
                     self._damaged(f"entry {index} of its {what} {fault}", count)
                 first = (entry & OFFSET_MASK) // self._cluster
@@ -119,6 +126,8 @@ class Census:
                     tables.add(first, inside)
                     self.counts.add(first, inside)
                     self.all_copied &= bool(entry & COPIED)
+        if image.snapshots:
+            require_stored(self._header, sum(length for _, length, _ in tables.used()))
         return tables
 
     def _count_bitmaps(self) -> None:
@@ -213,6 +222,7 @@ class Census:
             ((_Region("L2 table", first, length), users) for first, length, users in tables.used()),
         )
         for region, users in expected:
+            self._header.device.host.worked(_STEPS)
             for first, _length, count in self.counts.runs(region.first, region.clusters):
                 if count != users:
                     self._damaged(f"its {region.what} at {first * self._cluster:#x} overlaps something else", 0)

@@ -142,7 +142,8 @@ class Header:
 
     def _read(self, start: bytes, offset: int, length: int) -> bytes:
         """A cluster can be 2 MiB, and all that is in use is nearly always in its `start`."""
-        return start[offset : offset + length] if offset + length <= len(start) else self.device.read(offset, length)
+        cluster = start if offset + length <= len(start) else self.device.read_table(0, self.cluster_size)
+        return cluster[offset : offset + length]
 
     def _parse_fields(self, start: bytes) -> dict[str, int]:
         device, parsed = self.device, HEADER_V3.parse(start)
@@ -153,7 +154,7 @@ class Header:
         fields: dict[str, int] = {field.name: parsed[field.name] for field in HEADER_V3.subcons[1:]}
         if parsed.version == 2:
             fields.update(layout.IMPLIED_BY_V2)
-        if device.length < min(fields["header_length"], HEADER_V3.sizeof()):
+        if device.length < (HEADER_V2 if parsed.version == 2 else HEADER_V3).sizeof():
             raise device.corrupt("the file ends inside its header, and may be cut off")
         if unknown := fields["incompatible_features"] & ~layout.KNOWN_INCOMPATIBLE:
             raise device.error(Code.UNSUPPORTED, f"needs qcow2 features that are not known here (bits {unknown:#x}).")

@@ -146,5 +146,7 @@ def _open(device: Device) -> Disk:
     if Footer(device.read(max(device.length - SECTOR, 0), SECTOR)).is_fixed:
         raise device.error(Code.UNSUPPORTED, "is a fixed VHD whose data is not a whole number of sectors.")
     copy = f", and the copy in its first sector {head.fault}" if head.data.startswith(layout.FOOTER_COOKIE) else ""
-    cut = "" if tail.data.startswith(layout.FOOTER_COOKIE) else ", so the file may be cut off"
+    cut = (
+        "" if tail.data.startswith(layout.FOOTER_COOKIE) and device.length >= SECTOR else ", so the file may be cut off"
+    )
     raise device.corrupt(f"its VHD footer {tail.fault}{copy if head.fault else ''}{cut}")

@@ -155,6 +155,8 @@ def _inflate(grain: CompressedGrain) -> bytes:
         marker = layout.GRAIN_MARKER.parse(packed)
         if marker.sector * SECTOR != grain.start:
             raise device.corrupt(f"the grain for byte {grain.start} is marked as that for {marker.sector * SECTOR}")
+        if grain.host + layout.GRAIN_MARKER.sizeof() + marker.size > device.length:
+            raise device.corrupt(f"the grain for byte {grain.start} reaches {PAST_THE_END}")
         packed = packed[layout.GRAIN_MARKER.sizeof() :][: marker.size]
     inflater = zlib.decompressobj()
     try:
