@@ -22,6 +22,12 @@ releases:
       - name: image_commit
         description: Write an overlay's changes into its base
         namespace: ""
+      - name: image_convert
+        description: Copy a disk image or a whole chain into one new image, in any format
+        namespace: ""
+      - name: image_create
+        description: Create an empty disk image or an overlay
+        namespace: ""
       - name: image_info
         description: Describe disk images and their backing chains
         namespace: ""
@@ -37,6 +43,18 @@ releases:
       - name: image_resize
         description: Grow or shrink a disk image
         namespace: ""
+      - name: repo_fix
+        description: Clean, mend, merge and optimize a repository
+        namespace: ""
+      - name: repo_image
+        description: Create, import, clone, copy, grow, convert or delete an image in a repository
+        namespace: ""
+      - name: repo_info
+        description: List the images of a repository, and the fixes that it needs
+        namespace: ""
+      - name: repo_snapshot
+        description: Take or delete a snapshot of an image in a repository
+        namespace: ""
     objects:
       role:
         - name: cold_merge
@@ -47,6 +65,9 @@ releases:
           namespace: null
         - name: host_setup
           description: Install what the modules need, and report whether KVM is usable
+          namespace: null
+        - name: repo_maintenance
+          description: Apply the fixes that repositories need, and report broken images
           namespace: null
       playbook:
         - name: merge_snapshots

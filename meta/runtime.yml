@@ -7,8 +7,14 @@ action_groups:
     - disk_resize
     - image_check
     - image_commit
+    - image_convert
+    - image_create
     - image_info
     - image_measure
     - image_merge
     - image_rebase
     - image_resize
+    - repo_fix
+    - repo_image
+    - repo_info
+    - repo_snapshot

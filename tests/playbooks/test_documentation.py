@@ -96,7 +96,12 @@ def test_roles_pass_on_every_option_of_their_modules():
     assert resize == entry_options("disk_resize") == set(declared("disk_resize")["argument_spec"])
 
 
-def test_action_group_has_every_image_module():
-    assert read("meta/runtime.yml")["action_groups"]["image"] == [
-        name for name in NAMES if name.startswith(("disk_", "image_"))
-    ]
+def test_action_group_has_every_module():
+    assert read("meta/runtime.yml")["action_groups"]["image"] == NAMES
+
+
+def test_changelog_has_every_module_and_role():
+    release = read("changelogs/changelog.yaml")["releases"]["1.0.0"]
+
+    assert [module["name"] for module in release["modules"]] == NAMES
+    assert [role["name"] for role in release["objects"]["role"]] == sorted(role.name for role in ROOT.glob("roles/*"))

@@ -1,0 +1,73 @@
+"""What a repository is made of. A tag points to a volume, and a volume may rest on a tag."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import NamedTuple
+
+FORMATS = ("qcow2", "raw")
+STRATEGIES = ("space", "performance")
+MAX_TEXT = 1 << 16
+"""The most bytes in a name, and in the JSON of options or user data."""
+
+
+def new_id() -> str:
+    return os.urandom(16).hex()
+
+
+class Reference(NamedTuple):
+    """Another image. The name is for people: it may have been given to a different image since."""
+
+    id: str
+    name: str
+    repo: str | None = None
+
+
+class Volume(NamedTuple):
+    """A raw or qcow2 slab. While it moves to a new `parent`, it may really rest on the one that it is `leaving`."""
+
+    id: str
+    format: str
+    size: int
+    options: Mapping[str, str]
+    parent: str | None = None
+    leaving: str | None = None
+
+    # What the engine has found. None of it is stored.
+    is_filled: bool = False
+    is_writable: bool = False
+    damage: str | None = None
+
+    @property
+    def parents(self) -> list[str]:
+        return [tag for tag in (self.parent, self.leaving) if tag]
+
+
+class Tag(NamedTuple):
+    """A strong tag is an image, and a weak one is internal.
+
+    `size`, `format` and `options` are what the user asked for, which the volume may not have reached yet.
+    A copy has a `source` until it is complete. `origin` says what the image was first made from.
+    """
+
+    id: str
+    name: str
+    volume: str | None
+    size: int
+    format: str
+    options: Mapping[str, str]
+    is_strong: bool = False
+    is_mutable: bool = True
+    is_converting: bool = False
+    strategy: str = "space"
+    snapshot_of: Reference | None = None
+    source: Reference | None = None
+    origin: str | None = None
+
+    # What the engine has found. With `damage`, only `id`, `volume` and `is_strong` can be relied on.
+    has_path: bool = True
+    damage: str | None = None
+
+    def fits(self, volume: Volume) -> bool:
+        return self.format == volume.format and self.options.items() <= volume.options.items()

@@ -1,0 +1,105 @@
+#!/usr/bin/python
+# GNU General Public License v3.0+ (see COPYING or https://www.gnu.org/licenses/gpl-3.0.txt)
+
+from __future__ import annotations
+
+DOCUMENTATION = r"""
+module: repo_fix
+short_description: Clean, mend, merge and optimize a repository
+version_added: 1.0.0
+author: The hermetic.disk maintainers
+extends_documentation_fragment:
+  - hermetic.disk.repo
+  - hermetic.disk.repo.writer
+description:
+  - Applies fixes until none of the chosen ones is left. Each is checked again under the locks, and none changes what an
+    image reads as.
+  - A fix waits, without failing the task, for a VM, for another task, or for the source of a copy. If one fails, the
+    others are still applied, and then the task fails.
+  - The path of a qcow2 image never changes. That of a raw image does when it stops being an overlay. See RV(moved).
+  - Check mode predicts which fixes would be applied and which would wait for a VM. It does not foresee every lack of
+    space, nor what only the result of an earlier fix would show.
+options:
+  types:
+    description:
+      - The types of fixes to apply. By default, all.
+      - V(clean) deletes what no image needs.
+      - V(mend) finishes what was interrupted.
+      - V(merge) takes deleted snapshots and parents out of chains.
+      - V(optimize) stores images as their strategy, format and options say.
+    type: list
+    elements: str
+    choices: [clean, mend, merge, optimize]
+  fixes:
+    description: Apply only these, from M(hermetic.disk.repo_info). Any that the repository does not need is ignored.
+    type: list
+    elements: dict
+  progress_file:
+    description:
+      - A file that is replaced, atomically and a few times a second, by a JSON object with C(phase), and with C(done)
+        and C(total) in bytes. C(total) rises as each step starts. Check mode does not write it.
+    type: path
+  rate_limit:
+    description: The most to write in a second, such as V(100M). V(0) means no limit.
+    type: raw
+seealso:
+  - module: hermetic.disk.repo_info
+"""
+
+EXAMPLES = r"""
+- name: Free space, without moving any data
+  hermetic.disk.repo_fix:
+    repo: /srv/images
+    types: [clean]
+
+- name: Do all that can be done, gently
+  hermetic.disk.repo_fix:
+    repo: /srv/images
+    rate_limit: 100M
+"""
+
+RETURN = r"""
+applied:
+  description: The fixes that were applied, in order, as M(hermetic.disk.repo_info) lists them.
+  returned: success, and when a fix fails
+  type: list
+  elements: dict
+remaining:
+  description: The fixes of any type that are still due. Each has a C(reason), which is null if it was not chosen.
+  returned: success, and when a fix fails
+  type: list
+  elements: dict
+moved:
+  description: The images whose VMs need another path, each with C(name), C(old_path), C(path) and C(format).
+  returned: success, and when a fix fails
+  type: list
+  elements: dict
+sandbox:
+  description: The sandbox that parsed the images, V(kvm) or V(seccomp). Null if none had to be parsed.
+  returned: success
+  type: str
+  sample: kvm
+"""
+
+from ..module_utils._host.module import run
+from ..module_utils._repository.arguments import PROGRESS_OPTIONS, REPO_OPTIONS
+from ..module_utils._repository.fixes import TYPES
+from ..module_utils._repository.jobs import fix
+
+
+def main() -> None:
+    run(
+        fix.run,
+        {
+            **REPO_OPTIONS,
+            "types": {"type": "list", "elements": "str", "choices": list(TYPES)},
+            "fixes": {"type": "list", "elements": "dict"},
+            **PROGRESS_OPTIONS,
+        },
+        without=("format",),
+        mutually_exclusive=[("types", "fixes")],
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,145 @@
+"""Every step is killed at every point at which the folder changes, also inside the primitives."""
+
+import itertools
+import os
+import shutil
+from unittest import mock
+
+import pytest
+from repository.site import PRIMITIVES, SIZE, SYSTEM_CALLS, Site, disk_of, start, was_killed
+
+POINTS = PRIMITIVES + SYSTEM_CALLS if os.environ.get("LONG") else SYSTEM_CALLS
+
+
+def plain(repo, format="qcow2"):
+    repo.create("vm", (0, 256, 1), format=format)
+
+
+def raw(repo):
+    plain(repo, "raw")
+
+
+def layered(repo, format="qcow2", writes=(0, 4, 2)):
+    plain(repo, format)
+    repo.snapshot("vm", "old")
+    repo.write("vm", writes)
+
+
+def for_merge_down(repo, format="qcow2"):
+    layered(repo, format)
+    repo.delete("old")
+
+
+def for_merge_into_raw(repo):
+    for_merge_down(repo, "raw")
+
+
+def for_merge_up(repo):
+    """Into a snapshot, which has to be made writable for it, and then rests on its grandparent."""
+    layered(repo)
+    repo.snapshot("vm", "middle")
+    repo.write("vm", (128, 384, 3))
+    repo.snapshot("vm", "new")
+    repo.delete("middle", "vm")
+    repo.fix(types=["clean"])
+
+
+def for_clean(repo):
+    plain(repo)
+    repo.image("vm", user_data=1)
+    repo.delete("vm")
+
+
+def image(name, **options):
+    return lambda repo: repo.image(name, **options)
+
+
+def snapshot(repo):
+    repo.runner("repo_snapshot", repo=repo, image="vm", name="new")
+
+
+def copy(repo):
+    repo.image("new", parent="vm", parent_repo=repo.folder.with_name("repo"))
+
+
+def also_new(before):
+    return {**before, "new": before["vm"]}
+
+
+CASES = {
+    "create": (None, image("vm", size=SIZE, user_data=1), lambda _: {"vm": bytes(SIZE)}),
+    "snapshot": (plain, snapshot, also_new),
+    "snapshot of raw": (raw, snapshot, also_new),
+    "copy": (raw, copy, also_new),
+    "grow": (raw, image("vm", size=2 * SIZE), lambda before: {"vm": before["vm"] + bytes(SIZE)}),
+    "convert": (plain, image("vm", format="raw", mutable=False), dict),
+    "merge down": (for_merge_down, Site.fix, dict),
+    "merge down into raw": (for_merge_into_raw, Site.fix, dict),
+    "merge up": (for_merge_up, Site.fix, dict),
+    "clean": (for_clean, Site.fix, dict),
+}
+if os.environ.get("LONG"):
+    CASES["clone of a mutable image"] = (layered, image("new", parent="vm"), also_new)
+    CASES["convert an overlay"] = (layered, image("vm", format="raw"), dict)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_kill_at_any_point_loses_nothing_and_leaves_no_garbage(repo, tmp_path, record_states, case):
+    prepare, act, outcome = CASES[case]
+    prepare(repo) if prepare else repo.folder.mkdir()
+    before, after = repo.expected, outcome(repo.expected)
+    paths = {name: os.path.relpath(image["path"], repo) for name, image in repo.images().items()}
+    trial = Site(tmp_path / "trial", repo.runner)
+
+    for count in itertools.count():
+        shutil.rmtree(trial, ignore_errors=True)
+        shutil.copytree(repo, trial, symlinks=True)
+        if not was_killed(start(lambda: act(trial), POINTS, count)):
+            break
+        images = trial.images()
+        seen = {name: disk_of(image).content() for name, image in images.items() if image["state"] != "broken"}
+        assert seen in (before, after), count
+        assert case == "copy" or seen.keys() == images.keys()
+        for name, path in paths.items():  # A VM that was told nothing opens the image, or nothing at all.
+            assert images[name]["path"] == str(trial.folder / path) or not os.path.lexists(trial.folder / path)
+
+        if count % 2:
+            act(trial)
+        trial.fix()
+        trial.judge_tidy()
+        healed = {name: disk_of(image).content() for name, image in trial.images().items()}
+        assert healed in ([after] if count % 2 or seen == after else [before, after]), count
+    record_states(count)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_each_change_is_durable_before_the_next(repo, tmp_path, case):
+    """So a power cut leaves only states that a kill can leave too."""
+    prepare, act, _outcome = CASES[case]
+    prepare(repo) if prepare else repo.folder.mkdir()
+    trial = Site(shutil.copytree(repo, tmp_path / "trial", symlinks=True), repo.runner)
+    real = {name: getattr(os, name) for name in ("fsync", "replace", "rename", "unlink", "mkdir")}
+    synced, pending, changes = set(), [], []
+
+    def fsync(fd):
+        synced.add(path := os.readlink(f"/proc/self/fd/{fd}"))
+        pending[:] = [changed for changed in pending if os.path.dirname(changed) != path]
+
+    def spy(name):
+        def call(*paths):
+            is_new_file = name == "replace" and not os.path.islink(paths[0])
+            real[name](*paths)
+            assert not is_new_file or paths[0] in synced
+            synced.discard(paths[0])
+            if not os.path.basename(paths[-1]).startswith("."):
+                assert not pending
+                pending.append(paths[-1])
+                changes.append(paths[-1])
+
+        return call
+
+    with mock.patch.multiple(os, fsync=fsync, **{name: spy(name) for name in real if name != "fsync"}):
+        act(trial)
+
+    assert len(changes) > 1
+    assert not pending
