@@ -6,7 +6,8 @@ from unittest import mock
 
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._formats import device
-from support import excess, vhd
+from ansible_collections.hermetic.disk.plugins.module_utils._host import chain
+from support import excess, vhd, vmdk
 from support.excess import descriptor, descriptor_chain, qcow2, qcow2_chain, with_bitmaps, with_snapshots
 from support.qemu import K, M, T
 
@@ -76,6 +77,7 @@ LIMITS = {
         RESIZE,
         lambda at: excess.vhdx_chain(at, 1).child("disk", paths={f"key{n}": "x" * 30_000 for n in range(5)}),
     ),
+    "a file of more than 68 TiB": (RESIZE, excess.longest_vhdx_file),
     "65536 updates": (RESIZE, excess.many_logged_updates),
 }
 
@@ -178,6 +180,12 @@ def test_text_from_an_image_is_abridged_in_a_message(engine, tmp_path):
 
     assert "x...x" in message
     assert message.endswith("set format: raw.")
+
+
+def test_a_chain_has_only_so_many_files(engine, tmp_path):
+    disk = vmdk.build(tmp_path / "disk", "twoGbMaxExtentFlat", 4 * M, split=M)
+    with mock.patch.object(chain, "MAX_FILES", 4):
+        assert "more than 4 files" in engine.refused("limit_exceeded", "image_measure", path=disk).msg
 
 
 def test_an_empty_disk_has_no_negative_size(engine, tmp_path):

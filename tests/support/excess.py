@@ -165,6 +165,14 @@ def one_vhdx_bitmap_for_all(folder):
     return disk.poke(slot & -M, b"\x55" * M).poke(disk.entry_offset(0), chunk * 64)
 
 
+def longest_vhdx_file(folder):
+    """Its pending log makes it that long, and its one block lies at the very end."""
+    disk, guid = vhdx_chain(folder, 1, fixed=True).set_entry(0, 68 * T - M | vhdx.FULL), b"open" * 4
+    entry = bytearray(vhdx.log_entry(guid, 1, 0, disk.length, []))
+    entry[56:64] = struct.pack("<Q", 68 * T)
+    return disk.open_log(guid, {0: vhdx.seal(bytes(entry))})
+
+
 def many_logged_updates(folder):
     disk, guid = vhdx_chain(folder, 1), b"open" * 4
     entry = vhdx.log_entry(guid, 1, 0, disk.length, [(8 * M, 4 * K)] * 65537)
