@@ -103,6 +103,14 @@ class TestTwoSizes:
         assert entry["details"]["current_size"] == libvhdi.size(disk) == 100 * K
         assert entry["details"]["size_is_ambiguous"]
 
+    def test_a_copy_never_drops_what_only_some_readers_see(self, engine, tmp_path, kind):
+        disk, dest = disputed(tmp_path, kind, self.WRITES), tmp_path / "copy"
+        task = {"path": disk, "dest": dest, "target_format": "raw"}
+        assert f"size: {100 * K}" in engine.refused("would_lose_data", "image_convert", **task).msg
+        engine("image_resize", path=disk, size=100 * K)
+        engine("image_convert", **task)
+        assert_same(dest.read_bytes(), model(100 * K, self.WRITES))
+
     @pytest.mark.parametrize("size", [8 * K, CHS, 80 * K])
     def test_the_guards_go_by_the_larger(self, engine, tmp_path, kind, size):
         disk = disputed(tmp_path, kind, self.WRITES)

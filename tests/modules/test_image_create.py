@@ -153,6 +153,10 @@ def test_a_parent_that_a_vm_writes_to_is_refused(qemu, engine):
         engine.refused("in_use", "image_create", path=qemu.folder / "child", backing_file="base")
 
 
+def test_a_path_that_ends_like_a_folder_is_refused(tmp_path, engine):
+    assert "slash" in engine.refused("invalid_argument", "image_create", path=f"{tmp_path}/new/", size="1M").msg
+
+
 def test_the_longest_file_name(tmp_path, engine):
     disk = Disk(tmp_path / ("n" * 255))
 

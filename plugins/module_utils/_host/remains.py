@@ -18,6 +18,7 @@ from . import atomic, locks, paths
 from .files import File, explained
 from .shapes import shaped
 
+_VERSION = 1
 _SIDE = {"image": str, "parts": [{"name": str, "stamp": str}]}
 
 
@@ -36,7 +37,8 @@ def record_of(image: str) -> str:
 
 
 def write_record(image: str, old: Iterable[File], new: Iterable[File]) -> None:
-    atomic.write_json(record_of(image), {"old": _side(image, old), "new": _side(image, new)}, durable=True)
+    record = {"version": _VERSION, "old": _side(image, old), "new": _side(image, new)}
+    atomic.write_json(record_of(image), record, durable=True)
 
 
 class Remains:
@@ -91,9 +93,11 @@ class Remains:
         try:
             if os.lstat(path).st_uid != os.geteuid():
                 return []
-            record = shaped(atomic.read_json(path), {"old": _SIDE, "new": _SIDE})
+            record = shaped(atomic.read_json(path), {"version": int, "old": _SIDE, "new": _SIDE})
         except (FileNotFoundError, ValueError):
             return []
+        if record["version"] != _VERSION:
+            return []  # Nothing is deleted on the word of a record that is not understood.
         parts = []
         if record["old"]["image"] != _inode(self._image):
             parts += record["old"]["parts"]

@@ -29,6 +29,8 @@ def outline(host: Host, request: Message) -> Message:
     build = _Build(host, request)
     for image in build.sources:
         image.verify()
+    if build.sources:
+        _require_all_seen(build.sources)
     for _patch in build.blank():
         pass
     target, size, blank = build.target, build.size, build.image()
@@ -55,6 +57,17 @@ def perform(host: Host, request: Message) -> Message:
 def compare(host: Host, request: Message) -> Message:
     """How the `existing` image differs from the one that would be made, or None."""
     return {"difference": _Build(host, request).difference(request["existing"])}
+
+
+def _require_all_seen(chain: list[Image]) -> None:
+    """A copy has the smaller size where readers disagree."""
+    top = chain[0]
+    if first_difference(Stack([Resized(top, top.widest), *chain[1:]]), NOTHING, top.size, top.widest) is not None:
+        raise top.device.error(
+            Code.WOULD_LOSE_DATA,
+            f"is {show_size(top.size)} to some readers, but holds data up to the {show_size(top.widest)} that others "
+            f"see. Settle that first, by image_resize with size: {top.widest}.",
+        )
 
 
 class _Build:

@@ -19,6 +19,8 @@ def run(task: Task) -> Result:
     name, parent = options["backing_file"], task.backing_path()
     if options["size"] is None and not parent:
         raise DiskError(Code.INVALID_ARGUMENT, f"{path} needs a size, or a backing_file to take its size from.")
+    if options["path"].endswith("/"):
+        raise DiskError(Code.INVALID_ARGUMENT, f"path: {options['path']!r} ends with a slash. Name a file.")
     exists, policy, chains = os.path.lexists(path), task.policy(path, [parent]), {}
     if parent:  # An image that is there already may well be in use, and so may its parent.
         chains["parent"] = task.keep_open(Chain(parent, policy, locks.NONE if exists else locks.READER))
