@@ -105,8 +105,9 @@ class Journal:
     def refusal(self) -> DiskError:
         return DiskError(
             Code.IN_USE,
-            f"{self.base} is the base of an unfinished merge. Finish it by running the same image_merge task on "
-            f"{self.path} again. If that chain is gone for good, delete the journal {self.location}.",
+            f"{self.base} is the base of an unfinished merge of {self.path}. Finish it by running the same image_merge "
+            "or cold_merge task again, by domain if it was begun so. "
+            f"If that chain is gone for good, delete the journal {self.location}.",
         )
 
 
