@@ -11,7 +11,7 @@ TEST_PACKAGES := $(DEMO_PACKAGES) qemu-utils e2fsprogs xfsprogs strace git libvh
 	libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients qemu-system-x86 openssh-server openssh-client
 GUEST_PACKAGES := binutils binutils-x86-64-linux-gnu
 
-.PHONY: help demo test lint guest bench test-molecule test-long test-lvm test-python test-nested sanity test-tools guest-tools
+.PHONY: help demo test lint guest bench docs fuzz test-molecule test-long test-lvm test-python test-nested sanity test-tools guest-tools
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -24,12 +24,13 @@ demo: .venv/requirements.installed ## Merge a small chain with the playbook, and
 test: test-molecule ## Run the molecule scenario and pytest
 	scripts/pytest.sh "$(BIN)/python" tests
 
-lint: guest-tools ## Check style, types, Ansible content, import directions and the generated guest code
+lint: guest-tools ## Check style, types, Ansible content, module docs, import directions and the generated guest code
 	ruff check .
 	ruff format --check .
 	mypy -p ansible_collections.hermetic.disk.plugins
 	mypy benchmarks guest
 	ansible-lint --offline
+	scripts/lint-docs.sh
 	PYTHONPATH=collections lint-imports --no-logo --cache-dir .cache/import-linter
 	python guest/build.py --check
 
@@ -62,6 +63,10 @@ test-nested: test-tools ## Run the sandbox tests and a real merge on stock kvm-a
 
 bench: test-tools ## Time the modules against qemu-img. Needs root, /dev/kvm and 10 GiB; BENCH=--help lists the options
 	python -m benchmarks $(BENCH)
+
+docs: guest-tools ## Build the reference of modules and roles into build/docs, as reStructuredText
+	mkdir -p -m 700 build/docs
+	antsibull-docs collection --use-current --squash-hierarchy --fail-on-error --dest-dir build/docs hermetic.disk
 
 sanity: .venv/requirements.installed ## Run ansible-test sanity, which downloads its own tools
 	scripts/sanity.sh

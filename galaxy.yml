@@ -5,7 +5,7 @@ version: 1.0.0
 readme: README.md
 authors:
   - The hermetic.disk maintainers
-description: Merge, commit, resize, measure and check virtual disk images without qemu-img, parsing them in a sandbox
+description: Merge, resize, convert and check virtual disk images without qemu-img, parsing them in a sandbox
 license:
   - GPL-3.0-or-later
 tags:

@@ -188,6 +188,5 @@ WORKLOADS = [
     ),
     _reading("measure-random", "measure 1 M clusters in random order", 1.5, _shuffled),
     _reading("check-random", "check the same", 1.5, _shuffled),
-    _convert("qcow2"),
-    _convert("raw"),
+    *map(_convert, ("qcow2", "raw", "vmdk", "vpc", "vhdx")),
 ]

@@ -39,6 +39,7 @@ requirements:
   - construct
   - libseccomp
   - libzstd, for images compressed with zstd
+  - libdeflate, optionally, to read zlib clusters faster
 notes:
   - The role R(hermetic.disk.host_setup,ansible_collections.hermetic.disk.host_setup_role) installs the requirements.
   - A failure has an C(error_code) beside its message. The collection's C(docs/errors.md) lists the codes.
@@ -136,7 +137,7 @@ options:
 options:
   state_dir:
     description:
-      - The folder for the journals of unfinished merges. Give every task the same one, as with C(module_defaults).
+      - The folder for the journals of unfinished merges. Give every task that has this option the same one.
       - By default a journal lies beside its base, or in C(/var/lib/hermetic.disk) if the base is a block device. To
         finish a merge of devices from another host, choose a folder that both hosts see.
     type: path

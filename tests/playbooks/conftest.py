@@ -27,11 +27,6 @@ class Output:
         return int(re.search(r"PLAY RECAP.* changed=(\d+)", self.stdout, re.DOTALL)[1])
 
     @property
-    def summary(self):
-        """The lines that cold_merge ends with."""
-        return json.JSONDecoder().raw_decode(self.stdout.split(": Summarize]")[1].split("=> ", 1)[1])[0]["msg"]
-
-    @property
     def tables(self):
         """The table that a role ends with, for each host."""
         parts = re.split(r"ok: \[(\S+)\] => ", self.stdout.split(": Show the table]")[1].split("\nTASK [")[0])

@@ -79,7 +79,7 @@ def test_playbook_merges_a_foreign_chain(ansible, repository, corpus, install):
     second = ansible.playbook(playbook, cold_merge_disks=disks)
 
     assert (first.changed, second.changed) == (1, 0)
-    assert "kvm sandbox" in first.summary[0]
+    assert "kvm sandbox" in first.table[-1]
     assert list(top.parent.glob("*.qcow2")) == [base.path]
     assert guest_sha256(base, top.with_name("flat")) == CHAIN_SHA256
     assert base.check().clean

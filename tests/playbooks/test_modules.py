@@ -5,7 +5,7 @@ import pwd
 import subprocess
 
 import pytest
-from support.qemu import M, Qemu, assert_same
+from support.qemu import Disk, M, Qemu, assert_same
 from support.runners import ROOT
 
 AS_NOBODY = {
@@ -20,18 +20,30 @@ def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **varia
     base, lower, _, top = qemu.chain(4)
     content, measured = top.content(), top.measure()
     prepare()
-    steps = {
+    repo, copy = {"repo": qemu.folder / "repo"}, Disk(qemu.folder / "copy", "vhdx")
+    on_top = {
         "image_info": {},
         "image_measure": {},
+        "image_create": {"backing_file": "2.qcow2"},
+        "image_convert": {"dest": copy, "target_format": "vhdx"},
         "image_rebase": {"backing_file": lower.path.name},
         "image_merge": {"ignore_dependents": True},  # The layer that the rebase has left aside.
         "image_resize": {"size": "6M"},
         "image_commit": {"ignore_dependents": True},
         "image_check": {},
+        "disk_merge": {},
+        "disk_resize": {"size": "6M"},
+    }
+    steps = {
+        **{module: {"path": top, **options} for module, options in on_top.items()},
+        "repo_image": {**repo, "name": "disk", "size": "1M"},
+        "repo_snapshot": {**repo, "image": "disk", "name": "then"},
+        "repo_info": repo,
+        "repo_fix": repo,
     }
     assert set(steps) == {module.stem for module in ROOT.glob("plugins/modules/[!_]*.py")}
     tasks = [
-        {f"hermetic.disk.{module}": {"path": top, **options}, "register": module, **(keywords or {})}
+        {f"hermetic.disk.{module}": options, "register": module, **(keywords or {})}
         for module, options in steps.items()
     ]
 
@@ -42,7 +54,9 @@ def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **varia
     assert results["image_measure"]["required"] == measured[0]
     assert results["image_merge"]["chain"] == [str(top), str(base)]
     assert results["image_check"]["clean"]
-    assert output.changed == 4
+    assert [image["name"] for image in results["repo_info"]["images"]] == ["disk", "then"]
+    assert output.changed == 7
+    assert_same(copy.content(), content)
     assert_same(base.content(), content + bytes(2 * M))
     assert base.check().clean
     assert top.own_map() == []
@@ -89,7 +103,7 @@ def test_every_module_runs_without_root(ansible, public_folder):
 def test_missing_library_gives_ansibles_usual_message(ansible, qemu, python_with, missing, present):
     ansible.python = python_with(present)
 
-    (line,) = ansible.merge([{"path": qemu.chain(3)[-1]}], status=2).summary
+    line = ansible.merge([{"path": qemu.chain(3)[-1]}], status=2).table[2]
 
     assert f"Failed to import the required Python library ({missing})" in line
     assert str(ansible.python) in line
