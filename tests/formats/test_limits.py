@@ -150,6 +150,12 @@ def test_a_chain_of_the_greatest_depth_is_read(engine, qemu):
     assert engine("image_measure", path=top).allocated_bytes == 128 * K
 
 
+def heartbeats(engine, module, disk):
+    with mock.patch.object(device.Host, "heartbeat", autospec=True, side_effect=device.Host.heartbeat) as sent:
+        engine(module, path=disk)
+    return sent.call_count
+
+
 @pytest.mark.parametrize("format", ["qcow2", "raw"])
 def test_the_watchdog_hears_from_a_walk_through_many_layers(engine, qemu, format):
     """The base's tables or holes arrive at once, and each of its extents then passes through every layer."""
@@ -157,14 +163,15 @@ def test_the_watchdog_hears_from_a_walk_through_many_layers(engine, qemu, format
     base = qemu.create("0", M, format, **({"cluster_size": 512} if format == "qcow2" else {}))
     base.io(*(f"write {offset}k 4k" for offset in range(0, K, 8)))
 
-    def heartbeats(disk):
-        with mock.patch.object(device.Host, "heartbeat", autospec=True, side_effect=device.Host.heartbeat) as sent:
-            engine("image_measure", path=disk)
-        return sent.call_count
-
     with mock.patch.object(device, "_QUIET_STEPS", 4096):
-        assert heartbeats(base) == 0
-        assert heartbeats(top) >= 2
+        assert heartbeats(engine, "image_measure", base) == 0
+        assert heartbeats(engine, "image_measure", top) >= 2
+
+
+def test_the_watchdog_hears_of_each_table_in_a_file_whose_counts_do_not_fit_in_memory(engine, qemu):
+    disk = qemu.create("disk", M, cluster_size=512).write(0, 320 * K, 1)
+    assert heartbeats(engine, "image_check", disk) == 0
+    assert heartbeats(engine, "image_check", disk.poke(64 * G, b"x")) >= 10
 
 
 def test_the_largest_tables_that_qemu_makes_are_within_the_limits(engine, qemu):

@@ -155,6 +155,8 @@ class Census:
         offsets = (c * self._cluster for first, length, _ in tables.used() for c in range(first, first + length))
         for offset, table in header.device.read_each(offsets, self._cluster):
             users = tables[offset // self._cluster]
+            if self._file_clusters > _BUDGET * CHUNK:  # Each entry may now need a chunk of counts inflated.
+                header.device.host.heartbeat()
             for number, mapping in enumerate(active.codec.decode(table, 0, header.l2_entries)):
                 if number == FEW_RUNS and self._count_at_once(table[mapping.first * WORD :], users):
                     break
