@@ -9,7 +9,7 @@ from ansible_collections.hermetic.disk.plugins.module_utils._formats import devi
 from ansible_collections.hermetic.disk.plugins.module_utils._host import chain
 from support import excess, vhd, vmdk
 from support.excess import descriptor, descriptor_chain, qcow2, qcow2_chain, with_bitmaps, with_snapshots
-from support.qemu import K, M, T
+from support.qemu import G, K, M, T
 
 SECONDS, MEMORY = 2, 256 * M
 
