@@ -16,17 +16,20 @@ PLAYBOOKS = {
 
 
 def side_by_side(names: list[str], scratch: Path, rounds: int) -> list[tuple[str, float, float]]:
-    print("| Workload | qemu-img | Here | Ratio | Target |\n|---|---|---|---|---|")
+    print("| Workload | qemu-img | KVM | Ratio | Target | seccomp |\n|---|---|---|---|---|---|")
     rows = []
 
     def report(title: str, target: float, outcome: timing.Outcome) -> None:
         ratio = outcome.ours / outcome.theirs
         rows.append((title, ratio, target))
         verdict = f"{target:g}" if ratio <= target else f"{target:g}, **missed**"
-        print(f"| {title} | {outcome.theirs:.2f} s | {outcome.ours:.2f} s | {ratio:.2f} | {verdict} |", flush=True)
+        theirs, ours, other = (
+            f"{took:.2f} s" if took else "" for took in (outcome.theirs, outcome.ours, outcome.under_seccomp)
+        )
+        print(f"| {title} | {theirs} | {ours} | {ratio:.2f} | {verdict} | {other} |", flush=True)
 
-    for workload in (workload for workload in WORKLOADS if workload.name in names):
-        report(workload.title, workload.target, timing.compare(workload, scratch, rounds))
+    for workload, images in timing.each_prepared((each for each in WORKLOADS if each.name in names), scratch, 1):
+        report(workload.title, workload.target, timing.compare(workload, images, rounds))
     for title, target, measure in (PLAYBOOKS[name] for name in names if name in PLAYBOOKS):
         report(title, target, measure(scratch, rounds))
     return rows
@@ -34,8 +37,9 @@ def side_by_side(names: list[str], scratch: Path, rounds: int) -> list[tuple[str
 
 def scaling(workloads: list[Workload], scratch: Path, scale: int) -> None:
     print(f"| Workload | Once | {scale} times | Growth | Memory at {scale} times |\n|---|---|---|---|---|")
-    for workload in workloads:
-        (once, _), (many, memory) = (timing.at_scale(workload, scratch, times) for times in (1, scale))
+    small = [timing.at_scale(*prepared, 1)[0] for prepared in timing.each_prepared(workloads, scratch, 1)]
+    for (workload, images), once in zip(timing.each_prepared(workloads, scratch, scale), small):
+        many, memory = timing.at_scale(workload, images, scale)
         print(f"| {workload.title} | {once:.2f} s | {many:.2f} s | {many / once:.1f} | {memory // M} MiB |", flush=True)
 
 
@@ -57,7 +61,6 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=everything, help=f"any of {', '.join(everything)}")
     parser.add_argument("--scratch", type=Path, default=timing.ROOT / ".cache" / "bench", help="a folder on ext4")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--sandbox", choices=("kvm", "seccomp"), default="kvm")
     parser.add_argument("--scale", type=int, help="instead, time the modules alone at this many times the size")
     parser.add_argument("--chart", type=Path, help="write the ratios to this SVG file")
     arguments = parser.parse_args()
@@ -65,7 +68,6 @@ def main() -> None:
         parser.error(f"unknown workloads: {', '.join(unknown)}")
     scratch = arguments.scratch.resolve()
     scratch.mkdir(parents=True, exist_ok=True)
-    timing.DEFAULTS["sandbox"] = arguments.sandbox
     if arguments.scale:
         scaling([workload for workload in WORKLOADS if workload.name in arguments.names], scratch, arguments.scale)
         return

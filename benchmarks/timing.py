@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import os
 import shutil
@@ -11,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,16 +20,16 @@ from .workloads import G, K, Workload, require
 
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT / "collections")}
-DEFAULTS = {"sandbox": "kvm"}
 
 
 class Outcome(NamedTuple):
     ours: float
     theirs: float
+    under_seccomp: float | None = None
 
 
 def module_command(module: str, options: dict[str, object], arguments: Path) -> list[str]:
-    arguments.write_text(json.dumps({"ANSIBLE_MODULE_ARGS": {**DEFAULTS, **options}}))
+    arguments.write_text(json.dumps({"ANSIBLE_MODULE_ARGS": {"sandbox": "kvm", **options}}))
     return [sys.executable, "-m", f"ansible_collections.hermetic.disk.plugins.modules.{module}", str(arguments)]
 
 
@@ -43,27 +44,36 @@ def timed(commands: Sequence[Sequence[str]], folder: Path, *, may_fail: bool = F
     return time.perf_counter() - started, done.stdout
 
 
-def compare(workload: Workload, scratch: Path, rounds: int) -> Outcome:
-    """Medians. The two tools take turns, and also take turns in going first."""
-    seconds: dict[str, list[float]] = {"ours": [], "theirs": []}
-    with _prepared(workload, scratch, 1) as original:
-        for number in range(rounds):
-            for side in sorted(seconds, reverse=bool(number % 2)):
-                with _copy(workload, original) as folder:
-                    ours = [_ours(workload, folder, scratch, 1)]
-                    took, output = timed(ours if side == "ours" else [c.split() for c in workload.commands(1)], folder)
-                    seconds[side].append(took)
-                    if side == "ours":
-                        workload.verify(original, folder, json.loads(output), 1)
-    return Outcome(statistics.median(seconds["ours"]), statistics.median(seconds["theirs"]))
+def each_prepared(workloads: Iterable[Workload], scratch: Path, scale: int) -> Iterator[tuple[Workload, Path]]:
+    """With the folder of its images. Neighbours share them, as some take minutes to make."""
+    for _images, alike in itertools.groupby(workloads, lambda workload: (workload.build, workload.filesystem)):
+        group = list(alike)
+        with _prepared(group[0], scratch, scale) as original:
+            yield from ((workload, original) for workload in group)
 
 
-def at_scale(workload: Workload, scratch: Path, scale: int) -> tuple[float, int]:
+def compare(workload: Workload, original: Path, rounds: int) -> Outcome:
+    """Medians. The two sandboxes and qemu-img take turns, and also take turns in going first."""
+    sides = ["kvm", "qemu-img", "seccomp"]
+    seconds: dict[str, list[float]] = {side: [] for side in sides}
+    for number in range(rounds):
+        for side in (sides * 2)[number % 3 : number % 3 + 3]:
+            with _copy(workload, original) as folder:
+                if side == "qemu-img":
+                    took, _output = timed([command.split() for command in workload.commands(1)], folder)
+                else:
+                    took, output = timed([_ours(workload, folder, 1, side)], folder)
+                    workload.verify(original, folder, json.loads(output), 1)
+                seconds[side].append(took)
+    return Outcome(*(statistics.median(seconds[side]) for side in sides))
+
+
+def at_scale(workload: Workload, original: Path, scale: int) -> tuple[float, int]:
     """The seconds of one run, and the most memory that the module and its sandboxes held at one time."""
-    with _prepared(workload, scratch, scale) as original, _copy(workload, original) as folder:
+    with _copy(workload, original) as folder:
         os.sync()
         peak, started = 0, time.perf_counter()
-        command = _ours(workload, folder, scratch, scale)
+        command = _ours(workload, folder, scale, "kvm")
         with subprocess.Popen(command, cwd=folder, env=ENVIRONMENT, stdout=subprocess.PIPE) as module:
             while module.poll() is None:
                 peak = max(peak, _memory(module.pid))
@@ -76,9 +86,9 @@ def at_scale(workload: Workload, scratch: Path, scale: int) -> tuple[float, int]
     return took, peak
 
 
-def _ours(workload: Workload, folder: Path, scratch: Path, scale: int) -> list[str]:
-    options = {"path": str(folder / "top"), **workload.options(scale)}
-    return module_command(workload.module, options, scratch / "arguments.json")
+def _ours(workload: Workload, folder: Path, scale: int, sandbox: str) -> list[str]:
+    options = {"path": str(folder / "top"), "sandbox": sandbox, **workload.options(scale)}
+    return module_command(workload.module, options, folder.with_name("arguments.json"))
 
 
 def _memory(pid: int) -> int:
