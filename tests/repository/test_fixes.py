@@ -2,7 +2,9 @@
 
 import json
 import os
+import tempfile
 import time
+from pathlib import Path
 
 import pytest
 from repository.site import chain_of, start, was_killed
@@ -46,6 +48,30 @@ def test_a_raw_image_gets_its_base_back_without_a_copy(repo):
 
     repo.heal()
     assert repo.volume("vm") == base
+
+
+def test_write_protection_does_not_stop_an_owner_who_is_not_root(repo):
+    def live():
+        if os.geteuid() == 0:
+            os.setgid(65534)
+            os.setuid(65534)
+        with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+            repo.folder = Path(folder)
+            repo.create("vm", (0, 256, 1))
+            for name, write in (("a", (0, 4, 2)), ("b", (0, 512, 3)), ("c", (0, 4, 4))):
+                repo.snapshot("vm", name)
+                repo.write("vm", write)
+            repo.image("c", options={"cluster_size": "4K"})
+            for name in "ab":
+                repo.delete(name)
+                repo.heal()
+            repo.snapshot("vm", "d")
+            repo.write("vm", (0, 512, 5))
+            repo.snapshot("vm", "e")
+            repo.delete("d")
+            repo.heal()
+
+    assert not was_killed(start(live))
 
 
 def test_a_merge_keeps_bitmaps_and_internal_snapshots(repo):

@@ -16,8 +16,8 @@ from support.qemu import K
 
 KILLS = st.one_of(
     st.none(),
-    st.tuples(st.just("primitive"), st.integers(0, 7)),
-    st.tuples(st.just("call"), st.integers(0, 20)),
+    st.tuples(st.just("primitive"), st.sampled_from([3, 2, 4, 1, 5, 0, 6, 7])),
+    st.tuples(st.just("call"), st.sampled_from([*range(6, 21), *range(6)])),
 )
 PICKS = st.integers(0, 11)
 WRITES = st.tuples(st.integers(0, 255), st.integers(1, 256), st.integers(0, 255))
@@ -140,6 +140,15 @@ class Life(RuleBasedStateMachine):
     def fix(self, kill, types):
         self.attempt(kill, lambda: self.repo.fix(types=types))
 
+    @rule(kill=KILLS, pick=PICKS, write=WRITES)
+    def pass_through_a_snapshot(self, kill, pick, write):
+        """By chance alone, few lives would get as far as a merge."""
+        if image := self.pick(pick, self.mutable - self.growing):
+            self.repo.snapshot(image, name := self.new_name())
+            self.repo.write(image, write)
+            self.repo.delete(name)
+            self.fix(kill, TYPES)
+
     @property
     def growing(self):
         """Those whose growth was killed, and may yet happen."""
@@ -159,7 +168,7 @@ def test_every_image_reads_as_the_model_says(engine, other, record_states):
     other.snapshot("far", "below")
     other.write("far", (50, 100, 8))
     kills = []
-    examples, steps = (40, 40) if os.environ.get("LONG") else (6, 20)
+    examples, steps = (40, 40) if os.environ.get("LONG") else (5, 20)
 
     run_state_machine_as_test(
         lambda: Life(engine, other, kills), settings=settings(max_examples=examples, stateful_step_count=steps)

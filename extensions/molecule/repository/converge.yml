@@ -4,7 +4,7 @@
   gather_facts: false
   module_defaults:
     group/hermetic.disk.image:
-      sandbox: auto
+      sandbox: seccomp  # It starts faster than a KVM guest.
   tasks:
     - name: Take a snapshot
       hermetic.disk.repo_snapshot:
@@ -24,3 +24,4 @@
         name: hermetic.disk.repo_maintenance
       vars:
         repo_maintenance_repos: ["{{ pool }}/repo"]
+        repo_maintenance_sandbox: seccomp

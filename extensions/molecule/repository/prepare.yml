@@ -2,6 +2,9 @@
 - name: Prepare
   hosts: hypervisors
   gather_facts: false
+  module_defaults:
+    group/hermetic.disk.image:
+      sandbox: seccomp  # It starts faster than a KVM guest.
   tasks:
     - name: Make a template in another tool's format
       ansible.builtin.shell:

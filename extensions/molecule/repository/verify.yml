@@ -2,6 +2,9 @@
 - name: Verify
   hosts: hypervisors
   gather_facts: false
+  module_defaults:
+    group/hermetic.disk.image:
+      sandbox: seccomp  # It starts faster than a KVM guest.
   tasks:
     - name: List the repository
       hermetic.disk.repo_info:
