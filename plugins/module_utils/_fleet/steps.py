@@ -5,50 +5,21 @@ from __future__ import annotations
 import contextlib
 import fcntl
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from .._host.files import explained, identity_of
 from .._host.jobs import info
-from .._host.progress import Progress
+from .._host.subtask import Subtask
 from .._host.task import Result, Task, checked_path
 from .._protocol.errors import DiskError
-from .._protocol.units import parse_size
-from .._sandbox import process
 
 
-class Step(Task):
-    """It has the options of `parent` but for `changes`, and its sandbox. Its locks last until its job returns."""
+class Step(Subtask):
+    """It has the options of `parent` but for `changes`."""
 
     def __init__(self, parent: Task, *, rehearsal: bool = False, **changes: Any) -> None:
-        super().__init__({**parent.options, **changes}, check_mode=parent.check_mode or rehearsal)
-        self._parent = parent
-        self._rehearsal = rehearsal
-
-    @property
-    def sandbox(self) -> process.Sandbox:
-        return self._parent.sandbox
-
-    @property
-    def sandbox_kind(self) -> str | None:
-        return self._parent.sandbox_kind
-
-    def run(self, job: Callable[[Task], Result]) -> Result:
-        """Unlike a whole task, a step does not report that all is done."""
-        report, limit = self.options["progress_file"], self.options["rate_limit"]
-        self.progress = Progress(
-            None if self.check_mode or report is None else checked_path(report, "progress_file"),
-            None if limit is None else parse_size(limit, "rate_limit"),
-        )
-        try:
-            with self._cleanup:
-                self.progress.start(check_mode=self.check_mode)
-                return job(self)
-        finally:
-            if not self._rehearsal:
-                self._parent.changed |= self.changed
-                self._parent.progress.total += self.progress.total
-                self._parent.warnings += [text for text in self.warnings if text not in self._parent.warnings]
+        super().__init__(parent, {**parent.options, **changes}, rehearsal=rehearsal)
 
 
 def layers_of(task: Task) -> list[Result]:

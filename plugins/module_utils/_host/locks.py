@@ -42,20 +42,20 @@ def acquire(fd: int, mode: Mode, held: Mode = NONE) -> bool:
             time.sleep(os.urandom(1)[0] / 10_000)
         try:
             for byte in mode.holds - held.holds:
-                _control(fd, fcntl.F_OFD_SETLK, fcntl.F_RDLCK, byte)
+                control(fd, fcntl.F_OFD_SETLK, fcntl.F_RDLCK, byte)
             if not is_contested(fd, mode):
                 return True
         except (BlockingIOError, PermissionError):
             pass  # Someone holds an exclusive lock.
         for byte in mode.holds - held.holds:
-            _control(fd, fcntl.F_OFD_SETLK, fcntl.F_UNLCK, byte)
+            control(fd, fcntl.F_OFD_SETLK, fcntl.F_UNLCK, byte)
     return False
 
 
 def is_contested(fd: int, mode: Mode) -> bool:
-    return any(_control(fd, fcntl.F_OFD_GETLK, fcntl.F_WRLCK, byte) != fcntl.F_UNLCK for byte in mode.conflicts)
+    return any(control(fd, fcntl.F_OFD_GETLK, fcntl.F_WRLCK, byte) != fcntl.F_UNLCK for byte in mode.conflicts)
 
 
-def _control(fd: int, command: int, kind: int, byte: int) -> int:
-    answer = fcntl.fcntl(fd, command, _FLOCK.pack(kind, os.SEEK_SET, byte, 1, 0))
+def control(fd: int, command: int, kind: int, byte: int, length: int = 1) -> int:
+    answer = fcntl.fcntl(fd, command, _FLOCK.pack(kind, os.SEEK_SET, byte, length, 0))
     return int(_FLOCK.unpack(answer)[0])

@@ -95,7 +95,7 @@ class Plan:
             chain.is_sealed = True
         for file in self._effects:
             file.open_for_writing()
-        self._task.progress.total = sum(effect["moved"] for effect in self._effects.values())
+        self._task.progress.expect(sum(effect["moved"] for effect in self._effects.values()))
 
     def _ask(self, kind: str, shape: dict[str, Any], **part: object) -> Message:
         chains = {key: self._session.introduce(chain) for key, chain in self._chains.items()}

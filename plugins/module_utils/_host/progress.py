@@ -22,7 +22,7 @@ class Progress:
         self._path = path
         self._rate = rate
         self._phase = ""
-        self._done = self.total = 0
+        self._done = self._total = 0
         self._reported = self._due = 0.0
         self.step = min(_LARGEST_STEP, round_up(rate // 10 + 1, 4 * KIB)) if rate else _LARGEST_STEP
         """How much to move between two calls of `advance`."""
@@ -42,15 +42,19 @@ class Progress:
                 self._phase = "prepare"
                 self._write(self._path)
 
+    def expect(self, length: int) -> None:
+        """So many bytes are to be written next. A task of several jobs counts on from one to the other."""
+        self._total = self._done + length
+
     def enter(self, phase: str) -> None:
         self._phase = self._phase and phase  # Without a phase, nothing is reported.
         if phase == "done":
-            self._done = self.total
+            self._done = self._total
         self._report()
 
     def advance(self, length: int, *, is_free: bool = False) -> None:
         """Count bytes, and wait until the rate allows them. Holes are free."""
-        self._done = min(self.total, self._done + length)
+        self._done = min(self._total, self._done + length)
         now = time.monotonic()
         if self._rate and not is_free:
             self._due = max(self._due, now - _INTERVAL) + length / self._rate  # Idle time earns little credit.
@@ -65,7 +69,7 @@ class Progress:
                 self._write(self._path)
 
     def _write(self, path: str) -> None:
-        atomic.write_json(path, {"phase": self._phase, "done": self._done, "total": self.total}, durable=False)
+        atomic.write_json(path, {"phase": self._phase, "done": self._done, "total": self._total}, durable=False)
 
 
 def _is_replaceable(path: str) -> bool:

@@ -19,12 +19,15 @@ from .._host.jobs import commit, convert, create, info, rebase, resize
 from .._host.new_file import copy_attributes
 from .._host.paths import Policy
 from .._host.session import Session
+from .._host.subtask import Subtask
 from .._host.task import FileOptions, Result, Task
 from .._protocol.errors import Code, DiskError
 from .._protocol.wire import Message
 from .model import Volume
 from .repository import Repository
-from .subtask import Subtask
+
+# A reference never leaves the volumes' folder, and the catalog knows the dependents better than any search.
+_FIXED = {"allowed_paths": ["."], "ignore_dependents": True, "ignore_snapshots": False}
 
 
 class Source(NamedTuple):
@@ -54,7 +57,7 @@ def weigh(repo: Repository, volume: Volume, *, quick: bool) -> Message:
 
 def size_of(task: Task, source: Source) -> int:
     """Raises unless it can be copied right now."""
-    with Subtask(task, **source._asdict()) as job:
+    with Subtask(task, source._asdict()) as job:
         Session(job.sandbox).survey(job.open(locks.READER), job.format())
         entry, error = info.describe(job, source.path, job.policy(source.path), job.format(), backing_chain=False)
     if error:
@@ -141,8 +144,8 @@ def push_down(repo: Repository, volume: Volume, base: Volume, held: ExitStack) -
 
 
 def _on(repo: Repository, volume: Volume, *, rehearse: bool = False, **options: object) -> Subtask:
-    path = repo.engine.volume_path(volume)
-    return Subtask(repo.task, rehearse=rehearse, file_options=None, path=path, format=volume.format, **options)
+    own = {"path": repo.engine.volume_path(volume), "format": volume.format}
+    return Subtask(repo.task, {**_FIXED, **own, **options}, rehearsal=rehearse)
 
 
 def _make(
@@ -164,7 +167,7 @@ def _make(
         options = {"path": path, "size": volume.size, "format": volume.format, "options": volume.options}
         options.update(backing_file=repo.reference(volume.parent) or None)
         options.update(backing_format=parent and repo.catalog.volume_of(parent).format)
-    job = held.enter_context(Subtask(repo.task, rehearse=rehearse, file_options=file_options, **options))
+    job = held.enter_context(Subtask(repo.task, {**_FIXED, **options}, rehearsal=rehearse, file_options=file_options))
     job.perform(convert.run if source else create.run)
 
 

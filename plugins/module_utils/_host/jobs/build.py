@@ -91,7 +91,7 @@ class Build:
         model = min(replaced or remains.orphans, key=_readers, default=None)
         draft.open(model, self._new_mode(), lambda name: task.set_file_options(name, is_draft=True))
         remains.close()  # An open file keeps its space.
-        task.progress.total = outline["moved"]
+        task.progress.expect(outline["moved"])
         task.progress.enter("copy")
         allowances = dict.fromkeys(draft.files, MAX_SIZE)
         executor = self._session.executor = Executor(self._session.files, allowances, task.progress)

@@ -9,9 +9,9 @@ from __future__ import annotations
 import fcntl
 import hashlib
 import os
-import struct
 
-_FLOCK = struct.Struct("hhqqi0q")
+from ..._host.locks import control
+
 _CATALOG = 0
 
 
@@ -23,7 +23,7 @@ class LockFile:
 
     def lock_catalog(self) -> bool:
         """True if the count is not as we left it."""
-        self._set(fcntl.F_OFD_SETLKW, fcntl.F_WRLCK, _CATALOG)
+        control(self._fd, fcntl.F_OFD_SETLKW, fcntl.F_WRLCK, _CATALOG)
         known, self._count = self._count, os.fstat(self._fd).st_size
         return known != self._count
 
@@ -32,14 +32,14 @@ class LockFile:
         self._count += 1
 
     def unlock_catalog(self) -> None:
-        self._set(fcntl.F_OFD_SETLK, fcntl.F_UNLCK, _CATALOG)
+        control(self._fd, fcntl.F_OFD_SETLK, fcntl.F_UNLCK, _CATALOG)
 
     def lock(self, key: str, *, shared: bool) -> bool:
         if key in self._exclusive:
             return True
         byte = 1 + int(hashlib.sha256(key.encode(errors="surrogatepass")).hexdigest()[:15], 16)
         try:
-            self._set(fcntl.F_OFD_SETLK, fcntl.F_RDLCK if shared else fcntl.F_WRLCK, byte)
+            control(self._fd, fcntl.F_OFD_SETLK, fcntl.F_RDLCK if shared else fcntl.F_WRLCK, byte)
         except (BlockingIOError, PermissionError):
             return False
         if not shared:
@@ -47,11 +47,8 @@ class LockFile:
         return True
 
     def unlock(self) -> None:
-        self._set(fcntl.F_OFD_SETLK, fcntl.F_UNLCK, 0, length=0)
+        control(self._fd, fcntl.F_OFD_SETLK, fcntl.F_UNLCK, 0, length=0)
         self._exclusive.clear()
 
     def close(self) -> None:
         os.close(self._fd)
-
-    def _set(self, command: int, kind: int, byte: int, length: int = 1) -> None:
-        fcntl.fcntl(self._fd, command, _FLOCK.pack(kind, os.SEEK_SET, byte, length, 0))

@@ -9,7 +9,6 @@ from ..._protocol.errors import Code, DiskError
 from .. import report
 from ..fixes import TYPES, Checker, Fix
 from ..repository import Repository
-from ..subtask import tally_progress
 
 _REASONS_TO_WAIT = (Code.IN_USE, Code.HAS_DEPENDENTS, Code.WOULD_LOSE_DATA)
 
@@ -17,7 +16,6 @@ _REASONS_TO_WAIT = (Code.IN_USE, Code.HAS_DEPENDENTS, Code.WOULD_LOSE_DATA)
 def run(task: Task) -> Result:
     repo = Repository(task)
     repo.require_present()
-    tally_progress(task)
     return _Run(repo).result()
 
 

@@ -12,13 +12,11 @@ from ..content import Source
 from ..health import Health
 from ..model import FORMATS, Reference, Tag, Volume, new_id
 from ..repository import Repository
-from ..subtask import tally_progress
 from . import named
 
 
 def run(task: Task) -> Result:
     job = _Job(task)
-    tally_progress(task)
     return job.repo.transact(job.run, task.options["lock_timeout"])
 
 
