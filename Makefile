@@ -21,7 +21,7 @@ demo: .venv/requirements.installed ## Merge a small chain with the playbook, and
 	@scripts/packages.sh $(DEMO_PACKAGES)
 	@scripts/demo.sh
 
-test: test-molecule ## Run the molecule scenario and pytest
+test: test-molecule ## Run the molecule scenarios and pytest
 	scripts/pytest.sh "$(BIN)/python" tests
 
 lint: guest-tools ## Check style, types, Ansible content, module docs, import directions and the generated guest code
@@ -37,11 +37,11 @@ lint: guest-tools ## Check style, types, Ansible content, module docs, import di
 guest: guest-tools ## Rebuild the generated Python files from guest/
 	python guest/build.py
 
-test-molecule: test-tools ## Run only the molecule scenario
-	molecule test
+test-molecule: test-tools ## Run only the molecule scenarios
+	molecule test --all
 
-test-long: test-tools ## Run the format tests with many more random cases, and interrupt more merges
-	LONG=1 scripts/pytest.sh "$(BIN)/python" tests/formats tests/fleet/test_interruptions.py
+test-long: test-tools ## Run the format and repository tests with many more random cases, and interrupt more merges
+	LONG=1 scripts/pytest.sh "$(BIN)/python" tests/formats tests/repository tests/fleet/test_interruptions.py
 
 test-lvm: test-tools ## Run the LVM tests on the device-mapper of a nested kernel, under software emulation
 	@scripts/packages.sh lvm2
@@ -60,6 +60,9 @@ test-python: test-tools ## Run the module, sandbox and playbook tests on PYTHON=
 
 test-nested: test-tools ## Run the sandbox tests and a real merge on stock kvm-amd, under software emulation
 	scripts/nested.sh pytest -n 2 tests/sandbox 'tests/playbooks/test_installs.py::test_playbook_merges_a_foreign_chain[clone]'
+
+fuzz: test-tools .venv/requirements-fuzz.installed ## Fuzz each parser and the host's decoder for ten minutes; FUZZ=--help
+	PYTHONPATH=collections:tests python -m fuzz $(FUZZ)
 
 bench: test-tools ## Time the modules against qemu-img. Needs root, /dev/kvm and 10 GiB; BENCH=--help lists the options
 	python -m benchmarks $(BENCH)

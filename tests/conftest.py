@@ -16,7 +16,9 @@ from support.runners import ROOT, EngineRunner, ModuleRunner  # noqa: E402
 
 _UNHURRIED = {"deadline": None, "database": None, "suppress_health_check": list(hypothesis.HealthCheck)}
 # Shrinking a failure takes minutes here, so only the long mode does it.
-hypothesis.settings.register_profile("quick", max_examples=40, derandomize=True, phases=["generate"], **_UNHURRIED)
+hypothesis.settings.register_profile(
+    "quick", max_examples=40, derandomize=True, phases=[hypothesis.Phase.generate], **_UNHURRIED
+)
 hypothesis.settings.register_profile("long", max_examples=1500, derandomize=False, print_blob=True, **_UNHURRIED)
 hypothesis.settings.load_profile("long" if os.environ.get("LONG") else "quick")
 
