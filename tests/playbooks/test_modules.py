@@ -66,7 +66,8 @@ def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **varia
 def test_every_module_runs_under_async(ansible, qemu):
     output = run_every_module(ansible, qemu, keywords={"async": 300, "poll": 1})
 
-    assert all(result["ansible_job_id"] for result in output.registered.values())
+    polled_by_ansible = [result for module, result in output.registered.items() if module != "disk_merge"]
+    assert all(result["ansible_job_id"] for result in polled_by_ansible)
 
 
 def test_every_module_runs_with_pipelining(ansible, qemu):
@@ -95,7 +96,8 @@ def test_every_module_runs_without_root(ansible, public_folder):
 
     output = run_every_module(ansible, Qemu(pool), hand_over, **(AS_NOBODY if is_root else {}))
 
-    assert {result["sandbox"] for result in output.registered.values()} == {"kvm" if has_kvm else "seccomp"}
+    parsers = [result for module, result in output.registered.items() if module != "repo_fix"]  # It had no work.
+    assert {result["sandbox"] for result in parsers} == {"kvm" if has_kvm else "seccomp"}
     assert ("this user may not open /dev/kvm" in output.words) == (os.path.exists("/dev/kvm") and not has_kvm)
 
 
