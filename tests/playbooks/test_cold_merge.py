@@ -105,8 +105,8 @@ def test_options_as_yaml_delivers_them(ansible):
 
     assert [sum(layer.path.exists() for layer in chain) for chain in chains] == [1, 2, 3], output.table
     assert_same(chains[0][0].content(), content)
-    complaint = "/c/2.qcow2 - rate_limit: 1.5 is not a whole number of bytes. Add a unit, as in 1.5G."
-    assert any(line.endswith(complaint) for line in output.table), output.table
+    complaint = "~/c/2.qcow2 - rate_limit: 1.5 is not a whole number of bytes. Add a unit, as in 1.5G."
+    assert complaint in [line.replace("'", "") for line in output.table]  # Before 2.19, a template gives a text.
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ def run(task: Task) -> Result:
     try:
         plan = Plan(task, chain, [image], request, _RESULT)
     except DiskError as error:
-        if error.code in (Code.SHRINK_REFUSED, Code.WOULD_LOSE_DATA) and type(options["size"]) is int:
+        if error.code in (Code.SHRINK_REFUSED, Code.WOULD_LOSE_DATA) and str(options["size"]).isdigit():
             error.msg += (
                 " If you wrote the size with a plus sign or a leading zero, quote it: YAML has made it a number."
             )
