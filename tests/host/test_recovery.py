@@ -100,7 +100,7 @@ def test_the_base_is_illegal_until_the_same_task_has_run_again(qemu, engine, pha
         ("image_commit", {"path": sibling, "base": base}),
         ("image_merge", {"path": sibling, "base": base, "keep": 0}),
     ):
-        assert f"image_merge task on {top}" in engine.refused("in_use", module, **options).msg
+        assert f"unfinished merge of {top}. Finish it" in engine.refused("in_use", module, **options).msg
     forecast = engine("image_merge", path=top, check_mode=True)
     assert fingerprint(qemu.folder) == before
 

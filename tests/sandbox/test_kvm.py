@@ -55,12 +55,13 @@ value = first, second, ffi.cast("char *", second)[12345][0]
 
 
 def test_mremap_grows_in_place_or_moves_the_content(guest):
+    """The gap is one page, which is too small for the interpreter to take in the meantime."""
     first, grown, moved, content = guest(f"""
-first = syscall({MMAP}, 0, 50 << 20, {ANONYMOUS})
+first = syscall({MMAP}, 0, (50 << 20) + 8192, {ANONYMOUS})
 ffi.cast("char *", first)[12345] = b"x"
-grown = syscall({MREMAP}, first, 50 << 20, 51 << 20, 1)
-syscall({MMAP}, 0, 50 << 20, {ANONYMOUS})
-moved = syscall({MREMAP}, first, 51 << 20, 60 << 20, 1)
+syscall({MUNMAP}, first + (50 << 20), 4096)
+grown = syscall({MREMAP}, first, 50 << 20, (50 << 20) + 4096, 1)
+moved = syscall({MREMAP}, first, (50 << 20) + 4096, 60 << 20, 1)
 value = first, grown, moved, chr(ffi.cast("char *", moved)[12345][0])
 """)
     assert first == grown < moved
