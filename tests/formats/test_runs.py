@@ -1,8 +1,11 @@
 """The table arithmetic, against plain loops."""
 
+import random
 import struct
+import zlib
 from collections import Counter
 from itertools import groupby
+from unittest import mock
 
 from ansible_collections.hermetic.disk.plugins.module_utils._formats import runs
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.qcow2.counts import CHUNK, Counts
@@ -82,3 +85,17 @@ def test_fields(words, all_allowed):
 
     expected = None if any(word & ~allowed for word in words) else [(word & mask) >> 16 for word in words]
     assert (found and list(found)) == expected
+
+
+def test_scattered_counts_beyond_the_budget_are_added_in_bulk(monkeypatch):
+    monkeypatch.setattr(f"{Counts.__module__}._MOST_POSTPONED", 5000)
+    clusters = random.Random(1).choices(range(8 * CHUNK), k=20_000) + [7] * 300
+    random.Random(2).shuffle(clusters)
+    counts = Counts(2)
+
+    with mock.patch.object(zlib, "compress", wraps=zlib.compress) as compress:
+        for start in range(0, len(clusters), 100):
+            counts.add_each(clusters[start : start + 100], 1)
+
+    assert compress.call_count < 50
+    assert {at: count for at, count in enumerate(counts.read(0, 8 * CHUNK)) if count} == Counter(clusters)

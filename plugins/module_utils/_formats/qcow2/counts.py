@@ -6,13 +6,14 @@ import functools
 import itertools
 import zlib
 from array import array
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Union
 
 from ..runs import equal_runs, is_uniform
 
 CHUNK = 1 << 15
+_MOST_POSTPONED = 1 << 23
 
 Values = Union[bytearray, "array[int]"]
 """A byte per count, or eight where some count needs more."""
@@ -26,12 +27,17 @@ def _shift(delta: int) -> tuple[bytes, bytes]:
 
 
 class Counts:
-    """Counts are kept in chunks. Those beyond `budget` chunks are deflated, which shrinks typical ones 200 times."""
+    """Counts are kept in chunks. Those beyond `budget` chunks are deflated, which shrinks typical ones 200 times.
+
+    Scattered clusters would have a chunk inflated and another deflated for each. So they wait until it is needed.
+    """
 
     def __init__(self, budget: int) -> None:
         self._budget = budget
         self._hot: OrderedDict[int, Values] = OrderedDict()
         self._cold: dict[int, bytes] = {}
+        self._postponed: defaultdict[int, array[int]] = defaultdict(lambda: array("H"))
+        self._waiting = 0
 
     def __getitem__(self, cluster: int) -> int:
         chunk = self._hot.get(cluster // CHUNK)
@@ -64,7 +70,14 @@ class Counts:
             try:
                 hot[cluster // CHUNK][cluster % CHUNK] += delta
             except (KeyError, ValueError):  # The chunk is not at hand, or is too narrow.
-                self._add_run(cluster, 1, delta)
+                if delta == 1 and cluster // CHUNK in self._cold:
+                    self._postponed[cluster // CHUNK].append(cluster % CHUNK)
+                    self._waiting += 1
+                else:
+                    self._add_run(cluster, 1, delta)
+        if self._waiting > _MOST_POSTPONED:
+            for number in list(self._postponed):
+                self._chunk(number)
 
     def read(self, first: int, clusters: int) -> Values:
         parts = [
@@ -126,6 +139,10 @@ class Counts:
                 self._cold[oldest] = zlib.compress(values, 1)
             data = zlib.decompress(self._cold.pop(number)) if number in self._cold else bytes(CHUNK)
             chunk = self._hot[number] = bytearray(data) if len(data) == CHUNK else array("q", data)
+            if places := self._postponed.pop(number, None):
+                waiting, self._waiting = self._waiting - len(places), 0  # Nothing else is to be loaded meanwhile.
+                self.add_each((number * CHUNK + place for place in places), 1)
+                chunk, self._waiting = self._hot[number], waiting
         return chunk
 
 
