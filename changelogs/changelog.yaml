@@ -3,7 +3,10 @@ ancestor: null
 releases:
   1.0.0:
     changes:
-      release_summary: The first release. It handles raw, qcow2, VMDK, VHD and VHDX images, and parses them only inside a sandbox.
+      release_summary: >-
+        The first release. It merges, resizes, creates, converts and checks raw, qcow2, VMDK, VHD and VHDX images, and
+        parses them only inside a sandbox. It also merges the snapshots of libvirt domains, and keeps named images in
+        repositories.
     plugins:
       filter:
         - name: disk_table
