@@ -2,7 +2,7 @@
 # Usage: pytest.sh PYTHON [ARGUMENT...]
 # Runs pytest. Where /dev/kvm is not usable, the tests marked `kvm` run in the nested kernel instead.
 set -euo pipefail
-pytest=("$1" -m pytest -n 2 "${@:2}")
+pytest=("$1" -m pytest -n 2 --dist worksteal "${@:2}")
 
 if [[ -c /dev/kvm ]] && (: <>/dev/kvm) 2>/dev/null; then
   exec "${pytest[@]}"
