@@ -55,4 +55,8 @@ struct kvm_msrs { uint32_t nmsrs, padding; struct kvm_msr_entry entries[2]; };
 struct kvm_xcr { uint32_t xcr, reserved; uint64_t value; };
 struct kvm_xcrs { uint32_t nr_xcrs, flags; struct kvm_xcr xcrs[16]; uint64_t padding[16]; };
 /* The start of struct kvm_run, as it is after an MMIO exit. */
-struct kvm_run { uint8_t input[8]; uint32_t exit_reason, state; uint64_t cr8, apic_base, mmio_address; };
+struct kvm_run {
+    uint8_t input[8]; uint32_t exit_reason, state; uint64_t cr8, apic_base, mmio_address; uint8_t rest_of_exit[248];
+    uint64_t kvm_valid_regs, kvm_dirty_regs;
+    struct kvm_regs regs;
+};

@@ -11,19 +11,20 @@ from . import entry
 from .memory import CODE_ADDRESS, Memory, map_memory
 
 KVM_CREATE_VM = 0xAE01
+KVM_CHECK_EXTENSION = 0xAE03
 KVM_GET_VCPU_MMAP_SIZE = 0xAE04
 KVM_GET_SUPPORTED_CPUID = 0xC008AE05
 KVM_CREATE_VCPU = 0xAE41
 KVM_SET_USER_MEMORY_REGION = 0x4020AE46
 KVM_RUN = 0xAE80
-KVM_GET_REGS = 0x8090AE81
-KVM_SET_REGS = 0x4090AE82
 KVM_GET_SREGS = 0x8138AE83
 KVM_SET_SREGS = 0x4138AE84
 KVM_SET_MSRS = 0x4008AE89
 KVM_SET_CPUID2 = 0x4008AE90
 KVM_SET_XCRS = 0x4188AEA7
 KVM_EXIT_MMIO = 6
+KVM_CAP_SYNC_REGS = 74
+KVM_SYNC_X86_REGS = 1
 
 CR0_PE, CR0_MP, CR0_ET, CR0_NE, CR0_WP, CR0_PG = (1 << bit for bit in (0, 1, 4, 5, 16, 31))
 CR4_PAE, CR4_OSFXSR, CR4_OSXMMEXCPT, CR4_OSXSAVE = (1 << bit for bit in (5, 9, 10, 18))
@@ -46,6 +47,8 @@ class Cpu:
     def __init__(self, memory: Memory, function: int, thread_pointer: int) -> None:
         self._doorbell = memory.doorbell
         kvm = os.open("/dev/kvm", os.O_RDWR)
+        if not _ioctl(kvm, KVM_CHECK_EXTENSION, ffi.cast("long", KVM_CAP_SYNC_REGS)) & KVM_SYNC_X86_REGS:
+            raise OSError(errno.ENOSYS, "this kernel is too old: its KVM lacks KVM_CAP_SYNC_REGS")
         machine = _ioctl(kvm, KVM_CREATE_VM)
         for number, slot in enumerate((memory.ram, memory.heap)):
             region = ffi.new("struct kvm_userspace_memory_region *", (number, 0, *slot))
@@ -58,16 +61,18 @@ class Cpu:
         self._enter_long_mode(memory.page_table, thread_pointer, has_xsave)
         self._route_system_calls()
         start = {"rip": CODE_ADDRESS + entry.START, "rax": function, "rsp": memory.stack_top, "rflags": RFLAGS_RESERVED}
-        self.registers = ffi.new("struct kvm_regs *", start)
+        self._state.regs = start
+        self._state.kvm_valid_regs = KVM_SYNC_X86_REGS
+        self.registers = self._state.regs
+        """In memory that KVM shares, which saves two of three calls for each exit."""
 
     def run(self) -> bool:
         """Run from `registers` to the next system call. False if the guest stopped for any other reason.
 
         The guest has no exception handlers, so every fault stops it.
         """
-        _ioctl(self.fd, KVM_SET_REGS, self.registers)
+        self._state.kvm_dirty_regs = KVM_SYNC_X86_REGS
         _ioctl(self.fd, KVM_RUN)
-        _ioctl(self.fd, KVM_GET_REGS, self.registers)
         return bool(self._state.exit_reason == KVM_EXIT_MMIO and self._state.mmio_address == self._doorbell)
 
     def _offer_host_features(self, kvm: int) -> bool:
@@ -87,9 +92,8 @@ class Cpu:
         special = ffi.new("struct kvm_sregs *")
         _ioctl(self.fd, KVM_GET_SREGS, special)
         special.cs = ffi.new("struct kvm_segment *", _CODE_SEGMENT)[0]
-        special.ds = special.es = special.fs = special.gs = special.ss = ffi.new("struct kvm_segment *", _DATA_SEGMENT)[
-            0
-        ]
+        for name in ("ds", "es", "fs", "gs", "ss"):
+            setattr(special, name, ffi.new("struct kvm_segment *", _DATA_SEGMENT)[0])
         special.fs.base = thread_pointer
         special.idt.limit = 0
         special.cr0 = CR0_PE | CR0_MP | CR0_ET | CR0_NE | CR0_WP | CR0_PG

@@ -10,7 +10,7 @@ from ..._protocol.libc import address_of, checked, libc
 from ..._protocol.native import ffi
 from ..limits import EXIT_CRASHED
 from ..seccomp import Filter
-from .cpu import KVM_GET_REGS, KVM_RUN, KVM_SET_REGS, Cpu
+from .cpu import KVM_RUN, Cpu
 from .memory import Memory
 from .syscalls import SystemCalls
 
@@ -30,7 +30,7 @@ def run(job: Callable[[], None], system_calls: Filter) -> NoReturn:
     memory = Memory()
     cpu = Cpu(memory, address_of(function), thread_pointer[0])
     kernel = SystemCalls(memory)
-    system_calls.enforce([("madvise", ()), *(("ioctl", (cpu.fd, op)) for op in (KVM_RUN, KVM_GET_REGS, KVM_SET_REGS))])
+    system_calls.enforce([("madvise", ()), ("ioctl", (cpu.fd, KVM_RUN))])
     registers = cpu.registers
     try:
         while cpu.run():
