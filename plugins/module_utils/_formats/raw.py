@@ -6,10 +6,11 @@ from collections.abc import Iterator
 
 from .._protocol.errors import Code
 from .._protocol.patches import Allocate, Fill, Patch, Sync, Truncate
-from .._protocol.units import KIB, SECTOR, round_up
+from .._protocol.units import SECTOR, round_up
 from .device import Device
 from .extents import DATA, Extent, store, without_holes
-from .image import Changes, Image, with_zeros
+from .filling import FLAT_HOLE, fill_flat
+from .image import Changes, Image
 from .options import Options
 from .stack import Stack
 from .target import Measurement, Parent, Target, Usage
@@ -53,7 +54,7 @@ class Raw(Image):
 
 class RawTarget(Target):
     unit = SECTOR
-    grain = 4 * KIB
+    grain = FLAT_HOLE
 
     def __init__(self, options: Options) -> None:
         self.preallocation = options.choice("preallocation", Raw.preallocations)
@@ -68,14 +69,3 @@ class RawTarget(Target):
 
     def fill(self, image: Image, content: Changes, below: Stack, *, compress: bool) -> Iterator[Patch]:
         return fill_flat(image.device, content, image.size, self.preallocation)
-
-
-def fill_flat(device: Device, content: Changes, size: int, preallocation: str) -> Iterator[Patch]:
-    """For a new file whose first `size` bytes are the disk."""
-    if preallocation == "falloc":
-        yield Allocate(device.number, 0, size)
-    for extent in with_zeros(content, 0, size):
-        if extent.kind is DATA:
-            yield from store(extent, device, extent.start)
-        elif preallocation == "full":
-            yield Fill(device.number, extent.start, extent.length)

@@ -36,7 +36,7 @@ class Qcow2Target(Target):
         self.version = _VERSIONS[options.choice("compat", tuple(_VERSIONS))]
         self.preallocation = options.choice("preallocation", Qcow2.preallocations)
         self.backing_file = options.text("backing_file")
-        self.backing_format = options.text("backing_fmt")
+        options.text("backing_fmt")  # image_measure takes it, as qemu-img does.
         self.lazy_refcounts = options.flag("lazy_refcounts")
         self.compression = options.choice("compression_type", layout.COMPRESSIONS)
         uses_v3 = self.extended or self.refcount_bits != 16 or self.lazy_refcounts or self.compression != "zlib"

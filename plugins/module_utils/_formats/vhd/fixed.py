@@ -12,10 +12,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ..._protocol.errors import Code
-from ..._protocol.patches import Allocate, Fill, Patch, Sync, Truncate, Write, Zero
+from ..._protocol.patches import Patch, Sync, Truncate, Write, Zero
 from ..._protocol.units import KIB, MIB, SECTOR, round_down, round_up
 from ..device import Device
 from ..extents import DATA, ZERO, Extent, store, without_holes
+from ..filling import preallocate
 from ..image import Changes, Report
 from ..signatures import GROWING_VHD, may_be_growing_vhd
 from ..stack import Stack
@@ -78,8 +79,7 @@ class Fixed(Disk):
             yield Sync()  # Only now may the old footer go.
         if size is not None and size > old:
             yield Zero(number, old, size - old)
-            if preallocation != "off":
-                yield (Fill if preallocation == "full" else Allocate)(number, old, size - old)
+            yield from preallocate(self.device, old, size - old, preallocation)
         for extent in changes(0, size or old):
             yield from store(extent, self.device, extent.start)
         yield Sync()  # The guest must never see the old footer, or stale bytes.

@@ -12,9 +12,10 @@ import itertools
 from collections.abc import Iterator
 
 from ..._protocol.errors import Code
-from ..._protocol.patches import Allocate, Fill, Patch, Sync, Write, Zero
+from ..._protocol.patches import Patch, Sync, Write, Zero
 from ..._protocol.units import KIB, MIB, SECTOR, div_up, round_down, round_up
 from ..extents import DATA, ZERO, Extent, split, store
+from ..filling import preallocate
 from ..image import Changes, with_zeros
 from ..runs import bit_runs, bits
 from ..stack import Stack
@@ -125,8 +126,7 @@ class Intake:
         for piece in pieces:
             if piece.source or not is_new:
                 yield from store(piece, self._device, piece.start + shift)
-            if self._preallocation != "off":
-                yield (Fill if self._preallocation == "full" else Allocate)(number, piece.start + shift, piece.length)
+            yield from preallocate(self._device, piece.start + shift, piece.length, self._preallocation)
         for extent in self._inherited(origin, pieces, touched & ~before):
             yield from store(extent, self._device, extent.start + shift)
 

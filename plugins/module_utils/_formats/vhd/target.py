@@ -10,10 +10,9 @@ from ..._protocol.errors import Code, DiskError
 from ..._protocol.patches import Patch, Write
 from ..._protocol.units import SECTOR, div_up, round_up, show_size
 from ..device import Device
-from ..filling import HOLE
+from ..filling import FLAT_HOLE, HOLE, fill_flat
 from ..image import Changes, Image
 from ..options import Options
-from ..raw import RawTarget, fill_flat
 from ..stack import Stack
 from ..target import Measurement, Parent, Target, Usage, subformat_of
 from . import layout
@@ -47,7 +46,7 @@ class VhdTarget(Target):
 
     @property
     def grain(self) -> int:
-        return RawTarget.grain if self.is_fixed else min(self.unit, HOLE)
+        return FLAT_HOLE if self.is_fixed else min(self.unit, HOLE)
 
     def size_for(self, size: int) -> int:
         return _rounded(size) if self.is_rounded else size

@@ -134,8 +134,7 @@ class Vmdk(Image):
         return child_format == self.format and size != self.size
 
     def relink(self, name: str, parent: Image) -> Iterator[Patch]:
-        if (parent_id := _id_of(parent)) is None:
-            raise parent.device.corrupt("its descriptor has no CID")
+        parent_id = id_to_link(parent)
         return self._writer().relink(name, parent_id)
 
     def empty(self, name: str, parent: Image) -> Iterator[Patch]:
@@ -191,6 +190,13 @@ class Vmdk(Image):
         if sparse and part.device is not self.device and _embeds_descriptor(sparse):
             return f"refers to {part.device.name}, which has a descriptor of its own. Name that file instead."
         return None
+
+
+def id_to_link(parent: Image) -> int:
+    """The parentCID for a child of `parent`."""
+    if (content_id := _id_of(parent)) is None:
+        raise parent.device.corrupt("its descriptor has no CID")
+    return content_id
 
 
 def _find_descriptor(device: Device) -> tuple[Home, Sparse | None]:

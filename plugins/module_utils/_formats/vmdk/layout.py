@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 import sys
 from array import array
 from collections.abc import Iterator
@@ -35,7 +36,11 @@ LINE_ENDS = b"\n \r\n"
 DEFLATE = 1
 GD_AT_END = (1 << 64) - 1
 
-GRAIN_MARKER = Struct("sector" / Int64ul, "size" / Int32ul)
+GRAIN_MARKER = struct.Struct("<QI")
+"""Before a compressed grain: its first sector in the disk, and the bytes that follow."""
+MARKER = struct.Struct("<Q4xI496x")
+"""Before the metadata of a stream: the sectors that follow, and their type."""
+END_OF_STREAM, TABLE_MARKER, DIRECTORY_MARKER, FOOTER_MARKER = range(4)
 
 # Entries of the grain directory and the grain tables.
 ENTRY = 4
@@ -56,6 +61,10 @@ MAX_GRAINS_IN_FILE = 1 << 26
 MAX_DESCRIPTOR = MIB - 1
 MAX_EXTENTS = 32768
 CLONE = "Clone it with VMware's tools or qemu-img if it is sound."
+
+
+def longest_file(grain: int) -> int:
+    return min(MAX_SPARSE_BYTES, MAX_GRAINS_IN_FILE * grain)
 
 
 def unpack(data: bytes) -> array[int]:

@@ -81,7 +81,7 @@ class NewSparse:
 
 
 def require_addressable(device: Device, length: int, grain: int) -> None:
-    if length > (longest := min(layout.MAX_SPARSE_BYTES, layout.MAX_GRAINS_IN_FILE * grain)):
+    if length > (longest := layout.longest_file(grain)):
         raise device.error(
             Code.LIMIT_EXCEEDED, f"would be a sparse extent of over {show_size(longest)}. Choose another subformat."
         )

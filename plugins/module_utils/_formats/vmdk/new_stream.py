@@ -7,7 +7,6 @@ The directory, the footer and the end-of-stream marker close it. A table without
 from __future__ import annotations
 
 import itertools
-import struct
 import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -22,10 +21,6 @@ from . import layout
 from .layout import TABLE_ENTRIES
 from .new_sparse import DESCRIPTOR_ROOM, TABLE_LENGTH, NewSparse, require_addressable
 
-_GRAIN_MARKER = struct.Struct("<QI")
-_MARKER = struct.Struct("<Q4xI496x")
-"""The sectors of metadata that follow, and their type."""
-_END_OF_STREAM, _TABLE, _DIRECTORY, _FOOTER = range(4)
 _READ_AT_ONCE = 2 * MIB
 
 
@@ -65,17 +60,17 @@ class NewStream(NewSparse):
             table = layout.unpack(bytes(TABLE_LENGTH))
             for number, data in grains:
                 packed = zlib.compress(data)
-                packed = _GRAIN_MARKER.pack(number * self.grain // SECTOR, len(packed)) + packed
+                packed = layout.GRAIN_MARKER.pack(number * self.grain // SECTOR, len(packed)) + packed
                 table[number % TABLE_ENTRIES] = end // SECTOR
                 yield Write(device.number, end, packed + bytes(-len(packed) % SECTOR))
                 end += round_up(len(packed), SECTOR)
                 require_addressable(device, end + 2 * SECTOR + TABLE_LENGTH, self.grain)
             directory[index] = end // SECTOR + 1
-            yield Write(device.number, end, _marked(_TABLE, layout.pack(table)))
+            yield Write(device.number, end, _marked(layout.TABLE_MARKER, layout.pack(table)))
             end += SECTOR + TABLE_LENGTH
         footer = layout.HEADER.build({**self._footer, "gd_offset": end // SECTOR + 1})
-        ending = _marked(_DIRECTORY, layout.pack(directory)) + _marked(_FOOTER, footer) + _marked(_END_OF_STREAM, b"")
-        yield Write(device.number, end, ending)
+        ending = _marked(layout.DIRECTORY_MARKER, layout.pack(directory)) + _marked(layout.FOOTER_MARKER, footer)
+        yield Write(device.number, end, ending + _marked(layout.END_OF_STREAM, b""))
 
     def _grains(self, extents: Iterable[Extent]) -> Iterator[tuple[int, bytearray]]:
         """The number and the bytes of each grain that has data. The last one is whole too."""
@@ -89,4 +84,4 @@ class NewStream(NewSparse):
 
 
 def _marked(kind: int, metadata: bytes) -> bytes:
-    return _MARKER.pack(len(metadata) // SECTOR, kind) + metadata
+    return layout.MARKER.pack(len(metadata) // SECTOR, kind) + metadata

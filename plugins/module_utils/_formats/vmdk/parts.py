@@ -9,6 +9,7 @@ from ..._protocol.errors import Code, DiskError
 from ..._protocol.wire import PART
 from ..device import Device
 from ..extents import DATA, ZERO, Extent, without_holes
+from ..image import Changes
 from . import layout
 from .descriptor import Descriptor, Line
 from .sparse import Sparse, read_header
@@ -32,7 +33,7 @@ class Part(NamedTuple):
 
     def extents(self, start: int, end: int) -> Iterator[Extent]:
         if self.sparse:
-            return shifted(self.sparse.extents(start - self.start, end - self.start), self.start)
+            return _shifted(self.sparse.extents(start - self.start, end - self.start), self.start)
         if not self.device:
             return iter([Extent(start, end, ZERO)])
         offset = self.line.offset + start - self.start
@@ -51,7 +52,12 @@ class Part(NamedTuple):
         return f"its header has {self.size} bytes and the descriptor {self.line.size}"
 
 
-def shifted(extents: Iterator[Extent], by: int) -> Iterator[Extent]:
+def seen_from(origin: int, extents: Changes) -> Changes:
+    """The disk's `extents`, in the offsets of a part that starts at `origin`."""
+    return lambda start, end: _shifted(extents(origin + start, origin + end), -origin)
+
+
+def _shifted(extents: Iterator[Extent], by: int) -> Iterator[Extent]:
     return (Extent(e.start + by, e.end + by, e.kind, e.source, e.offset) for e in extents) if by else extents
 
 

@@ -152,12 +152,12 @@ def _inflate(grain: CompressedGrain) -> bytes:
     sparse, device = grain.sparse, grain.sparse.device
     packed = device.read(grain.host, sparse.grain + sparse.grain // 8 + SECTOR)  # Deflate never expands more.
     if sparse.fields["flags"] & layout.MARKERS:
-        marker = layout.GRAIN_MARKER.parse(packed)
-        if marker.sector * SECTOR != grain.start:
-            raise device.corrupt(f"the grain for byte {grain.start} is marked as that for {marker.sector * SECTOR}")
-        if grain.host + layout.GRAIN_MARKER.sizeof() + marker.size > device.length:
+        sector, length = layout.GRAIN_MARKER.unpack_from(packed)
+        if sector * SECTOR != grain.start:
+            raise device.corrupt(f"the grain for byte {grain.start} is marked as that for {sector * SECTOR}")
+        if grain.host + layout.GRAIN_MARKER.size + length > device.length:
             raise device.corrupt(f"the grain for byte {grain.start} reaches {PAST_THE_END}")
-        packed = packed[layout.GRAIN_MARKER.sizeof() :][: marker.size]
+        packed = packed[layout.GRAIN_MARKER.size :][:length]
     inflater = zlib.decompressobj()
     try:
         data = inflater.decompress(packed, sparse.grain + 1)

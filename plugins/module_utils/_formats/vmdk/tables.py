@@ -12,10 +12,10 @@ from array import array
 from collections.abc import Iterable, Iterator
 
 from ..._protocol.errors import Code
-from ..._protocol.patches import Allocate, Discard, Fill, Patch, Sync, Truncate, Write, Zero
+from ..._protocol.patches import Discard, Patch, Sync, Truncate, Write, Zero
 from ..._protocol.units import SECTOR, div_up, round_down, round_up, show_size
-from ..device import Device
 from ..extents import DATA, ZERO, Extent, split, store, without_holes
+from ..filling import preallocate
 from ..image import Changes
 from . import layout
 from .census import Census
@@ -23,12 +23,6 @@ from .layout import ABSENT, ENTRY, ZERO_GRAIN
 from .sparse import Sparse
 
 _TABLES_PER_SYNC = 2048
-
-
-def preallocate(device: Device, offset: int, length: int, preallocation: str) -> Iterator[Patch]:
-    """For a range that reads as zeros."""
-    if preallocation != "off":
-        yield (Fill if preallocation == "full" else Allocate)(device.number, offset, length)
 
 
 class Tables:
@@ -186,7 +180,7 @@ class Tables:
         """The first sector of new space."""
         start = round_up(self.end, alignment)
         self.end = start + round_up(length, SECTOR)
-        if self.end > (longest := min(layout.MAX_SPARSE_BYTES, layout.MAX_GRAINS_IN_FILE * self._sparse.grain)):
+        if self.end > (longest := layout.longest_file(self._sparse.grain)):
             raise self._sparse.device.error(Code.LIMIT_EXCEEDED, f"cannot become longer than {show_size(longest)}.")
         return start // SECTOR
 

@@ -11,18 +11,17 @@ from ..._protocol.patches import Patch, Truncate, Write
 from ..._protocol.units import GIB, KIB, SECTOR, div_up, round_down, round_up, show_size
 from ..._protocol.wire import NEW_PART
 from ..device import Device
-from ..filling import HOLE
+from ..filling import FLAT_HOLE, HOLE, fill_flat
 from ..image import Changes, Image
 from ..options import Options
-from ..raw import RawTarget, fill_flat
 from ..stack import Stack
 from ..target import Measurement, Parent, Target, Usage
 from . import layout
-from .image import SUBFORMATS, Vmdk
+from .image import SUBFORMATS, Vmdk, id_to_link
 from .new_descriptor import Settings, new_descriptor
 from .new_sparse import DESCRIPTOR_ROOM, NewSparse
 from .new_stream import NewStream
-from .parts import references, shifted
+from .parts import references, seen_from
 
 _ADAPTERS = ("ide", "lsilogic", "buslogic", "legacyESX")
 _UNMANAGED_TOOLS = "2147483647"
@@ -42,7 +41,7 @@ class VmdkTarget(Target):
         )
         self.unit = options.power_of_two("grain_size", layout.DEFAULT_GRAIN, 8 * KIB, layout.MAX_GRAIN)
         self.backing_file = options.text("backing_file")
-        self.backing_format = options.choice("backing_fmt", ("vmdk",))
+        options.choice("backing_fmt", ("vmdk",))  # image_measure takes it, as qemu-img does.
         self.zeroed_grain = options.flag("zeroed_grain")
         self.preallocation = options.choice("preallocation", Vmdk.preallocations)
         self.can_compress = self.is_stream = settings.subformat == "streamOptimized"
@@ -63,7 +62,7 @@ class VmdkTarget(Target):
 
     @property
     def grain(self) -> int:
-        return RawTarget.grain if self.settings.is_flat else min(self.unit, HOLE)
+        return FLAT_HOLE if self.settings.is_flat else min(self.unit, HOLE)
 
     def measure(self, size: int, usage: Usage, source: Image | None) -> Measurement:
         ours, qemus = self._sizes(size, self._split_size), self._sizes(size, _QEMU_SPLIT_SIZE)
@@ -99,7 +98,7 @@ class VmdkTarget(Target):
 
     def fill(self, image: Image, content: Changes, below: Stack, *, compress: bool) -> Iterator[Patch]:
         for index, (file, size, sparse) in enumerate(self._parts):
-            own = _from(index * self._split_size, content)
+            own = seen_from(index * self._split_size, content)
             yield from sparse.fill(file, own) if sparse else fill_flat(file, own, size, self.preallocation)
 
     def agreement(self, image: Image) -> Mapping[str, bool]:
@@ -141,9 +140,7 @@ class VmdkTarget(Target):
             raise device.error(
                 Code.UNSUPPORTED, "would be an overlay that nothing can write to. Choose another subformat."
             )
-        if not (content_id := cast(Vmdk, parent.image).setting("cid")):
-            raise parent.image.device.corrupt("its descriptor has no CID")
-        return parent.name, int(content_id, 16)
+        return parent.name, id_to_link(parent.image)
 
 
 def _number(options: Options, name: str, default: str) -> str:
@@ -151,7 +148,3 @@ def _number(options: Options, name: str, default: str) -> str:
     if not re.fullmatch(r"[0-9]{1,10}", value):
         raise options.invalid(name, "is not a whole number")
     return value
-
-
-def _from(origin: int, content: Changes) -> Changes:
-    return lambda start, end: shifted(content(origin + start, origin + end), -origin)

@@ -19,15 +19,16 @@ from ..._protocol.units import round_down, round_up
 from ..._protocol.wire import NEW_PART
 from ..device import Device
 from ..extents import Extent, store
+from ..filling import preallocate
 from ..image import Changes, with_zeros
 from ..stack import Stack
 from . import layout
 from .census import Census, verified
 from .descriptor import Descriptor, Line
-from .parts import Part, misfits, references, shifted
+from .parts import Part, misfits, references, seen_from
 from .rewrite import Home
 from .sparse import Sparse
-from .tables import Tables, preallocate
+from .tables import Tables
 
 _NUMBERED = re.compile(r"(?:-([sf])([0-9]{1,9}))?(\.vmdk)?\Z", re.IGNORECASE)
 _NAMES_SKIPPED = 100
@@ -61,12 +62,12 @@ class Writer:
             descriptor = descriptor.resized([part.size for part in parts], [part.line.name for part in added])
         yield from self._begin(descriptor, added)
         for part, old_size in zip(parts, self._sizes + [0] * len(added)):
-            pieces = with_zeros(_seen_from(part.start, changes), old_size, part.size)
+            pieces = with_zeros(seen_from(part.start, changes), old_size, part.size)
             if part.sparse:
                 if part.size > old_size or next(changes(part.start, part.end), None):
                     tables = Tables(part.sparse, verified(part.sparse) if old_size else None)
                     yield from tables.extend(part.size, preallocation)
-                    yield from tables.write(pieces, _seen_from(part.start, below.extents), preallocation)
+                    yield from tables.write(pieces, seen_from(part.start, below.extents), preallocation)
                     yield from tables.set_size(part.size)
             elif part.device:
                 if part.size > old_size:
@@ -198,10 +199,6 @@ def _is_sibling(name: str, other: str) -> bool:
 
 def _is_whole_file(device: Device, line: Line) -> bool:
     return line.kind == "SPARSE" or (not line.offset and device.length <= line.size)
-
-
-def _seen_from(origin: int, extents: Changes) -> Changes:
-    return lambda start, end: shifted(extents(origin + start, origin + end), -origin)
 
 
 def _write_flat(device: Device, part: Part, old_size: int, pieces: Iterator[Extent], mode: str) -> Iterator[Patch]:
