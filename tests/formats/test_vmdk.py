@@ -7,7 +7,7 @@ import zlib
 import pytest
 from support.operations import assert_settled, predicted_and_run
 from support.qemu import Disk, G, K, M, T, fingerprint, pattern
-from support.vmdk import WRITABLE, Vmdk, build, small_extents
+from support.vmdk import FIELDS, WRITABLE, Vmdk, build, small_extents
 
 
 def content_by(engine, path):
@@ -237,6 +237,21 @@ def test_a_stream_is_read_but_not_changed(run, engine, qemu, tmp_path):
     assert_settled(engine, tmp_path, "image_resize", path=stream, size=200 * K, shrink=True)
     assert content_by(engine, stream).content() == source.content()
     assert "streamOptimized" in engine.refused("unsupported", "image_commit", path=stream).msg
+
+
+def test_an_uncompressed_extent_keeps_its_footer(engine, tmp_path):
+    content = pattern(1, K).ljust(M, b"\0")
+    disk = build(tmp_path / "disk.vmdk", "monolithicSparse", M).put(0, content[:K])
+    marker, footer = (1).to_bytes(12, "little") + b"\3", disk.path.read_bytes()[:512]
+    disk.poke(disk.length, marker.ljust(512, b"\0") + footer + bytes(512)).poke(FIELDS["gd"], b"\xff" * 8)
+    assert disk.content() == content
+
+    engine("image_check", path=disk, repair="leaks")
+    assert disk.content() == content
+
+    engine.refused("unsupported", "image_commit", path=disk.overlay("top.qcow2").write(512 * K, K, 2))
+    engine.refused("unsupported", "image_resize", path=disk, size=2 * M)
+    assert disk.content() == content
 
 
 @pytest.mark.parametrize(

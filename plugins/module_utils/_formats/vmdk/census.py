@@ -147,7 +147,7 @@ class Census:
         if overhead > self._length:
             self._damage(f"the file ends before its {overhead} bytes of metadata do, and may be cut off")
         self.metadata_end = max(position * SECTOR, min(overhead, self._length))
-        self.end = self._length if self._sparse.is_compressed else max(self.end, self.metadata_end)
+        self.end = self._length if self._sparse.is_stream else max(self.end, self.metadata_end)
 
 
 @lru_cache(maxsize=1)

@@ -108,7 +108,7 @@ def _good_copy(sparse: Sparse) -> int | None:
     """Which directory is sound, if just one is, and if it is not merely so because it maps less than the other."""
     copies = [Census(sparse, offsets=[offset]) for offset in sparse.directories]
     sound = [index for index, census in enumerate(copies) if not census.report.corruptions]
-    if len(copies) == 1 or len(sound) != 1 or sparse.is_compressed:
+    if len(copies) == 1 or len(sound) != 1 or sparse.is_stream:
         return None
     good, bad = copies[sound[0]], copies[1 - sound[0]]
     was_never_kept = good is copies[1] and not good.grains

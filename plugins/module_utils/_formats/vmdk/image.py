@@ -18,7 +18,7 @@ from .check import Check
 from .descriptor import NO_PARENT
 from .parts import Part, open_parts
 from .rewrite import Home
-from .sparse import Sparse, read_header
+from .sparse import Sparse, open_sparse
 from .writer import Writer, verify
 
 SUBFORMATS = (
@@ -179,7 +179,7 @@ class Vmdk(Image):
 
     def _read_only_because(self, part: Part) -> str | None:
         sparse = part.sparse
-        if self._subformat == "streamOptimized" or (sparse and sparse.is_compressed):
+        if self._subformat == "streamOptimized" or (sparse and sparse.is_stream):
             return "is streamOptimized, which cannot be changed in place. Convert it to another subformat first."
         if self._descriptor.raw("changetrackpath") or (sparse and sparse.fields["version"] == layout.MAX_VERSION):
             return "has changed block tracking, and backups would miss this change. Turn that off in VMware first."
@@ -206,7 +206,7 @@ def _find_descriptor(device: Device) -> tuple[Home, Sparse | None]:
         raise device.error(Code.UNSUPPORTED, "is a descriptor in UTF-16, which no hypervisor reads. Save it as UTF-8.")
     if magic != layout.MAGIC and magic not in layout.OTHER_MAGICS:
         return Home(device), None
-    sparse = Sparse(device, read_header(device))
+    sparse = open_sparse(device)
     offset, room = (sparse.fields[field] * SECTOR for field in ("descriptor_offset", "descriptor_size"))
     if offset + room > device.length:
         raise device.corrupt(f"its descriptor reaches {PAST_THE_END}")

@@ -12,7 +12,7 @@ from ..extents import DATA, ZERO, Extent, without_holes
 from ..image import Changes
 from . import layout
 from .descriptor import Descriptor, Line
-from .sparse import Sparse, read_header
+from .sparse import Sparse, open_sparse
 
 _KINDS = ("SPARSE", "FLAT", "VMFS", "ZERO")
 
@@ -74,7 +74,7 @@ def open_parts(owner: Device, descriptor: Descriptor) -> list[Part]:
             reference, device = _open(owner, references(descriptor, line))
             part = part._replace(device=device, reference=reference)
             if line.kind == "SPARSE":
-                sparse = Sparse(device, read_header(device))
+                sparse = open_sparse(device)
                 part = part._replace(sparse=sparse, size=sparse.size)
                 tables += sparse.tables_for(sparse.size)
         if tables > layout.MAX_TABLES_IN_ALL:

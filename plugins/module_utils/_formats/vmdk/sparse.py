@@ -20,8 +20,8 @@ from .layout import ABSENT, ENTRY, ZERO_GRAIN
 _READ_AHEAD = 64
 
 
-def read_header(device: Device) -> dict[str, Any]:
-    """The fields of the header, or of the footer that stands in for it."""
+def open_sparse(device: Device) -> Sparse:
+    """By its header, or by the footer that stands in for it."""
     sector = device.read(0, SECTOR)
     if variant := layout.OTHER_MAGICS.get(sector[:4]):
         raise device.error(Code.UNSUPPORTED, f"is a {variant} extent, which is not supported. Clone it on ESXi first.")
@@ -32,18 +32,18 @@ def read_header(device: Device) -> dict[str, Any]:
     fields = dict(layout.HEADER.parse(sector))
     if fields["flags"] & layout.HAS_LINE_ENDS and fields["line_ends"] != layout.LINE_ENDS:
         raise device.corrupt("its line ends were converted, as by a transfer in text mode")
-    if fields["gd_offset"] == layout.GD_AT_END:
+    if has_footer := fields["gd_offset"] == layout.GD_AT_END:
         sector = device.read(max(round_down(device.length, SECTOR) - 2 * SECTOR, 0), SECTOR)
         fields = dict(layout.HEADER.parse(sector))
         if fields["magic"] != layout.MAGIC or fields["gd_offset"] == layout.GD_AT_END:
             raise device.corrupt("the footer of its stream is missing, as in a download that was cut off")
-    return fields
+    return Sparse(device, fields, has_footer=has_footer)
 
 
 class Sparse:
     """Sizes are in bytes. `directories` are the offsets of the grain directory and of its redundant copy, if any."""
 
-    def __init__(self, device: Device, fields: dict[str, Any]) -> None:
+    def __init__(self, device: Device, fields: dict[str, Any], *, has_footer: bool = False) -> None:
         self.device = device
         self.fields = fields
         self.size: int = fields["capacity"] * SECTOR
@@ -51,6 +51,8 @@ class Sparse:
         self.entries: int = fields["table_entries"]
         self.span = self.grain * self.entries
         self.is_compressed = bool(fields["compression"] or fields["flags"] & layout.COMPRESSED)
+        self.is_stream = self.is_compressed or has_footer
+        """Whether it needs its file to the very end, although no table says so."""
         self.has_zero_grains = bool(fields["flags"] & layout.ZERO_GRAINS)
         self.directories: list[int] = [fields["gd_offset"] * SECTOR]
         if fields["flags"] & layout.REDUNDANT and fields["rgd_offset"]:
