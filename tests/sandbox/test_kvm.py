@@ -1,6 +1,7 @@
 """The guest's stand-in for a kernel."""
 
 import errno
+import time
 
 import pytest
 
@@ -19,6 +20,13 @@ def guest(start):
 def test_the_code_really_runs_in_the_guest(guest):
     """Only the launcher hands out memory at this address."""
     assert HEAP <= guest("value = id(bytes(40 << 20))") < HEAP + (512 << 20)
+
+
+def test_only_the_monotonic_clock_stands_still(guest):
+    monotonic, now = guest("import time; value = time.monotonic(), time.time()")
+
+    assert monotonic == 0
+    assert abs(now - time.time()) < 60
 
 
 def test_every_pointer_and_length_is_checked(guest):
