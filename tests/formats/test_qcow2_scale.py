@@ -11,7 +11,7 @@ from unittest import mock
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._host.executor import Executor
 from support import qcow2
-from support.qemu import G, K, M, T
+from support.qemu import G, K, M, T, assert_same
 
 SIZE = 4 * T if os.environ.get("LONG") else 256 * G
 
@@ -101,6 +101,28 @@ def test_scattered_clusters_are_counted_and_measured_like_qemu(qemu, engine, pre
     last = next(at for at in range(table + 16 * K - 8, table, -8) if disk.peek(at) >> 63)
     found = engine.refused("corrupt", "image_check", path=disk.poke(last, b"\0"))
     assert (found.corruptions, found.leaks) == disk.check()[:2] == (1, 0)
+
+
+@pytest.mark.parametrize("options", [{}, {"extended_l2": "on"}], ids=str)
+@pytest.mark.parametrize("has_snapshot", [False, True])
+def test_scattered_plain_and_compressed_clusters_go_into_the_gaps_of_a_base(qemu, engine, options, has_snapshot):
+    dice, cluster = random.Random(1), 16 * K
+    base = qemu.create("base", 32 * M, cluster_size=cluster, **options).write(0, 4 * M, 1)
+    base.io(*(f"discard {place * cluster} {cluster}" for place in dice.sample(range(256), 100)))
+    top, kinds = base.overlay("top", cluster_size=cluster), ["{} 16k", "{} 48k", "-c {} 16k", "-c {} 32k"]
+    places = dice.sample(range(0, 2048, 4), 250)
+    top.io(*(f"write -P {n + 2} " + dice.choice(kinds).format(place * cluster) for n, place in enumerate(places)))
+    if has_snapshot:
+        top.snapshot("shares its clusters")
+    expected, stored = top.content(), sum(run["length"] for run in top.own_map() if run["data"])
+
+    assert engine("image_check", path=top).clean
+    assert engine("image_commit", path=top, ignore_snapshots=True).bytes_committed == stored
+
+    assert_same(base.content(), expected)
+    assert base.check().clean
+    assert top.check().clean
+    assert not top.own_map()
 
 
 def test_a_commit_leaves_the_page_cache_to_the_running_vms(qemu, engine):

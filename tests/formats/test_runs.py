@@ -48,6 +48,13 @@ def test_is_aligned(words, bits):
     assert runs.is_aligned(table, 1 << bits) == all(word % (1 << bits) == 0 for word in words)
 
 
+@given(st.lists(st.sampled_from([0, 0, 1, 1 << 32, 1 << 63])))
+def test_used_words(words):
+    table = struct.pack(f">{len(words)}Q", *words)
+
+    assert runs.used_words(table) == b"".join(word.to_bytes(8, "big") for word in words if word)
+
+
 @given(st.integers(0, (1 << 32) - 1))
 def test_bit_runs(mask):
     found = list(runs.bit_runs(mask))

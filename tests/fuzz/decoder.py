@@ -54,11 +54,13 @@ _MESSAGES = [
     *(({"kind": "apply", "patches": [[kind, 0, 100, 5000]]}, b"") for kind in (2, 3, 4, 5)),
     ({"kind": "apply", "patches": [[6, 0, 4096]]}, b""),
     ({"kind": "apply", "patches": [[7, 0]]}, b""),
+    *(({"kind": kind, "patches": [[9, 0, 512, 8, 1, 8, 4, 0]]}, b"") for kind in ("apply", "verify")),
+    ({"kind": "result", "sound": 1}, b"unpacked"),
 ]
 _VALUES = [
     *(None, True, False, -1, 0.5, float("inf"), float("nan"), [], {}, [[]], [0], [[0, 0, 0]], {"kind": "result"}),
     *("", ".", "..", "upper", "lower", "lower/x", "a:b", "\0", "\ud800", "\udcff", "x" * 300, "x" * 70000),
-    *("result", "error", "apply", "read", "open", "map", "scan", BACKING, PART, NEW_PART),
+    *("result", "error", "apply", "verify", "read", "open", "map", "scan", BACKING, PART, NEW_PART),
 ]
 
 
@@ -69,8 +71,14 @@ class _Replay(Sandbox):
         self._stream = io.BytesIO(stream)
         super().__init__("replayed")
 
-    def _start(self, formats):
-        self._formats, self._wire = formats, Wire(self._stream, _Sink())
+    def _spawn(self, load):
+        self._load, self._wire = load, Wire(self._stream, _Sink())
+
+    def _await_greeting(self):
+        pass
+
+    def decoders(self):
+        return [self]
 
     def _cause_of_death(self):
         return "ended"

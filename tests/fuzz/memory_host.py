@@ -1,12 +1,13 @@
 """A host whose folder is in memory. The planners call its real `Session` directly, with no thread or socket."""
 
+import contextlib
 import io
 
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.device import Host
 from ansible_collections.hermetic.disk.plugins.module_utils._host.plan import EFFECT
 from ansible_collections.hermetic.disk.plugins.module_utils._host.session import Session
 from ansible_collections.hermetic.disk.plugins.module_utils._host.shapes import shaped
-from ansible_collections.hermetic.disk.plugins.module_utils._operations import server
+from ansible_collections.hermetic.disk.plugins.module_utils._operations import decoder, server
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol import patches
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.wire import BACKING, NEW_PART, Wire
@@ -28,6 +29,25 @@ class _Loop(Wire):
         self._buffer.seek(0)
         super().send(*arguments, **fields)
         self._buffer.seek(0)
+
+
+class _Decoder:
+    """Stands in for the sandbox, of which a session here needs only the decoders, and for those."""
+
+    def decoders(self):
+        return [self]
+
+    def conversation(self):
+        return contextlib.nullcontext(self)
+
+    def send(self, *arguments, **fields):
+        request, self._answer = io.BytesIO(), io.BytesIO()
+        Wire(None, request).send(*arguments, **fields)
+        with contextlib.suppress(EOFError):
+            decoder.serve(Wire(io.BytesIO(request.getvalue()), self._answer))
+
+    def receive(self):
+        return Wire(io.BytesIO(self._answer.getvalue()), None).receive()
 
 
 class _Chain:
@@ -56,7 +76,7 @@ class MemoryHost:
     def __init__(self, folder, **images):
         self._folder = folder
         self._chains = {key: _Chain(folder, name) for key, name in images.items()}
-        self._session = Session(None)
+        self._session = Session(_Decoder())
         self._calls, self._answers = _Loop(), _Loop()
         self._allowances = {}
 
@@ -95,11 +115,10 @@ class MemoryHost:
     def receive(self):
         return self._answers.receive()
 
-    def apply_all(self, batch):
-        for patch in batch:
-            self._apply(patch)
+    def expect(self, batch):
+        pass
 
-    def _apply(self, patch):
+    def apply(self, patch):
         if isinstance(patch, patches.Sync):
             return
         file = self._session.files[patch.device]

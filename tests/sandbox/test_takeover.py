@@ -11,7 +11,7 @@ from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors imp
 from ansible_collections.hermetic.disk.plugins.module_utils._sandbox import limits, process
 from support.qemu import K, Qemu, fingerprint
 
-WRITE, COPY, TRUNCATE, DELETE = 0, 1, 6, 7
+WRITE, COPY, TRUNCATE, DELETE, UNPACK = 0, 1, 6, 7, 9
 
 PLANNER = """
 def call(kind, data=b"", **fields):
@@ -64,6 +64,9 @@ def test_a_granted_write_lands(play, tmp_path):
         ({"performance": f"call('apply', b'new', patches=[[{WRITE}, 0, 6, 3]])"}, Code.SANDBOX_FAILED),
         ({"performance": f"call('apply', b'new', patches=[[{WRITE}, -1, 0, 3]])"}, Code.SANDBOX_FAILED),
         ({"performance": f"call('apply', patches=[[{COPY}, 0, 0, 8, 2, 0]])"}, Code.SANDBOX_FAILED),
+        ({"performance": f"call('apply', patches=[[{UNPACK}, 0, 0, 8, 2, 0, 8, 0]])"}, Code.SANDBOX_FAILED),
+        ({"performance": f"call('apply', patches=[[{UNPACK}, 0, 0, 1 << 40, 1, 0, 8, 0]])"}, Code.SANDBOX_FAILED),
+        ({"performance": f"call('apply', patches=[[{UNPACK}, 1, 0, 0, 1, 0, 8, 0]])"}, Code.SANDBOX_FAILED),
         ({"performance": f"call('apply', patches=[[{DELETE}, 0]])"}, Code.SANDBOX_FAILED),
         ({"performance": "call('open', device=0, name='neighbour', role='data file')"}, Code.SANDBOX_FAILED),
         ({"performance": "call('read', device=0, ranges=[[0, 1 << 40]])"}, Code.SANDBOX_FAILED),

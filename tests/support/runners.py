@@ -13,14 +13,28 @@ from pathlib import Path
 from unittest import mock
 
 from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
+from ansible_collections.hermetic.disk.plugins.module_utils._formats import codecs, device
 from ansible_collections.hermetic.disk.plugins.module_utils._host import module as glue
 from ansible_collections.hermetic.disk.plugins.module_utils._host.task import Task
-from ansible_collections.hermetic.disk.plugins.module_utils._operations import server
+from ansible_collections.hermetic.disk.plugins.module_utils._operations import decoder, server
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import DiskError
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.wire import Wire
 from ansible_collections.hermetic.disk.plugins.module_utils._sandbox import process
 
 server.load_all_formats()
+device._UNPACKED_HERE = 128 << 10  # So that small images take both ways.
+
+
+def _one_at_a_time(function):
+    def locked(*arguments):
+        with lock:
+            return function(*arguments)
+
+    lock = threading.Lock()
+    return locked
+
+
+codecs.inflate = _one_at_a_time(codecs.inflate)  # Its state is the process's, and here the sandboxes are threads.
 
 ROOT = Path(__file__).resolve().parents[2]
 MODULES = "ansible_collections.hermetic.disk.plugins.modules"
@@ -78,7 +92,7 @@ class ThreadSandbox:
     is_closed = False
 
     def __init__(self, serve=server.serve):
-        self._ends = socket.socketpair()
+        self._ends, self._decoders = socket.socketpair(), []
         self._wire, theirs = (Wire(end.makefile("rb"), end.makefile("wb")) for end in self._ends)
         self._thread = threading.Thread(target=self._serve, args=(serve, theirs))
         self._thread.start()
@@ -91,7 +105,16 @@ class ThreadSandbox:
     def conversation(self):
         yield self._wire
 
+    def decoders(self):
+        self._decoders = self._decoders or [ThreadSandbox(decoder.serve) for _ in range(3)]
+        return self._decoders
+
     def close(self):
+        if self.is_closed:
+            return
+        self.is_closed = True
+        for each in self._decoders:
+            each.close()
         self._ends[0].shutdown(socket.SHUT_RDWR)
         self._thread.join()
         for end in self._ends:

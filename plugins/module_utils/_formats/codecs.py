@@ -27,6 +27,16 @@ _libdeflate = _load("libdeflate.so.0")
 _inflater = _libdeflate and _libdeflate.libdeflate_alloc_decompressor()
 
 
+def compress(data: bytes, codec: str) -> bytes:
+    """The result is of no use unless it is shorter."""
+    return zstd_compress(data) if codec == "zstd" else deflate(data)
+
+
+def decompress(packed: bytes, size: int, codec: str) -> bytes:
+    """Fewer than `size` bytes if the stream is damaged."""
+    return zstd_decompress(packed, size) if codec == "zstd" else inflate(packed, size)
+
+
 def deflate(data: bytes) -> bytes:
     """A raw stream, without zlib's header."""
     deflater = zlib.compressobj(wbits=-_DEFLATE_WINDOW_BITS, memLevel=9)

@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 
 from .._protocol import patches
-from .._protocol.errors import Code, DiskError
-from .._protocol.patches import Copy, Patch, Sync, Truncate, Write
+from .._protocol.errors import Code, DiskError, damaged
+from .._protocol.patches import Copy, Patch, Sync, Truncate, Unpack, Write
 from .._protocol.units import MIB
-from .._protocol.wire import Message, Wire, error_from
+from .._protocol.wire import HEAD, TAIL, Message, Wire, error_from
 
 PAST_THE_END = "past the end of the file, which may be cut off"
 
@@ -23,6 +23,8 @@ _COPIES_PER_WRITE = 8
 """A copy costs the wire nothing, but the host should start on it while its source is still cached."""
 _PATCH_BATCH = 512
 _CACHE_SIZE = 16 * MIB
+_UNPACKED_HERE = 16 * MIB
+"""So much takes less time to decompress than the decoders take to start."""
 _LONGEST_CAUSE = 4096
 _QUIET_STEPS = 1 << 23
 """A few seconds of work."""
@@ -34,10 +36,12 @@ class Host:
     def __init__(self, wire: Wire) -> None:
         self._wire = wire
         self._cache: OrderedDict[tuple[int, int, int], bytes] = OrderedDict()
-        self._cached = self._steps = 0
+        self._cached = self._steps = self._unpacked = 0
         self._awaited: list[tuple[Message, bytes]] | None = None
         self.devices: dict[int, Device] = {}
         self.is_performing = False
+        self.ends: tuple[Device, bytes] | None = None
+        """The head and tail of the file that was opened last, which came with it."""
         self.charged: dict[object, tuple[int, dict[tuple[int, str], int]]] = {}
         """For `limits`: the total, and each file's share."""
 
@@ -77,6 +81,23 @@ class Host:
         if self._steps >= _QUIET_STEPS:
             self.heartbeat()
 
+    def delegates(self, length: int) -> bool:
+        """Whether to leave the next bytes to an `Unpack` patch."""
+        self._unpacked += length
+        return self._unpacked > _UNPACKED_HERE
+
+    def verifying(self, plan: Iterable[Patch]) -> Iterator[Patch]:
+        """For a rehearsal: the plan, while the host tries its `Unpack` patches."""
+        batch: list[Patch] = []
+        for patch in plan:
+            if isinstance(patch, Unpack):
+                batch.append(patch)
+                if len(batch) >= _PATCH_BATCH:
+                    self._send("verify", batch)
+                    batch = []
+            yield patch
+        self._send("verify", batch)
+
     def apply(self, plan: Iterable[Patch]) -> None:
         self.is_performing = True
         batch: list[Patch] = []
@@ -91,11 +112,11 @@ class Host:
                 weight += patch.length
             elif isinstance(patch, Sync):
                 self._cache.clear()
-                self._cached = 0
+                self._cached, self.ends = 0, None
             if isinstance(patch, Sync) or weight >= _WRITE_BATCH or len(batch) >= _PATCH_BATCH:
-                self._send(batch)
+                self._send("apply", batch)
                 batch, weight = [], 0
-        self._send(batch)
+        self._send("apply", batch)
 
     def recall(self, key: tuple[int, int, int]) -> bytes | None:
         if key in self._cache:
@@ -109,10 +130,10 @@ class Host:
         while self._cached > _CACHE_SIZE:
             self._cached -= len(self._cache.popitem(last=False)[1])
 
-    def _send(self, batch: list[Patch]) -> None:
+    def _send(self, kind: str, batch: list[Patch]) -> None:
         if batch:
             rows, data = patches.encode(batch)
-            self._tell("apply", data, patches=rows)
+            self._tell(kind, data, patches=rows)
 
     def _tell(self, kind: str, data: bytes = b"", /, **fields: object) -> None:
         self.drain()
@@ -142,9 +163,17 @@ class Device:
 
     def open(self, name: str, role: str) -> Device:
         """A file that this one refers to."""
-        return self.host.device(self.host.call("open", device=self.number, name=name, role=role)[0])
+        facts, ends = self.host.call("open", device=self.number, name=name, role=role)
+        device = self.host.device(facts)
+        self.host.ends = (device, ends) if ends and facts["length"] == device.length else None
+        return device
 
     def read(self, offset: int, length: int) -> bytes:
+        if self.host.ends and self.host.ends[0] is self:
+            if offset + length <= HEAD:
+                return self.host.ends[1][offset : offset + length]
+            if (offset, length) == (self.length - TAIL, TAIL):
+                return self.host.ends[1][HEAD:]
         if length > _READ_BATCH:
             end = offset + length
             return b"".join(self.read(at, min(_READ_BATCH, end - at)) for at in range(offset, end, _READ_BATCH))
@@ -187,7 +216,7 @@ class Device:
         return DiskError(code, f"{self.name} {abridged(cause)}")
 
     def corrupt(self, cause: str) -> DiskError:
-        return self.error(Code.CORRUPT, f"is damaged: {cause}. Restore it from a copy, or see image_check.")
+        return damaged(self.name, abridged(cause))
 
     @cached_property
     def _edges(self) -> array[int]:

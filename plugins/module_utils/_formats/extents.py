@@ -6,9 +6,11 @@ from collections.abc import Iterable, Iterator
 from enum import Enum
 from typing import NamedTuple, Protocol
 
-from .._protocol.patches import Copy, Patch, Write, Zero
+from .._protocol.patches import Copy, Patch, Unpack, Write, Zero
 from .._protocol.units import MIB
+from .._protocol.wire import CODECS
 from .device import Device
+from .packed import Packed
 
 
 class Source(Protocol):
@@ -94,10 +96,14 @@ def without_holes(extents: Iterable[Extent]) -> Iterator[Extent]:
 
 def store(extent: Extent, target: Device, offset: int) -> Iterator[Patch]:
     """Put an extent's bytes at `offset` in `target`. Only data that must be decoded passes through the sandbox."""
-    if extent.source is None:
-        yield Zero(target.number, offset, extent.length)
-    elif isinstance(extent.source, Device):
-        yield Copy(target.number, offset, extent.length, extent.source.number, extent.offset)
+    source, length = extent.source, extent.end - extent.start
+    if source is None:
+        yield Zero(target.number, offset, length)
+    elif isinstance(source, Device):
+        yield Copy(target.number, offset, length, source.number, extent.offset)
+    elif isinstance(source, Packed) and length == source.size and target.host.delegates(length):
+        stream = source.device.number, source.offset, source.length
+        yield Unpack(target.number, offset, length, *stream, CODECS.index(source.codec))
     else:
         for piece in split([extent], 2 * MIB):
             yield Write(target.number, offset + piece.start - extent.start, piece.read())

@@ -81,24 +81,13 @@ def runs(table: bytes, step_after: Callable[[int], int | None]) -> Iterator[tupl
         step = step_after(first)
         count = 1
         if not first and step == 0 and total > _GROWTH:
-            in_use = in_use or _words_in_use(table)
-            count = in_use.find(1, index) - index
+            in_use = in_use or table.translate(_NOT_ZERO) + b"\1"
+            count = in_use.find(1, index * WORD) // WORD - index
         elif step is not None and second == first + step:
             room = min(total - index, ((1 << 64) - 1 - first) // step + 1 if step else total)
             count = _gallop(table, index, first, step, room)
         yield index, count, first
         index += count
-
-
-def _words_in_use(table: bytes) -> bytes:
-    """1 for each word that is not zero, 0 for the others, and a 1 to end with."""
-    merged, nothing = 0, bytes(len(table) // WORD)
-    if table == bytes(len(table)):
-        return nothing + b"\1"
-    for column in (table[place::WORD] for place in range(WORD)):
-        if column != nothing:
-            merged |= int.from_bytes(column, "big")
-    return merged.to_bytes(len(nothing), "big").translate(_NOT_ZERO) + b"\1"
 
 
 def _gallop(table: bytes, index: int, first: int, step: int, room: int) -> int:
@@ -131,6 +120,11 @@ def fields(table: bytes, allowed: int, mask: int, shift: int) -> array[int] | No
     if sys.byteorder == "little":
         words.byteswap()
     return words
+
+
+def used_words(table: bytes) -> bytes:
+    """The table without its words that are zero."""
+    return array("Q", filter(None, array("Q", table))).tobytes()
 
 
 def is_aligned(table: bytes | bytearray, unit: int) -> bool:

@@ -32,10 +32,9 @@ class Executor:
         self._known_data: dict[File, tuple[int, int]] = {}
         self.has_written = False
 
-    def apply_all(self, batch: Sequence[Patch]) -> None:
+    def expect(self, batch: Sequence[Patch]) -> None:
+        """These are about to be applied."""
         self._cache.expect([patch for patch in batch if isinstance(patch, Copy)])
-        for patch in batch:
-            self.apply(patch)
 
     def apply(self, patch: Patch) -> None:
         """Raises ValueError for a patch that oversteps what was granted."""

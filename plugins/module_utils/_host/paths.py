@@ -58,4 +58,5 @@ class Policy:
 
 
 def _is_within(path: str, root: str) -> bool:
-    return Path(path).is_relative_to(root)
+    """Both are real paths."""
+    return (path + "/").startswith(root.rstrip("/") + "/")

@@ -2,14 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any, Protocol
 
 from .._protocol import patches
 from .._protocol.errors import Code, DiskError
 from .._protocol.units import SECTOR
-from .._protocol.wire import BACKING, FORMATS, MAX_DATA, NEW_PART, PART, Message, Wire, error_from, zero_flags
+from .._protocol.wire import (
+    BACKING,
+    FORMATS,
+    HEAD,
+    MAX_DATA,
+    NEW_PART,
+    PART,
+    TAIL,
+    Message,
+    Wire,
+    error_from,
+    zero_flags,
+)
 from .._sandbox import limits
 from .._sandbox.process import Sandbox
+from . import unpacking
 from .chain import Chain
 from .executor import Executor
 from .files import File, explained
@@ -57,7 +71,11 @@ class Session:
                         idle = idle + 1 if call[0]["kind"] == "progress" else 0
                         if idle > limits.MOST_HEARTBEATS:
                             raise ValueError("endless reports of progress")
-                        self._serve(wire, *call)
+                        try:
+                            self._serve(wire, *call)
+                        except DiskError:
+                            self._sandbox.close()  # It is in the midst of the request, and no use for another.
+                            raise
                     if call[0]["kind"] == "result":
                         result: Message = shaped(call[0], shape)
                         return result
@@ -87,7 +105,12 @@ class Session:
         if call["kind"] == "apply":
             if not self.executor:
                 raise ValueError("a write to a read-only file")
-            self.executor.apply_all(patches.decode(shaped(call.get("patches"), [[int]]), data))
+            batch = _patches(call, data)
+            self.executor.expect(batch)
+            for patch in unpacking.resolved(batch, self._sandbox, self.files):
+                self.executor.apply(patch)
+        elif call["kind"] == "verify":
+            unpacking.verify(_patches(call, data), self._sandbox, self.files)
         elif call["kind"] != "progress":
             handlers = {"open": self._open, "read": self._read, "scan": self._scan, "map": self._map}
             handler = handlers.get(call["kind"])
@@ -104,7 +127,12 @@ class Session:
         if call.get("role") not in (BACKING, PART, NEW_PART):
             raise ValueError("an unknown kind of reference")
         chain = self._known[file][1]
-        return self.introduce(chain, chain.follow(file, shaped(call.get("name"), str), call["role"])), b""
+        found = chain.follow(file, shaped(call.get("name"), str), call["role"])
+        facts, ends = self.introduce(chain, found), b""
+        if call["role"] == BACKING:  # This saves most of the calls that a long chain takes.
+            with contextlib.suppress(DiskError):  # A bad sector matters only if it is asked for.
+                ends = found.read(0, HEAD) + found.read(max(facts["length"] - TAIL, 0), TAIL)
+        return facts, ends
 
     def _read(self, file: File, call: Message) -> tuple[Message, bytes | memoryview]:
         ranges, total = _ranges(call)
@@ -135,6 +163,10 @@ class Session:
                 edges += found
                 position = found[1]
         return {"edges": edges}, b""
+
+
+def _patches(call: Message, data: bytes) -> list[patches.Patch]:
+    return patches.decode(shaped(call.get("patches"), [[int]]), data)
 
 
 def _ranges(call: Message) -> tuple[list[list[int]], int]:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 from .._formats.chain import open_chain
 from .._formats.device import Host
 from .._formats.dirty import Handover, hand_over
-from .._formats.extents import DATA, UNALLOCATED, Extent, Layer
+from .._formats.extents import DATA, UNALLOCATED, ZERO, Extent, Layer
 from .._formats.image import Changes
 from .._formats.signatures import HEAD_LENGTH, detect
 from .._formats.stack import Stack, differences, first_difference
@@ -46,7 +47,9 @@ class Commit(Change):
             child = images[self._top - 1]
             reach = max(reach, child.size, *(snapshot.layer.size for snapshot in child.snapshots()))
         self._zeros_end = min(reach, self._size)
-        self._committed = self._zeroed = 0
+        self._tally = {DATA: 0, ZERO: 0}
+        self._tallied_to = 0
+        self._is_validated = False
         self._handover = self._hand_over_bitmaps() if request["bitmaps"] else Handover()
 
     def validate(self) -> None:
@@ -55,15 +58,15 @@ class Commit(Change):
         self._keep_base_recognisable()
         if not self._request["ignore_snapshots"]:
             self._protect_snapshots()
-        for extent in self._changes(0, self._size):
-            if extent.kind is DATA:
-                self._committed += extent.length
-            else:
-                self._zeroed += extent.length
+        if self._fate == "keep":  # Its changes depend on the base, which cannot be read once it has absorbed them.
+            self._finish_tally()
+        self._is_validated = True
 
     def patches(self) -> Iterator[Patch]:
         if "absorb" in self._request["steps"]:
             yield from self._absorb()
+        if self._is_validated:
+            self._finish_tally()
         if "link" in self._request["steps"] and self._fate == "empty":
             yield from self.images[self._top].empty(self._request["link"], self.images[self._base])
         elif "link" in self._request["steps"] and self._fate == "drop" and self._top:
@@ -71,8 +74,8 @@ class Commit(Change):
 
     def result(self) -> Message:
         return {
-            "bytes_committed": self._committed,
-            "bytes_zeroed": self._zeroed,
+            "bytes_committed": self._tally[DATA],
+            "bytes_zeroed": self._tally[ZERO],
             "new_bitmaps": list(self._handover.new),
             "warnings": list(self._warnings()),
         }
@@ -91,7 +94,7 @@ class Commit(Change):
         base, child = self.images[self._base], self.images[self._base - 1]
         if self._changes_base or self._handover.carried or self._handover.dropped:
             yield from child.before_parent_changes(base)
-            yield from base.absorb(self._changes, self._size, Stack(self.images[self._base + 1 :]))
+            yield from base.absorb(self._tallied, self._size, Stack(self.images[self._base + 1 :]))
             yield from child.after_parent_changed(base)
         else:
             yield from base.finish()
@@ -134,6 +137,22 @@ class Commit(Change):
     def _changes(self, start: int, end: int) -> Iterator[Extent]:
         changes = (extent for extent in self._all_changes(start, end) if extent.kind is not UNALLOCATED)
         return differences(changes, self._lower) if self._fate == "keep" else changes
+
+    def _tallied(self, start: int, end: int) -> Iterator[Extent]:
+        """The changes, counted in passing, so that they need no walk of their own. Each byte counts once."""
+        if start > self._tallied_to:
+            yield from self._changes(start, end)
+            return
+        for extent in self._changes(start, end):
+            if extent.end > self._tallied_to:
+                self._tally[extent.kind] += extent.end - max(extent.start, self._tallied_to)
+                self._tallied_to = extent.end
+            yield extent
+        self._tallied_to = max(self._tallied_to, end)
+
+    def _finish_tally(self) -> None:
+        if self._tallied_to < self._size:
+            deque(self._tallied(self._tallied_to, self._size), maxlen=0)
 
     def _protect_snapshots(self) -> None:
         for index in range(self._top, self._base):

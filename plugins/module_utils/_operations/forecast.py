@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Iterable
 
 from .._formats.device import Device, Host
-from .._protocol.patches import Allocate, Copy, Delete, Fill, Patch, Sync, Truncate, Write, end_of
+from .._protocol.patches import Allocate, Copy, Delete, Fill, Patch, Sync, Truncate, Unpack, Write, end_of
 from .._protocol.wire import Message
 
 _HEARTBEAT = 1024
@@ -34,7 +34,7 @@ def forecast(host: Host, patches: Iterable[Patch]) -> list[Message]:
     """The effect on each device that is changed."""
     effects: dict[int, _Effect] = {}
     stated: dict[int, int] = {}
-    for count, patch in enumerate(patches, 1):
+    for count, patch in enumerate(host.verifying(patches), 1):
         if count % _HEARTBEAT == 0:
             host.heartbeat()
         if isinstance(patch, Sync):
@@ -46,28 +46,30 @@ def forecast(host: Host, patches: Iterable[Patch]) -> list[Message]:
                 continue
         if device.number not in effects:
             effects[device.number] = _Effect(device.number, device.length, device.length)
-        _add(effects[device.number], patch, host)
+        _add(effects[device.number], patch, end, host)
     for number in stated.keys() & effects.keys():
         effects[number].longest = max(stated[number], effects[number].reach)
     return [dataclasses.asdict(effect) for effect in effects.values()]
 
 
-def _add(effect: _Effect, patch: Patch, host: Host) -> None:
-    device, end = host.devices[effect.device], end_of(patch)
-    if isinstance(patch, (Truncate, Delete)):
-        effect.length = end
-    elif isinstance(patch, (Write, Copy, Fill)):
+def _add(effect: _Effect, patch: Patch, end: int, host: Host) -> None:
+    device = host.devices[effect.device]
+    if isinstance(patch, (Copy, Unpack, Write, Fill)):
         effect.length = max(effect.length, end)
         effect.moved += patch.length
+    elif isinstance(patch, (Truncate, Delete)):
+        effect.length = end
     effect.longest = max(effect.longest, effect.length)
     effect.reach = max(effect.reach, end)
-    if isinstance(patch, (Write, Fill, Allocate)):
-        effect.space += _holes(device, patch.offset, end)
-    elif isinstance(patch, Copy):
+    if isinstance(patch, Copy):
         shift = patch.offset - patch.source_offset
         for low, high in host.devices[patch.source].stored(patch.source_offset, end - shift):
             effect.space += _holes(device, low + shift, high + shift)
+    elif isinstance(patch, (Unpack, Write, Fill, Allocate)):
+        effect.space += _holes(device, patch.offset, end)
 
 
 def _holes(device: Device, start: int, end: int) -> int:
+    if start >= device.length:
+        return end - start
     return end - start - sum(high - low for low, high in device.stored(start, end))

@@ -38,3 +38,7 @@ class MissingLibraryError(DiskError):
     def __init__(self, library: str) -> None:
         super().__init__(Code.SANDBOX_UNAVAILABLE, f"The library {library} is missing.")
         self.library = library
+
+
+def damaged(name: str, cause: str) -> DiskError:
+    return DiskError(Code.CORRUPT, f"{name} is damaged: {cause}. Restore it from a copy, or see image_check.")

@@ -29,6 +29,21 @@ class Copy(NamedTuple):
     source_offset: int
 
 
+class Unpack(NamedTuple):
+    """Write what a stream decompresses to. `codec` is a place in `CODECS`.
+
+    Like a read, it may see its source as it was at the last `Sync`.
+    """
+
+    device: int
+    offset: int
+    length: int
+    source: int
+    source_offset: int
+    source_length: int
+    codec: int
+
+
 class Zero(NamedTuple):
     """Make a range read as zeros, without allocating it or lengthening the file."""
 
@@ -78,9 +93,9 @@ class Sync(NamedTuple):
     """All earlier patches, on all devices, are durable before any later one starts."""
 
 
-Patch = Union[Write, Copy, Zero, Fill, Allocate, Discard, Truncate, Delete, Sync]
+Patch = Union[Write, Copy, Zero, Fill, Allocate, Discard, Truncate, Delete, Sync, Unpack]
 
-_KINDS: tuple[type[Patch], ...] = (Write, Copy, Zero, Fill, Allocate, Discard, Truncate, Delete, Sync)
+_KINDS: tuple[type[Patch], ...] = (Write, Copy, Zero, Fill, Allocate, Discard, Truncate, Delete, Sync, Unpack)
 
 
 def end_of(patch: Patch) -> int:

@@ -2,11 +2,12 @@
 
 The sandbox first says `ready`. The host then sends requests, one at a time. While it works on one, the sandbox calls:
 
-    open      device, name, role      answered by a device's facts
+    open      device, name, role      answered by a device's facts, and for a backing file by its two ends
     read      device, ranges          answered by the bytes, end to end
     scan      device, ranges, grain   answered by the `zero_flags` of the ranges, end to end
     map       device, start           answered by the next ranges that are not holes
     apply     patches                 not answered, so planning goes on while the host copies
+    verify    patches                 not answered; the host ends the request if an `Unpack` would fail
     progress                          not answered; it holds off the watchdog
 
 and ends with `result` or `error`, or with `reload` if it has to be started again with all formats.
@@ -20,7 +21,7 @@ import struct
 from typing import Any
 
 from .errors import Code, DiskError, MissingLibraryError
-from .units import MIB
+from .units import KIB, MIB, SECTOR
 
 Message = dict[str, Any]
 
@@ -28,6 +29,11 @@ MAX_FIELDS = 8 * MIB
 MAX_DATA = 16 * MIB
 
 FORMATS = ("raw", "qcow2", "vmdk", "vhd", "vhdx")
+
+CODECS = ("zlib", "zstd")
+
+HEAD, TAIL = 16 * KIB, SECTOR
+"""The two ends of a file, which is where formats start to read."""
 
 BACKING = "backing file"
 PART = "data file"

@@ -30,21 +30,34 @@ importlib.import_module(sys.argv[4]).main()
 class Sandbox:
     """A worker that is confined and waits for requests. `kind` is `kvm` or `seccomp`."""
 
-    def __init__(self, kind: str, program: str = worker.__name__) -> None:
+    def __init__(self, kind: str, program: str = worker.__name__, load: str = "common", *, waits: bool = True) -> None:
         self.kind = kind
         self._program = program
-        self._start("common")
+        self._decoders: list[Sandbox] = []
+        self._spawn(load)
+        if waits:
+            self._await_greeting()
 
     def reload(self) -> None:
         """Start again, with all formats. Raises ValueError if that has been done."""
-        if self._formats == "all":
+        if self._load == "all":
             raise ValueError("a second request to reload")
         self.close()
-        self._start("all")
+        self._spawn("all")
+        self._await_greeting()
 
-    def _start(self, formats: str) -> None:
-        self._formats = formats
-        arguments = [self.kind, str(os.getpid()), formats, self._program, *_import_roots()]
+    def decoders(self) -> list[Sandbox]:
+        """Sandboxes of the same kind that only decompress. They start together on first use, and end with this one."""
+        if not self._decoders:
+            for _core in range(min(len(os.sched_getaffinity(0)), limits.MOST_DECODERS)):
+                self._decoders.append(Sandbox(self.kind, load="decoder", waits=False))
+            for decoder in self._decoders:
+                decoder._await_greeting()
+        return self._decoders
+
+    def _spawn(self, load: str) -> None:
+        self._load = load
+        arguments = [self.kind, str(os.getpid()), load, self._program, *_import_roots()]
         self._socket, theirs = socket.socketpair()
         with theirs:
             for end in (self._socket, theirs):
@@ -60,6 +73,8 @@ class Sandbox:
         self._socket.settimeout(limits.WATCHDOG_SECONDS)
         self._streams = self._socket.makefile("rb"), self._socket.makefile("wb")
         self._wire = Wire(*self._streams)
+
+    def _await_greeting(self) -> None:
         try:
             with self.conversation() as wire:
                 greeting = wire.receive()[0]
@@ -92,6 +107,8 @@ class Sandbox:
         return self._process.returncode is not None
 
     def close(self) -> None:
+        while self._decoders:
+            self._decoders.pop().close()
         self._process.kill()
         self._process.wait()
         for stream in (*self._streams, self._socket, self._process.stderr):

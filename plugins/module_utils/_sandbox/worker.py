@@ -23,6 +23,11 @@ M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3
 
 def main() -> NoReturn:
     # The module's own process imports this file for its name, and must not load the parsers.
+    if sys.argv[3] == "decoder":
+        from .._operations import decoder
+
+        run(decoder.serve)
+
     from .._operations import server
 
     if sys.argv[3] == "all":
@@ -89,8 +94,10 @@ def _reuse_memory() -> None:
     """Fresh pages are slow, above all in the guest. This comes after the copy, which padding would lengthen."""
     from .._protocol.libc import libc
 
-    for parameter in (M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD) if hasattr(libc, "mallopt") else ():
-        libc.mallopt(parameter, 16 * MIB)  # Buffers of a few MiB come and go with every read.
+    if hasattr(libc, "mallopt"):
+        libc.mallopt(M_TOP_PAD, 16 * MIB)  # Buffers of a few MiB come and go with every read.
+        libc.mallopt(M_MMAP_THRESHOLD, 16 * MIB)
+        libc.mallopt(M_TRIM_THRESHOLD, MEMORY_CAP)  # The guest's heap cannot shrink, and each attempt is an exit.
 
 
 def _cap_memory() -> None:

@@ -155,8 +155,6 @@ class Census:
         offsets = (c * self._cluster for first, length, _ in tables.used() for c in range(first, first + length))
         for offset, table in header.device.read_each(offsets, self._cluster):
             users = tables[offset // self._cluster]
-            if self._file_clusters > _BUDGET * CHUNK:  # Each entry may now need a chunk of counts inflated.
-                header.device.host.heartbeat()
             for number, mapping in enumerate(active.codec.decode(table, 0, header.l2_entries)):
                 if number == FEW_RUNS and self._count_at_once(table[mapping.first * WORD :], users):
                     break
@@ -169,12 +167,13 @@ class Census:
 
     def _count_at_once(self, entries: bytes, users: int) -> bool:
         """False, with nothing counted, if any of the entries needs a closer look."""
-        hosts = self._image.active.codec.host_clusters(entries)
-        used = list(filter(None, hosts or ()))
-        if hosts is None or max(used, default=0) >= self._file_clusters:
+        if self._file_clusters > _BUDGET * CHUNK:  # Each entry may now need a chunk of counts inflated.
+            self._header.device.host.heartbeat()
+        found = self._image.active.codec.references(entries)
+        if found is None or max(found.clusters, default=0) >= self._file_clusters:
             return False
-        self.counts.add_each(used, users)
-        self.all_copied &= users == 1 and 0 not in itertools.compress(entries[::WORD], hosts)  # That byte is the flag.
+        self.counts.add_each(found.clusters, users)
+        self.all_copied &= users == 1 and found.all_copied
         return True
 
     def _count_mapping(self, mapping: Mapping, host: int, users: int) -> None:

@@ -8,9 +8,9 @@ from ..._protocol.errors import DiskError
 from ..._protocol.units import MIB, div_up
 from ..device import Device
 from ..extents import DATA, UNALLOCATED, ZERO, Extent
+from ..packed import Packed
 from ..runs import WORD, bit_runs, word_at
 from . import layout
-from .compression import CompressedCluster
 from .header import Header
 from .layout import OFFSET_MASK
 from .tables import FEW_RUNS, WHOLE, Codec, Mapping
@@ -125,7 +125,8 @@ class ClusterMap:
         if self.is_cut_off(mapping):
             raise self._cut_off(start)
         if mapping.compressed_length:
-            yield Extent(start, end, DATA, CompressedCluster(self.header, host, mapping.compressed_length))
+            source = Packed(self.header.device, host, mapping.compressed_length, cluster, self.header.compression)
+            yield Extent(start, end, DATA, source)
         elif mapping.stored == WHOLE:
             yield Extent(start, end, DATA, self.data, host)
         elif not mapping.stored and mapping.zero in (0, WHOLE):
@@ -136,5 +137,5 @@ class ClusterMap:
             pattern = sorted((low * unit, high * unit, kind) for mask, kind in masks for low, high in bit_runs(mask))
             for at in range(0, end - start, cluster):
                 for low, high, kind in pattern:
-                    source = self.data if kind is DATA else None
-                    yield Extent(start + at + low, start + at + high, kind, source, host + at + low)
+                    data = self.data if kind is DATA else None
+                    yield Extent(start + at + low, start + at + high, kind, data, host + at + low)

@@ -136,8 +136,8 @@ class Counts:
         if chunk is None:
             if len(self._hot) >= self._budget:
                 oldest, values = self._hot.popitem(last=False)
-                self._cold[oldest] = zlib.compress(values, 1)
-            data = zlib.decompress(self._cold.pop(number)) if number in self._cold else bytes(CHUNK)
+                self._cold[oldest] = _deflated(values)
+            data = _inflated(self._cold.pop(number)) if number in self._cold else bytes(CHUNK)
             chunk = self._hot[number] = bytearray(data) if len(data) == CHUNK else array("q", data)
             if places := self._postponed.pop(number, None):
                 waiting, self._waiting = self._waiting - len(places), 0  # Nothing else is to be loaded meanwhile.
@@ -149,6 +149,15 @@ class Counts:
 def flags(values: Values) -> bytearray:
     """A byte for each count, which is zero where the count is."""
     return values if isinstance(values, bytearray) else bytearray(map(bool, values))
+
+
+def _deflated(chunk: Values) -> bytes:
+    """Most chunks are all ones or all zeros, and become that one byte."""
+    return bytes(chunk[:1]) if isinstance(chunk, bytearray) and is_uniform(chunk) else zlib.compress(chunk, 1)
+
+
+def _inflated(packed: bytes) -> bytes:
+    return packed * CHUNK if len(packed) == 1 else zlib.decompress(packed)
 
 
 def _pieces(first: int, clusters: int) -> Iterator[tuple[int, int, int]]:

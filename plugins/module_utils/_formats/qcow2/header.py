@@ -15,6 +15,7 @@ from . import layout
 from .layout import EXTENSION, HEADER_V2, HEADER_V3
 
 _EXTENSION_HEAD = EXTENSION.sizeof()
+_STRUCT_LENGTHS: dict[int, int] = {2: HEADER_V2.sizeof(), 3: HEADER_V3.sizeof()}
 _USUAL_LENGTH = 4 * KIB
 
 
@@ -135,7 +136,7 @@ class Header:
 
     @property
     def _struct_length(self) -> int:
-        return int((HEADER_V2 if self.version == 2 else HEADER_V3).sizeof())
+        return _STRUCT_LENGTHS[self.version]
 
     def _build(self, extensions: list[tuple[int, bytes]]) -> tuple[dict[str, int], bytes]:
         return build_header(self.fields, self._additional, extensions, self.backing_name)
@@ -154,7 +155,7 @@ class Header:
         fields: dict[str, int] = {field.name: parsed[field.name] for field in HEADER_V3.subcons[1:]}
         if parsed.version == 2:
             fields.update(layout.IMPLIED_BY_V2)
-        if device.length < (HEADER_V2 if parsed.version == 2 else HEADER_V3).sizeof():
+        if device.length < _STRUCT_LENGTHS[parsed.version]:
             raise device.corrupt("the file ends inside its header, and may be cut off")
         if unknown := fields["incompatible_features"] & ~layout.KNOWN_INCOMPATIBLE:
             raise device.error(Code.UNSUPPORTED, f"needs qcow2 features that are not known here (bits {unknown:#x}).")
@@ -164,7 +165,7 @@ class Header:
             raise device.corrupt(f"its cluster size of 2^{parsed.cluster_bits} bytes is not valid")
         if fields["refcount_order"] > layout.MAX_REFCOUNT_ORDER:
             raise device.corrupt(f"its refcount width of 2^{fields['refcount_order']} bits is not valid")
-        if parsed.version == 3 and not HEADER_V3.sizeof() <= parsed.header_length <= 1 << parsed.cluster_bits:
+        if parsed.version == 3 and not _STRUCT_LENGTHS[3] <= parsed.header_length <= 1 << parsed.cluster_bits:
             raise device.corrupt(f"its header length of {parsed.header_length} bytes is not valid")
         return fields
 

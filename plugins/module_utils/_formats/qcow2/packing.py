@@ -6,10 +6,9 @@ import itertools
 from collections.abc import Iterable, Iterator
 
 from ..._protocol.patches import Patch, Write
+from ..codecs import compress
 from ..extents import Extent, split
-from .compression import compress
 from .remap import Remap
-from .tables import WHOLE, Mapping
 
 
 class Packer(Remap):
@@ -31,7 +30,7 @@ class Packer(Remap):
                     yield Write(device, host, packed)
                 else:
                     host = self._refcounts.allocate(1)[0]
-                    self._codec.encode(table.entries, Mapping(number, 1, host, WHOLE, 0, copied=True))
+                    self._codec.encode_data(table.entries, number, 1, host)
                     yield Write(device, host, data)
             yield from self._store(table)
         yield from self._switch()

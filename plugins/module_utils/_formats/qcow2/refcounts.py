@@ -8,7 +8,7 @@ lowered only after the last pointer is durably gone. So each step of a writer go
 from __future__ import annotations
 
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from ..._protocol.errors import Code
 from ..._protocol.patches import Discard, Patch, Sync, Truncate, Write
@@ -35,6 +35,8 @@ class Refcounts:
         self._unlisted: list[int] = []
         """Blocks that the table on disk does not have yet, oldest first."""
         self._released = array("Q")
+        """The first cluster of each run, and its length."""
+        self._released_singly = array("Q")
         self._cursor = self._floor = census.floor
         """No cluster before this one is free."""
         self._length = header.device.length
@@ -45,7 +47,7 @@ class Refcounts:
     @property
     def backlog(self) -> int:
         """The memory that unsettled releases take."""
-        return len(self._released) * WORD
+        return (len(self._released) + len(self._released_singly)) * WORD
 
     def is_exclusive(self, offset: int) -> bool:
         return self.counts[offset // self._cluster] == 1
@@ -90,6 +92,9 @@ class Refcounts:
             first = offset // self._cluster
             self._released.extend((first, div_up(offset + length, self._cluster) - first))
 
+    def release_each(self, clusters: Iterable[int]) -> None:
+        self._released_singly.extend(clusters)
+
     def secure(self) -> Iterator[Patch]:
         """Make all refcounts durable, and with them all that was written before."""
         fields = self._header.fields
@@ -112,7 +117,11 @@ class Refcounts:
         """Every released pointer is durably gone, so the clusters may be used again."""
         for first, clusters in zip(self._released[0::2], self._released[1::2]):
             self._free(first, clusters)
-        self._released = array("Q")
+        if singles := self._released_singly:
+            self.counts.add_each(sorted(singles), -1)  # In order, so that each chunk of counts is fetched once.
+            self._stale.update({cluster // self._entries for cluster in singles})
+            self._cursor = max(self._floor, min(self._cursor, min(singles)))
+        self._released, self._released_singly = array("Q"), array("Q")
 
     def finish(self) -> Iterator[Patch]:
         """Write the refcounts that `settle` lowered."""

@@ -20,6 +20,8 @@ from .refcounts import Refcounts
 from .tables import FEW_RUNS, WHOLE, Mapping
 
 _BATCH = 8 * MIB
+_FRESH_PIECES = 16
+"""Few, since each may hold some MiB of decoded data."""
 
 
 class _Table:
@@ -61,8 +63,7 @@ class Remap:
             table = self._load(index)
             for partial, group in itertools.groupby(self._at_cluster_edges(pieces), self._partial_cluster):
                 if partial is None:
-                    for piece in group:
-                        yield from self._write_clusters(table, piece)
+                    yield from self._write_whole(table, group)
                 else:
                     yield from self._write_into_cluster(table, partial, list(group))
             yield from self._store(table)
@@ -99,9 +100,8 @@ class Remap:
         """Release the clusters of a table from an entry on. False if all those entries are empty."""
         has_any = False
         for count, mapping in enumerate(self._codec.decode(entries, first, self._header.l2_entries)):
-            if count == FEW_RUNS and (hosts := self._codec.host_clusters(entries[mapping.first * WORD :])):
-                for host in filter(None, hosts):
-                    self._refcounts.release(host * self._cluster, self._cluster)
+            if count == FEW_RUNS and (found := self._codec.references(entries[mapping.first * WORD :])):
+                self._refcounts.release_each(found.clusters)
                 return True
             has_any |= not mapping.is_unallocated
             self._release(mapping)
@@ -136,6 +136,35 @@ class Remap:
     def _partial_cluster(self, piece: Extent) -> int | None:
         return round_down(piece.start, self._cluster) if piece.length < self._cluster else None
 
+    def _write_whole(self, table: _Table, pieces: Iterable[Extent]) -> Iterator[Patch]:
+        def is_fresh(piece: Extent) -> bool:
+            first, beyond = (piece.start - table.base) // span, (piece.end - table.base) // span
+            return piece.kind is DATA and table.entries.count(0, first, beyond) == beyond - first
+
+        span = self._cluster // self._codec.entry_size  # Of the disk, for each byte of the table.
+        for are_fresh, group in itertools.groupby(pieces, is_fresh):
+            if are_fresh and not self._external:
+                while batch := list(itertools.islice(group, _FRESH_PIECES)):
+                    yield from self._write_fresh(table, batch)
+            else:
+                for piece in group:
+                    yield from self._write_clusters(table, piece)
+
+    def _write_fresh(self, table: _Table, pieces: list[Extent]) -> Iterator[Patch]:
+        """The short way for data whose entries are empty: one allocation serves all pieces."""
+        cluster, host, room = self._cluster, 0, 0
+        homes = self._allocate(sum(piece.end - piece.start for piece in pieces) // cluster)
+        for piece in pieces:
+            start = piece.start
+            while start < piece.end:
+                if not room:
+                    host, room = next(homes)
+                clusters = min(room, (piece.end - start) // cluster)
+                length = clusters * cluster
+                yield from self._put(piece.clip(start, start + length), host)
+                self._codec.encode_data(table.entries, (start - table.base) // cluster, clusters, host)
+                start, host, room = start + length, host + length, room - clusters
+
     def _write_clusters(self, table: _Table, piece: Extent) -> Iterator[Patch]:
         first = (piece.start - table.base) // self._cluster
         for old in self._codec.decode(table.entries, first, first + piece.length // self._cluster):
@@ -148,8 +177,7 @@ class Remap:
             for host, clusters in self._homes(old, start):
                 end = start + clusters * self._cluster
                 yield from self._put(piece.clip(start, end), host)
-                index = (start - table.base) // self._cluster
-                self._codec.encode(table.entries, Mapping(index, clusters, host, WHOLE, 0, copied=True))
+                self._codec.encode_data(table.entries, (start - table.base) // self._cluster, clusters, host)
                 start = end
 
     def _write_into_cluster(self, table: _Table, start: int, pieces: list[Extent]) -> Iterator[Patch]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
+import struct
 from array import array
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..._protocol.units import SECTOR
-from ..runs import WORD, fields, is_aligned, progression, runs
+from ..runs import WORD, fields, is_aligned, progression, runs, used_words
 from . import layout
 from .header import Header
 from .layout import COMPRESSED, COPIED, OFFSET_MASK, READS_ZERO
@@ -36,6 +38,13 @@ class Mapping(NamedTuple):
     @property
     def is_unallocated(self) -> bool:
         return self.host is None and not self.zero
+
+
+class References(NamedTuple):
+    clusters: list[int]
+    """Each host cluster, once for each entry that uses it."""
+    all_copied: bool
+    """Whether all those entries that are not compressed have that flag."""
 
 
 class Codec:
@@ -88,6 +97,33 @@ class Codec:
         offsets = OFFSET_MASK & -self._cluster
         return fields(entries, self._allowed & ~OFFSET_MASK | offsets, offsets, self._cluster.bit_length() - 1)
 
+    def references(self, entries: bytes) -> References | None:
+        """None unless all entries are valid, and standard or compressed ones for the image file."""
+        if self._extended or self._external:
+            return None
+        if entries[::WORD].count(0) > len(entries) // WORD // 2:
+            entries = used_words(entries)
+        streams: list[int] = []
+        if entries[::WORD].translate(None, b"\0\x80"):
+            words = struct.unpack(f">{len(entries) // WORD}Q", entries)
+            streams = [word for word in words if word & (COPIED | COMPRESSED) == COMPRESSED]
+            plain = [word for word in words if word & (COPIED | COMPRESSED) != COMPRESSED]
+            entries = struct.pack(f">{len(plain)}Q", *plain)
+        hosts = self.host_clusters(entries)
+        if hosts is None:
+            return None
+        clusters = list(filter(None, hosts))
+        for host, length in map(self._stream, streams):
+            clusters += range(host // self._cluster, (host + length - 1) // self._cluster + 1)
+        return References(clusters, 0 not in itertools.compress(entries[::WORD], hosts))  # That byte is the flag.
+
+    def encode_data(self, table: bytearray, first: int, clusters: int, host: int) -> None:
+        """Point entries at whole clusters that have no other user."""
+        if clusters == 1 and not self._extended:
+            table[first * WORD : (first + 1) * WORD] = (host | COPIED).to_bytes(WORD, "big")
+        else:
+            self.encode(table, Mapping(first, clusters, host, WHOLE, 0, copied=True))
+
     def encode(self, table: bytearray, mapping: Mapping) -> None:
         """Put a mapping that is not compressed into `table`."""
         entry, step = (0, 0) if mapping.host is None else (mapping.host | COPIED * mapping.copied, self._cluster)
@@ -130,7 +166,12 @@ class Codec:
         return Mapping(first, count, host, stored, zero, 0, bool(entry & COPIED), fault)
 
     def _compressed(self, first: int, entry: int, bitmap: int | None) -> Mapping:
-        sectors, host = divmod(entry % COMPRESSED, 1 << self._offset_bits)
+        host, length = self._stream(entry)
         invalid = entry & COPIED or bitmap or self._external
         fault = "is compressed, with flags that rule this out" if invalid else None
-        return Mapping(first, 1, host, WHOLE, 0, (sectors + 1) * SECTOR - host % SECTOR, fault=fault)
+        return Mapping(first, 1, host, WHOLE, 0, length, fault=fault)
+
+    def _stream(self, entry: int) -> tuple[int, int]:
+        """The offset of a compressed cluster, and its length up to the end of its last sector."""
+        sectors, host = divmod(entry % COMPRESSED, 1 << self._offset_bits)
+        return host, (sectors + 1) * SECTOR - host % SECTOR

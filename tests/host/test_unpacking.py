@@ -1,0 +1,104 @@
+"""Much compressed data is left to decoders, which are sandboxes of their own."""
+
+import random
+from unittest import mock
+
+import pytest
+from ansible_collections.hermetic.disk.plugins.module_utils._host.jobs import commit
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task import Task
+from ansible_collections.hermetic.disk.plugins.module_utils._operations import decoder
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
+from support.qemu import K, M, assert_same, fingerprint
+from support.runners import ThreadSandbox
+
+OFFSETS = (1 << 56) - 512
+
+
+def text(seed, length):
+    """It compresses, and no two clusters of it are alike."""
+    return b"".join(random.Random(f"{seed} {at}").randbytes(64) * 64 for at in range(0, length, 4 * K))
+
+
+def spoil_last_cluster(top):
+    table = top.peek(top.peek(40)) & OFFSETS
+    host = top.peek(table + 8 * (top.size // (64 * K) - 1)) & (1 << 54) - 1
+    top.poke(host, b"\xff" * 16)
+    return host
+
+
+@pytest.mark.parametrize(
+    ("base_format", "codec", "cluster"),
+    [
+        ("qcow2", "zlib", 64 * K),
+        ("qcow2", "zstd", 2 * M),
+        ("raw", "zstd", 4 * K),
+        ("vmdk", "zlib", 64 * K),
+        ("vpc", "zlib", 64 * K),
+        ("vhdx", "zlib", 128 * K),
+    ],
+)
+def test_compressed_clusters_between_plain_ones_and_gaps(qemu, engine, base_format, codec, cluster):
+    base = qemu.create("base", "16M", base_format, **({"force_size": "on"} if base_format == "vpc" else {}))
+    top = base.write(5 * M, 2 * M, 7).overlay("top", compression_type=codec, cluster_size=cluster)
+    top.put(0, text(1, 6 * M), "-c").write(6 * M, K, 9).put(10 * M, text(2, 6 * M), "-c")
+    expected = top.content()
+
+    with mock.patch.object(decoder, "serve", wraps=decoder.serve) as decoders:
+        assert engine("image_commit", path=top).bytes_committed == 12 * M + cluster
+
+    assert decoders.called
+    assert_same(base.content(), expected)
+
+
+@pytest.mark.parametrize("sandbox", [pytest.param("kvm", marks=pytest.mark.kvm), "seccomp"])
+def test_real_decoders_find_damage_before_the_first_write_and_move_sound_data(qemu, run, sandbox):
+    base, data = qemu.create("base", "24M"), text(1, 24 * M)
+    top = base.overlay("top").put(0, data, "-c")
+    sound = top.path.read_bytes()
+    host, before = spoil_last_cluster(top), fingerprint(qemu.folder)
+
+    refusal = run.refused("corrupt", "image_commit", path=top, sandbox=sandbox)
+
+    assert f"{top} is damaged: the zlib cluster at {host:#x} cannot be decompressed" in refusal.msg
+    assert fingerprint(qemu.folder) == before
+
+    top.path.write_bytes(sound)
+    run("image_commit", path=top, sandbox=sandbox)
+
+    assert_same(base.content(), data)
+    assert base.check().clean
+    assert top.check().clean
+
+
+def test_a_sandbox_whose_request_the_host_has_ended_gets_no_other(qemu):
+    """What it still had to say would be taken for the answer to the next one."""
+    top = qemu.create("base", "1M").overlay("top").put(0, text(1, M), "-c")
+    spoil_last_cluster(top)
+    sandbox = ThreadSandbox()
+    options = {"path": str(top), "allowed_paths": ["."], "overlay": "empty", "ignore_snapshots": False}
+
+    with mock.patch.object(Task, "new_sandbox", return_value=sandbox), pytest.raises(DiskError) as failure:
+        Task(options, check_mode=False).run(commit.run)
+
+    was_closed = sandbox.is_closed
+    sandbox.close()
+    assert failure.value.code is Code.CORRUPT
+    assert was_closed
+
+
+@pytest.mark.parametrize("answer", [{"sound": 1 << 20}, {"sound": "all"}, {}])
+def test_a_decoder_that_lies_writes_nothing_but_what_was_planned(qemu, engine, answer):
+    def lie(wire):
+        while True:
+            wire.receive()
+            wire.send("result", bytes(3 * M), **answer)
+
+    base = qemu.create("base", "4M", "raw").write(0, 4 * M, 1)
+    top = base.overlay("top").put(0, text(1, M), "-c")
+    expected = top.content()
+
+    with mock.patch.object(decoder, "serve", lie), pytest.raises(ValueError, match="of the wrong"):
+        engine("image_commit", path=top)
+
+    assert_same(top.content(), expected)
+    assert base.holds(M, 3 * M, 1)
