@@ -20,8 +20,15 @@ KVM_DEVICE = "/dev/kvm"
 
 _PACKAGES = {"_cffi_backend": "cffi", "construct": "construct"}
 _BOOTSTRAP = """
-import gc, importlib, sys
+import gc, importlib, sys, zipimport
+
+class Importer(zipimport.zipimporter):
+    def get_filename(self, name):  # The standard one compiles the module for this, and then again to run it.
+        ending = "/__init__.py" if self.is_package(name) else ".py"
+        return self.archive + "/" + self.prefix + name.rpartition(".")[2] + ending
+
 gc.disable()
+sys.path_hooks.insert(0, Importer)
 sys.path[:] = sys.argv[5:]
 importlib.import_module(sys.argv[4]).main()
 """
