@@ -23,7 +23,7 @@ from .._host.subtask import Subtask
 from .._host.task import FileOptions, Result, Task
 from .._protocol.errors import Code, DiskError
 from .._protocol.wire import Message
-from .model import Volume
+from .model import Tag, Volume
 from .repository import Repository
 
 # A reference never leaves the volumes' folder, and the catalog knows the dependents better than any search.
@@ -36,6 +36,10 @@ class Source(NamedTuple):
     path: str
     format: str | None
     allowed_paths: Sequence[str] = (".",)
+
+
+def as_source(repo: Repository, tag: Tag) -> Source:
+    return Source(repo.path(tag), repo.catalog.volume_of(tag).format)
 
 
 def describe(repo: Repository, volume: Volume) -> Result:
@@ -161,7 +165,7 @@ def _make(
     options: Result
     if source:
         options = {**source._asdict(), "dest": path, "target_format": volume.format, "target_options": volume.options}
-        options.update(compress=False, force=False)
+        options.update(snapshot=None, compress=False, force=False)
     else:
         parent = repo.catalog.tags.get(volume.parent or "")
         options = {"path": path, "size": volume.size, "format": volume.format, "options": volume.options}

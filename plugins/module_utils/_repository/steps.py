@@ -50,7 +50,7 @@ def source_of(repo: Repository, reference: Reference) -> Source:
             f"The image {reference.name!r} in {reference.repo} is gone or broken, so its copy cannot be completed. "
             "Bring it back, or delete the copy.",
         )
-    return Source(other.path(tag), other.catalog.volume_of(tag).format)
+    return content.as_source(other, tag)
 
 
 def complete_copy(repo: Repository, tag: Tag) -> Tag:
@@ -117,7 +117,7 @@ def replace(repo: Repository, tag: Tag, format: str, options: Mapping[str, str])
             Code.WOULD_LOSE_DATA,
             f"{repo.path(tag)} has internal snapshots, which a conversion would lose. Delete them first.",
         )
-    new, source = Volume(new_id(), format, health.size(old), options), Source(repo.path(tag), old.format)
+    new, source = Volume(new_id(), format, health.size(old), options), content.as_source(repo, tag)
     repo.lock(new)
     with ExitStack() as held:
         content.hold(repo, old, held)

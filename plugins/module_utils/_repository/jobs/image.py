@@ -92,7 +92,7 @@ class _Job:
         other.observe()
         parent = named.find(other, name)
         Health(other, verify=False).require(parent)
-        source = Source(other.path(parent), other.catalog.volume_of(parent).format)
+        source = content.as_source(other, parent)
         return self._add(tag._replace(source=Reference(parent.id, parent.name, path)), source)
 
     def _clone(self, tag: Tag, parent: Tag) -> Tag:
@@ -103,7 +103,7 @@ class _Job:
         base = repo.catalog.volume_of(parent)
         can_share = not parent.is_mutable or (base.format == "qcow2" and parent.strategy == "space")
         if tag.format == "raw" or not can_share:
-            return self._add(tag, Source(repo.path(parent), base.format))
+            return self._add(tag, content.as_source(repo, parent))
         volume = steps.overlay_for(tag, parent.id, health.size(base))
         content.rehearse(repo, volume._replace(parent=None, options=tag.options))
         if parent.is_mutable:
