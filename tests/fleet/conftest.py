@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 from fleet.hypervisor import Hypervisor
+from fleet.volumes import Group
 from playbooks.conftest import ansible, programs  # noqa: F401
 from support.qemu import Qemu
 
@@ -28,3 +29,9 @@ def pool(daemon):
     """Like `qemu`, but in a folder that the daemon's user can enter."""
     with tempfile.TemporaryDirectory(dir=daemon.home) as folder:
         yield Qemu(Path(folder))
+
+
+@pytest.fixture
+def group(tmp_path, loop_device, monkeypatch):
+    """The tests under lvm/ have a real one instead."""
+    return Group(tmp_path / "dev/vms", loop_device, monkeypatch)

@@ -8,6 +8,7 @@ import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._fleet import programs, volumes
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
 from fleet.hypervisor import BOOT_SECTOR, disk_xml, stores_xml
+from fleet.volumes import length_of
 from support.qemu import Disk, K, M, Qemu, assert_same, fingerprint
 
 
@@ -222,6 +223,17 @@ def test_a_write_protected_template_is_left_below_the_base(libvirt, pool, engine
     engine("disk_merge", domain="web", keep=0)
 
     assert names(*web.layers_in_xml()) == names(base, template)
+
+
+def test_reducing_a_volume_is_a_change_even_with_nothing_to_merge(libvirt, pool, engine, group):
+    base = group.volume("base", 4 * M).create(M)
+    libvirt.define("web", pool.folder, disk_xml(base))
+    options = {"domain": "web", "lvm_reduce": True, "lvm_headroom": "1M"}
+
+    results = [engine("disk_merge", **options, check_mode=check_mode) for check_mode in (True, False, True, False)]
+
+    assert [result.changed for result in results] == [True, True, False, False]
+    assert length_of(base) == 2 * M
 
 
 class TestShared:

@@ -59,7 +59,8 @@ class DomainDisk:
         if choice.has_work:
             choice = self._merge(choice)
         if reduces and choice.base >= 0 and not switch.holds_locks:
-            row.update(volumes.reduce_base(self._step(), choice.layers, choice.names[choice.base], row))
+            base = choice.names[choice.base]
+            row.update(self._step().run(lambda step: volumes.reduce_base(step, choice.layers, base, row)))
 
     def _choose(self) -> Choice:
         self._disk = disk_at(self._domain.libvirt, self._domain.definition(), self._target)
@@ -80,7 +81,7 @@ class DomainDisk:
     def _step(self, *, rehearsal: bool = False, **changes: object) -> Step:
         usual = {"path": self._disk.path, "format": self._disk.format, "allowed_paths": self._allowed}
         step = Step(self._task, rehearsal=rehearsal, **{**usual, **changes})
-        step.warnings = [] if rehearsal else self._task.warnings
+        step.warnings = [] if rehearsal else self._task.warnings  # That of a Choice warns without being run.
         return step
 
     def _layers(self, choice: Choice, top: int) -> Result:

@@ -1,0 +1,48 @@
+"""A stand-in for LVM, which needs no device-mapper. It works only for modules that run in the test's own process."""
+
+import os
+import subprocess
+from pathlib import Path
+
+from ansible_collections.hermetic.disk.plugins.module_utils._fleet import lvm, programs
+from support.qemu import Disk, M
+
+
+class Group:
+    """Thin volumes in a pool that zeroes. Each is a loop device with a link in `folder`."""
+
+    def __init__(self, folder, loop_device, monkeypatch):
+        self._folder, self._loop_device, self._output = folder, loop_device, programs.output
+        self._files = {}
+        folder.mkdir(parents=True)
+        monkeypatch.setattr(lvm, "volume_at", self._volume_at)
+        monkeypatch.setattr(programs, "output", self._run)
+
+    def volume(self, name, length, format="qcow2"):
+        file = self._folder.with_name(f"{name}.extents")
+        file.write_bytes(bytes(length))
+        device = self._loop_device(file)
+        self._files[str(device)] = file
+        (self._folder / name).symlink_to(device)
+        return Disk(self._folder / name, format)
+
+    def _volume_at(self, path):
+        device = os.path.realpath(path)
+        if device not in self._files:
+            return None
+        return lvm.Volume("vms", device, self._files[device].stat().st_size, M, 0, "thin", 1, True, "scratch", False)
+
+    def _run(self, program, *arguments, **options):
+        if program != "lvm":
+            return self._output(program, *arguments, **options)
+        command, *_, size, _, device = arguments
+        old, new = self._files[device].stat().st_size, int(size.removesuffix("b"))
+        assert command == ("lvextend" if new > old else "lvreduce")
+        os.truncate(self._files[device], new)
+        subprocess.run(["losetup", "--set-capacity", device], check=True)
+        return ""
+
+
+def length_of(volume):
+    with Path(volume).open("rb") as device:
+        return device.seek(0, os.SEEK_END)
