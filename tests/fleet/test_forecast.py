@@ -26,6 +26,17 @@ def test_a_volume_that_would_be_extended_is_forecast_as_image_merge_would(qemu, 
     assert (["It pauses" in warning for warning in forecast.warnings], roomy.warnings) == ([True], [])
 
 
+def test_the_forecast_of_an_extension_counts_a_data_file_as_freed(qemu, engine, group):
+    base = group.volume("base", M).create(4 * M)
+    top = base.overlay(qemu.folder / "top", absolute=True, data_file="data").put(0, pattern(1, 2 * M))
+    options = {"path": top, "base": base, "keep": 0, "state_dir": qemu.folder / "state"}
+    usage = top.usage + Disk(qemu.folder / "data").usage
+
+    freed = [engine("disk_merge", **options, check_mode=check_mode).bytes_freed for check_mode in (True, False)]
+
+    assert freed == [usage, usage]
+
+
 def test_a_volume_that_the_vm_writes_to_is_reduced_only_with_a_stated_headroom(qemu, engine, loop_device):
     base = Disk(loop_device(qemu.create("device", 8 * M, "raw").path)).create(64 * M)
     options = {"path": base, "base": base, "format": "qcow2", "lvm_reduce": True, "check_mode": True}

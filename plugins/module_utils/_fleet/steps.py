@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
-import fcntl
 import os
-from collections.abc import Iterator
 from typing import Any
 
-from .._host.files import explained, identity_of
+from .._host.files import identity_of
 from .._host.jobs import info
 from .._host.subtask import Subtask
-from .._host.task import Result, Task, checked_path
-from .._protocol.errors import DiskError
+from .._host.task import Result, Task
 
 
 class Step(Subtask):
@@ -38,25 +34,3 @@ def key_of(path: str) -> object:
         return identity_of(os.stat(path))
     except OSError:
         return os.path.realpath(path)
-
-
-def failure(error: DiskError) -> Result:
-    return {**error.details, "status": "failed", "msg": error.msg, "error_code": error.code.value}
-
-
-@contextlib.contextmanager
-def turn(task: Task) -> Iterator[None]:
-    """Wait for whoever holds `lock_file`."""
-    if task.check_mode or task.options["lock_file"] is None:
-        yield
-        return
-    path = checked_path(task.options["lock_file"], "lock_file")
-    with explained(f"The lock_file {path} cannot be opened"):
-        fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
-    try:
-        task.progress.enter("wait")
-        fcntl.flock(fd, fcntl.LOCK_EX)
-        task.progress.enter("prepare")
-        yield
-    finally:
-        os.close(fd)

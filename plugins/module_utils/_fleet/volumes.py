@@ -7,7 +7,7 @@ from collections.abc import Callable
 from .._host import journal
 from .._host.files import File
 from .._host.jobs import check, merge
-from .._host.jobs.descent import Descent
+from .._host.jobs.descent import Descent, files_of
 from .._host.task import Result, Task
 from .._protocol.errors import Code, DiskError
 from .._protocol.units import parse_size, round_up
@@ -40,7 +40,7 @@ def extend_base(task: Task) -> Result:
     descent = Descent(task)
     top, base = descent.named("top"), descent.named("base")
     if top is None:
-        top = 1 if task.options["keep"] is None else task.options["keep"]
+        top = merge.overlays_to_keep(task)
     base = top + 1 if base is None else base
     volume = lvm.volume_at(descent.layers[base].name)
     if not volume:
@@ -66,19 +66,12 @@ def extend_base(task: Task) -> Result:
             "Extend the volume, and set lvm_headroom for later merges."
         )
     task.changed = True
-    before, removed = descent.names(), [] if task.options["defer_delete"] else descent.deletable(merged)
-    after = before[:top] + before[base:]
+    removed = [] if task.options["defer_delete"] else descent.deletable(merged)
     return {
-        "active": after[0],
-        "chain_before": before,
-        "chain": after,
+        **merge.forecast(descent, plan, merged, removed),
         "removed": [layer.name for layer in removed],
-        "obsolete": [layer.name for layer in descent.layers[top:base] if layer not in removed],
-        "bytes_committed": plan.result["bytes_committed"],
-        "bytes_freed": sum(layer.usage for layer in removed),
+        "bytes_freed": sum(file.usage for file in files_of(removed)),
         "bytes_extended": size - volume.size,
-        "required_size": required,
-        "diff": {"before": {"chain": before}, "after": {"chain": after}},
     }
 
 

@@ -2,22 +2,45 @@
 
 from __future__ import annotations
 
+import contextlib
+import fcntl
 import os
+from collections.abc import Iterator
 
-from ..._host.task import Result, Task
+from ..._host.files import explained
+from ..._host.jobs.merge import overlays_to_keep
+from ..._host.task import Result, Task, checked_path
 from ..._protocol.errors import Code, DiskError
 from .. import volumes
 from ..disks import Disk, disk_at, disks_of
 from ..domain_disk import DomainDisk
 from ..power import Power
-from ..steps import Step, failure, key_of, layers_of, turn
+from ..steps import Step, key_of, layers_of
 from ..virsh import Domain, Libvirt
 
 
 def run(task: Task) -> Result:
     volumes.headroom(task)  # A bad value is refused before any work.
-    with turn(task):
+    with _turn(task):
         return _by_path(task) if task.options["domain"] is None else _by_domain(task)
+
+
+@contextlib.contextmanager
+def _turn(task: Task) -> Iterator[None]:
+    """Wait for whoever holds `lock_file`."""
+    if task.check_mode or task.options["lock_file"] is None:
+        yield
+        return
+    path = checked_path(task.options["lock_file"], "lock_file")
+    with explained(f"The lock_file {path} cannot be opened"):
+        fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+    try:
+        task.progress.enter("wait")
+        fcntl.flock(fd, fcntl.LOCK_EX)
+        task.progress.enter("prepare")
+        yield
+    finally:
+        os.close(fd)
 
 
 def _by_path(task: Task) -> Result:
@@ -39,9 +62,7 @@ def _named_base(task: Task, layers: list[Result]) -> str | None:
 
 
 def _by_domain(task: Task) -> Result:
-    keep, targets = 1 if task.options["keep"] is None else task.options["keep"], task.options["targets"]
-    if keep < 0:
-        raise DiskError(Code.INVALID_ARGUMENT, f"keep: {keep} is negative. It is the number of overlays to leave.")
+    keep, targets = overlays_to_keep(task), task.options["targets"]
     if task.options["base"] is not None and len(targets or ()) != 1:
         raise DiskError(Code.INVALID_ARGUMENT, "A base belongs to one disk. Name that one in targets.")
     libvirt = Libvirt(task.options["uri"])
@@ -58,7 +79,7 @@ def _by_domain(task: Task) -> Result:
         restarted = switch.restore()
     except DiskError as error:
         restarted = False
-        rows.append({**_row(domain.name), **failure(error)})
+        rows.append({**_row(domain.name), **_failure(error)})
     result: Result = {"disks": rows, "restarted": restarted}
     if failed := [row for row in rows if row["status"] == "failed"]:
         raise DiskError(
@@ -80,9 +101,9 @@ def _merge_disk(step: Step, domain: Domain, disk: Disk, switch: Power) -> Result
     try:
         outcome = step.run(job)
     except DiskError as error:
-        outcome = {**failure(error), "changed": step.changed}
+        outcome = {**_failure(error), "changed": step.changed}
     except OSError as error:
-        outcome = {**failure(DiskError(Code.IO_ERROR, str(error))), "changed": step.changed}
+        outcome = {**_failure(DiskError(Code.IO_ERROR, str(error))), "changed": step.changed}
     return {**row, **outcome}
 
 
@@ -95,6 +116,10 @@ def _put_in_order(rows: list[Result]) -> None:
             earlier.update(row[field])
     for row in rows:
         row["removed"].sort(key=[*row["chain_before"], *row["removed"]].index)
+
+
+def _failure(error: DiskError) -> Result:
+    return {**error.details, "status": "failed", "msg": error.msg, "error_code": error.code.value}
 
 
 def _row(disk: str) -> Result:

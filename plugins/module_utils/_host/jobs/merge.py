@@ -25,10 +25,7 @@ from .leftovers import Leftovers
 
 
 def run(task: Task) -> Result:
-    keep = 1 if task.options["keep"] is None else task.options["keep"]
-    if keep < 0:
-        raise DiskError(Code.INVALID_ARGUMENT, f"keep: {keep} is negative. It is the number of overlays to leave.")
-    path = task.path("path") or ""
+    keep, path = overlays_to_keep(task), task.path("path") or ""
     if (keep == 0 or task.path("top") == path) and not os.path.exists(path):
         if record := _journal_of_deleted(task, path):
             return _Merge(task, Descent(task, record)).finish_only()
@@ -38,6 +35,23 @@ def run(task: Task) -> Result:
     merge = _Merge(task, Descent(task))
     top, base = merge.choose(keep)
     return merge.finish_only(base) if top is None else merge.run(top, base)
+
+
+def overlays_to_keep(task: Task) -> int:
+    keep: int = 1 if task.options["keep"] is None else task.options["keep"]
+    if keep < 0:
+        raise DiskError(Code.INVALID_ARGUMENT, f"keep: {keep} is negative. It is the number of overlays to leave.")
+    return keep
+
+
+def forecast(descent: Descent, plan: Plan, merged: range, removed: Sequence[File]) -> Result:
+    """The results of a merge, short of deleting the layers `removed`."""
+    before, top, base = descent.names(), merged.start, merged.stop
+    return {
+        **_result(before, before[:top] + before[base:], plan.required_size(descent.layers[base])),
+        "bytes_committed": plan.result["bytes_committed"],
+        "obsolete": [layer.name for layer in descent.layers[top:base] if layer not in removed],
+    }
 
 
 class _Merge:
@@ -83,10 +97,9 @@ class _Merge:
         plan = descent.plan(top, base, "empty" if outlives else "drop", merged, bitmaps, resumes=bool(self._record))
         dependents.require_none(task, descent.chain, plan, removed, self._leftovers.files)
         plan.require_space()
+        location = self._record.location if self._record else journal.location_for(self._layers[base], task.state_dir)
         record = Journal(
-            location=self._record.location
-            if self._record
-            else journal.location_for(self._layers[base], task.state_dir),
+            location=location,
             path=self._layers[0].name,
             base=self._layers[base].name,
             base_format=descent.formats[base],
@@ -95,10 +108,7 @@ class _Merge:
             layers=self._entries(merged, proven=range(0)),
         )
         record.require_writable()
-        before = descent.names()
-        result = _result(before, before[:top] + before[base:], plan.required_size(self._layers[base]))
-        result["bytes_committed"] = plan.result["bytes_committed"]
-        result["obsolete"] = [layer.name for layer in self._layers[top:base] if layer not in removed]
+        result = forecast(descent, plan, merged, removed)
         if not (plan.writes or removed or self._record):
             return result
 
