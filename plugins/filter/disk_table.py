@@ -25,6 +25,12 @@ options:
 """
 
 EXAMPLES = r"""
+- name: Merge the snapshots of two domains
+  hermetic.disk.disk_merge:
+    domain: "{{ item }}"
+  loop: [web1, db1]
+  register: merged
+
 - name: Show what was merged
   ansible.builtin.debug:
     msg: "{{ merged.results | hermetic.disk.disk_table }}"

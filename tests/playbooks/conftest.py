@@ -83,6 +83,13 @@ class Ansible:
         play = {"hosts": "localhost", "gather_facts": False, "tasks": [*tasks, report]}
         return self.playbook(self.write("play.yml", [play]), *arguments, **options)
 
+    def on_hypervisors(self, plays, *arguments, **variables):
+        """Runs plays with this machine as that group's only host, and as the user who runs the tests."""
+        inventory = self.write("inventory.json", {"hypervisors": {"hosts": {"here": {"ansible_connection": "local"}}}})
+        playbook = self.write("play.yml", [{"gather_facts": False, **play} for play in plays])
+        variables.update(ansible_become=False, ansible_pipelining=True)
+        return self.playbook(playbook, "-i", inventory, *arguments, **variables)
+
 
 @pytest.fixture(scope="session")
 def programs():

@@ -1,19 +1,13 @@
-"""The examples of the modules and of the manual really run. Those of disk_merge and disk_resize need a hypervisor."""
+"""The examples really run. Those that need libvirt or LVM are in tests/fleet/test_examples.py."""
 
 import importlib
 import re
 
 import pytest
-import yaml
-from support.qemu import K, Qemu, assert_same
-from support.runners import MODULES, ROOT
-
-POOL = "/var/lib/libvirt/images"
-PAGES = ["README.md", "docs/getting-started.md", "docs/converting.md", "docs/repository.md"]
-
-
-def examples(module):
-    return importlib.import_module(f"{MODULES}.{module}").EXAMPLES
+from playbooks.examples import POOL, SOURCES, TESTED, Example, runs
+from repository.site import Site
+from support.qemu import K, M, Qemu, assert_same, pattern
+from support.vhd import Vhd
 
 
 def make_host(root):
@@ -31,22 +25,23 @@ def make_host(root):
     return layer
 
 
-def moved(text, root):
-    """The tasks, with their files under `root`, and with megabytes for gigabytes."""
-    text = re.sub(r"(?<=[ \[])/(?=var/|srv/|tmp/|nvme/)", f"{root}/", text)
-    return yaml.safe_load(re.sub(r"(size: \d+)G", r"\1M", text))
+def test_every_example_has_a_test():
+    importlib.import_module("fleet.test_examples")
+
+    assert set(SOURCES) - TESTED == set(), "Write a test for these, and mark it with @runs."
 
 
-def test_image_examples(ansible, tmp_path):
+@runs([name for name in SOURCES if name.startswith("image_")])
+def test_image_examples(ansible, tmp_path, example):
     """Each task that writes has a host to itself."""
     tasks, writers = [], []
-    for module in sorted(path.stem for path in ROOT.glob("plugins/modules/image_*.py")):
+    for module in example.names:
         is_reader = module in ("image_info", "image_measure", "image_check")
-        for number in range(len(yaml.safe_load(examples(module)))):
+        for number in range(len(Example(module).under(tmp_path))):
             root = tmp_path / ("readers" if is_reader else f"{module}{number}")
             if not root.exists():
                 make_host(root)
-            tasks.append(moved(examples(module), root)[number])
+            tasks.append(Example(module).under(root)[number])
             writers += [] if is_reader else [tasks[-1]["name"]]
 
     output = ansible.play(tasks)
@@ -55,11 +50,11 @@ def test_image_examples(ansible, tmp_path):
     assert changed == [name for name in writers if name != "Free a disk from its template"]  # It has none here.
 
 
-def test_repository_examples(ansible, tmp_path):
+@runs(["repo_image", "repo_snapshot", "repo_info", "repo_fix"])
+def test_repository_examples(ansible, tmp_path, example):
     make_host(tmp_path)
-    modules = ("repo_image", "repo_snapshot", "repo_info", "repo_fix")
 
-    output = ansible.play([task for module in modules for task in moved(examples(module), tmp_path)])
+    output = ansible.play(example.under(tmp_path))
 
     disk = Qemu(tmp_path).create(
         "view", None, backing_file=output.registered["found"]["images"][-1]["path"], backing_fmt="qcow2"
@@ -67,12 +62,50 @@ def test_repository_examples(ansible, tmp_path):
     assert disk.holds(0, K, 1)
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_examples_in_the_manual(ansible, tmp_path, page):
+@runs("README.md", "docs/getting-started.md", "docs/converting.md", "docs/repository.md")
+def test_examples_in_the_manual(ansible, tmp_path, example):
     top = make_host(tmp_path)
     content = top.content()
-    blocks = re.findall(r"```yaml\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
-    assert ansible.play([task for block in blocks for task in moved(block, tmp_path)]).changed
+    assert ansible.play(example.under(tmp_path)).changed
 
     assert_same(top.content()[: len(content)], content)
+
+
+@runs("docs/vhd.md")
+def test_a_vhd_is_rounded_up_for_azure(ansible, example):
+    disk = Vhd(ansible.cwd / "web.vhd").create(2500 * K, subformat="fixed").put(K, pattern(1, 2 * M))
+    content = disk.content()
+
+    ansible.play(example.under(ansible.cwd), ansible_pipelining=True)
+
+    assert_same(disk.content(), content.ljust(3 * M, b"\0"))
+    assert disk.length == 3 * M + 512
+
+
+@pytest.mark.kvm
+@runs("roles/host_setup/README.md")
+def test_host_setup_reports_usable_kvm(ansible, tmp_path, example):
+    """In check mode, so that nothing is ever installed on this machine."""
+    (play,) = example.under(tmp_path)
+    show = {"debug": {"msg": "The sandbox is {{ host_setup_sandbox }}."}}
+
+    output = ansible.on_hypervisors([{**play, "post_tasks": [show]}], "--check")
+
+    assert output.changed == 0
+    assert "KVM is usable" in output.text
+    assert "The sandbox is kvm." in output.text
+
+
+@runs("roles/repo_maintenance/README.md")
+def test_repo_maintenance_tidies_a_repository(ansible, engine, tmp_path, example):
+    repo = Site(tmp_path / "srv/images", engine)
+    repo.create("web1", (0, 64, 1))
+    repo.snapshot("web1", "unwanted")
+    repo.write("web1", (32, 64, 2))
+    repo.delete("unwanted")
+
+    assert ansible.on_hypervisors(example.under(tmp_path)).changed == 1
+
+    repo.judge()
+    repo.judge_tidy()

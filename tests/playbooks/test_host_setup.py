@@ -1,21 +1,10 @@
 """The role host_setup. The molecule scenario runs it with the distribution's own packages."""
 
-import pytest
-
 ROLE = [
     {"import_role": {"name": "hermetic.disk.host_setup"}},
     {"debug": {"msg": "{{ host_setup_sandbox | default('untried') }}"}, "register": "sandbox"},
 ]
 ON_ANOTHER_FAMILY = [{"set_fact": {"os_family": "Plan 9", "cacheable": True}}, *ROLE]
-
-
-@pytest.mark.kvm
-def test_check_mode_reports_usable_kvm(ansible):
-    output = ansible.play(ROLE, "--check", ansible_pipelining=True)
-
-    assert output.changed == 0
-    assert output.registered["sandbox"]["msg"] == "kvm"
-    assert "KVM is usable" in output.text
 
 
 def test_unusable_kvm_is_reported_with_its_reason(ansible):
