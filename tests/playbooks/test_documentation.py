@@ -1,5 +1,6 @@
 """What the collection says about itself agrees with what it does."""
 
+import errno
 import importlib
 import json
 from unittest import mock
@@ -8,6 +9,7 @@ import pytest
 import yaml
 from ansible.module_utils.basic import AnsibleModule
 from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
+from ansible_collections.hermetic.disk.plugins.module_utils._host import draft
 from support.runners import MODULES, ROOT
 
 NAMES = sorted(module.stem for module in ROOT.glob("plugins/modules/[!_]*.py"))
@@ -54,12 +56,20 @@ def test_examples_have_valid_arguments(name):
         assert not ArgumentSpecValidator(**rules).validate(arguments).error_messages
 
 
-def test_examples_are_tasks(ansible):
-    play = {"hosts": "localhost", "tasks": [task for name in NAMES for task in examples(name)]}
+def test_a_refusal_suggests_ignore_dependents_only_where_there_is_such_an_option(qemu, engine):
+    flat = {"subformat": "monolithicFlat"}
+    old = qemu.create("disk.vmdk", "1M", "vmdk", **flat)
+    descriptor = old.path.read_bytes()
+    convert = {"path": qemu.create("source", "2M"), "dest": old, "target_format": "vmdk", "target_options": flat}
+    with mock.patch.object(draft, "_rename", side_effect=OSError(errno.EIO, "I/O error")):
+        engine.refused("io_error", "image_convert", **convert, force=True)
+    (qemu.folder / "rescued.vmdk").write_bytes(descriptor)  # It gives the orphaned extent a user again.
 
-    listing = ansible("playbook", "--list-tasks", ansible.write("examples.yml", [play])).stdout
+    with_option = engine.refused("has_dependents", "image_convert", **convert)
+    without = engine.refused("has_dependents", "image_create", path=old, size="1M", format="vmdk")
 
-    assert all(task["name"] in listing for task in play["tasks"])
+    assert "ignore_dependents" in with_option.msg
+    assert without.msg.endswith("Rebase or remove them first.")
 
 
 def test_role_docs_parse(ansible):

@@ -26,17 +26,19 @@ def require_none(
     task: Task, chain: Chain, plan: Plan | None, removed: Sequence[File] = (), leftovers: Sequence[File] = ()
 ) -> None:
     """`removed` are the layers that will be deleted, newest first, and `leftovers` files that have left the chain."""
-    if task.options.get("ignore_dependents") or not ((plan and plan.writes) or removed or leftovers):
+    can_ignore = "ignore_dependents" in task.options  # image_create has no such option.
+    if (can_ignore and task.options["ignore_dependents"]) or not ((plan and plan.writes) or removed or leftovers):
         return
     search = _Search(task, chain, plan, removed, leftovers)
     harmed = [f"{name} {harm}" for name in search.neighbours() if (harm := search.harm_to(name))]
     if search.unreadable:
         task.warnings.append(f"Not known whether these depend on {chain.layers[0].name}: {_some(search.unreadable)}")
     if harmed:
+        otherwise = ", or set ignore_dependents: true to give them up" if can_ignore else ""
         raise DiskError(
             Code.HAS_DEPENDENTS,
             f"Other images rest on the chain of {chain.layers[0].name}: {_some(harmed)}. "
-            "Rebase or remove them first, or set ignore_dependents: true to give them up.",
+            f"Rebase or remove them first{otherwise}.",
         )
 
 
@@ -48,10 +50,7 @@ class _Search:
         self._chain = chain
         self._plan = plan
         self._members = {layer.identity: index for index, layer in enumerate(chain.layers)}
-        # A layer that is only reported is lost all the same if one below it is deleted.
-        self._lost = range(
-            plan.request["top"] if plan and removed else 0, chain.layers.index(removed[-1]) + 1 if removed else 0
-        )
+        self._lost = _lost_places(chain, plan, removed)
         parts = (part for layer in removed for part in layer.parts)
         self._touched = {file.identity for file in (*(plan.writes if plan else ()), *removed, *parts)}
         self._leftovers = {file.identity for file in leftovers}
@@ -125,6 +124,14 @@ class _Search:
         if not self._sandbox or self._sandbox.is_closed:
             self._sandbox = self._task.new_sandbox()
         return Session(self._sandbox)
+
+
+def _lost_places(chain: Chain, plan: Plan | None, removed: Sequence[File]) -> range:
+    """A merged layer that is not deleted is lost all the same if one below it is."""
+    if not removed:
+        return range(0)
+    newest = plan.request["top"] if plan else 0
+    return range(newest, chain.layers.index(removed[-1]) + 1)
 
 
 def _some(items: Iterable[str]) -> str:
