@@ -27,6 +27,8 @@ Message = dict[str, Any]
 
 MAX_FIELDS = 8 * MIB
 MAX_DATA = 16 * MIB
+BUFFER = 192 * KIB
+"""For the streams of a wire. Most messages then cross in one piece."""
 
 FORMATS = ("raw", "qcow2", "vmdk", "vhd", "vhdx")
 

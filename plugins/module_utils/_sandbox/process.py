@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 
 from .._protocol.errors import Code, DiskError, MissingLibraryError
 from .._protocol.units import MIB, show_size
-from .._protocol.wire import Wire, error_from
+from .._protocol.wire import BUFFER, Wire, error_from
 from . import limits, worker
 
 KVM_DEVICE = "/dev/kvm"
@@ -78,7 +78,7 @@ class Sandbox:
                 cwd="/",
             )
         self._socket.settimeout(limits.WATCHDOG_SECONDS)
-        self._streams = self._socket.makefile("rb"), self._socket.makefile("wb")
+        self._streams = self._socket.makefile("rb", BUFFER), self._socket.makefile("wb", BUFFER)
         self._wire = Wire(*self._streams)
 
     def _await_greeting(self) -> None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 from construct import Bytes, Int16ul, Int32ul, Int64ul, Padding, Struct
 
@@ -16,6 +17,12 @@ def _swapped(guid: bytes) -> bytes:
 
 def _guid(text: str) -> bytes:
     return _swapped(bytes.fromhex(text.replace("-", "")))
+
+
+@functools.lru_cache(maxsize=64)
+def parsed(structure: Struct, data: bytes) -> Any:
+    """Not to be changed: the layers of a chain list much the same, and share the results."""
+    return structure.parse(data)
 
 
 def show_guid(guid: bytes) -> str:

@@ -32,7 +32,7 @@ class Locator:
         first, step = layout.LOCATOR.sizeof(), layout.LOCATOR_PAIR.sizeof()
         if len(item) < first:
             raise malformed
-        header = layout.LOCATOR.parse(item)
+        header = layout.parsed(layout.LOCATOR, item[:first])
         if header.type != layout.VHDX_LOCATOR:
             raise device.error(
                 Code.UNSUPPORTED, f"has a parent locator of the unknown type {layout.show_guid(header.type)}."
@@ -43,7 +43,7 @@ class Locator:
         limits.VHDX_ENTRIES.charge(device, header.count, "locator")
         texts, total = [], 0
         for at in range(first, end, step):
-            pair = layout.LOCATOR_PAIR.parse(item[at : at + step])
+            pair = layout.parsed(layout.LOCATOR_PAIR, item[at : at + step])
             for offset, length in ((pair.key_offset, pair.key_length), (pair.value_offset, pair.value_length)):
                 total += length
                 if offset + length > len(item) or total > layout.MAX_LOCATOR_LENGTH:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 from ..._protocol.errors import Code
@@ -36,13 +37,15 @@ class Metadata:
         self._file = file
         self._region = region
         self._device = device = file.device
-        self._items = self._read_table()
-        parameters = layout.PARAMETERS.parse(self._read(layout.FILE_PARAMETERS, 8))
+        start = file.read(region.offset, layout.TABLE_LENGTH + layout.PAGE)  # The items nearly always follow at once.
+        self._items = self._parse_table(start)
+        read = functools.partial(self._read, start)
+        parameters = layout.parsed(layout.PARAMETERS, read(layout.FILE_PARAMETERS, 8))
         block, has_parent = parameters.block_size, bool(parameters.flags & layout.HAS_PARENT)
-        sector = int.from_bytes(self._read(layout.LOGICAL_SECTOR_SIZE, 4), "little")
-        self.size = int.from_bytes(self._read(layout.VIRTUAL_DISK_SIZE, 8), "little")
-        self.physical_sector = int.from_bytes(self._read(layout.PHYSICAL_SECTOR_SIZE, 4), "little")
-        self.disk_id = self._read(layout.VIRTUAL_DISK_ID, 16)
+        sector = int.from_bytes(read(layout.LOGICAL_SECTOR_SIZE, 4), "little")
+        self.size = int.from_bytes(read(layout.VIRTUAL_DISK_SIZE, 8), "little")
+        self.physical_sector = int.from_bytes(read(layout.PHYSICAL_SECTOR_SIZE, 4), "little")
+        self.disk_id = read(layout.VIRTUAL_DISK_ID, 16)
         if block not in layout.BLOCK_SIZES:
             raise device.corrupt(f"its block size {block} is not a power of two from 1 to 256 MiB")
         if sector not in layout.SECTOR_SIZES:
@@ -51,7 +54,7 @@ class Metadata:
             raise device.corrupt(f"its size {self.size} is not a number of {sector}-byte sectors up to 64 TiB")
         self.geometry = layout.Geometry(block, sector, has_parent)
         self.is_fixed = bool(parameters.flags & layout.LEAVE_BLOCKS_ALLOCATED) and not has_parent
-        self.locator = Locator.parse(device, self._read(layout.PARENT_LOCATOR)) if has_parent else None
+        self.locator = Locator.parse(device, read(layout.PARENT_LOCATOR)) if has_parent else None
 
     def edit_size(self, size: int) -> tuple[int, bytes]:
         """What to write where. `size` stays the size at opening."""
@@ -74,19 +77,18 @@ class Metadata:
         padded = data.ljust(old.length if offset == old.offset else 0, b"\0")
         return [(self._region.offset + offset, padded), (self._region.offset + old.listed_at, entry)]
 
-    def _read_table(self) -> dict[tuple[bytes, bool], _Item]:
+    def _parse_table(self, table: bytes) -> dict[tuple[bytes, bool], _Item]:
         """By GUID, and by whether the item is a user's own."""
-        device, table = self._device, self._file.read(self._region.offset, layout.TABLE_LENGTH)
-        header = layout.METADATA_TABLE.parse(table)
+        device, first, step = self._device, layout.METADATA_TABLE.sizeof(), layout.ITEM.sizeof()
+        header = layout.parsed(layout.METADATA_TABLE, table[:first])
         if header.signature != b"metadata" or header.entry_count > layout.MAX_TABLE_ENTRIES:
             raise device.corrupt("its metadata table has a wrong signature or too many entries")
         limits.VHDX_ENTRIES.charge(device, header.entry_count, "items")
-        first, step = layout.METADATA_TABLE.sizeof(), layout.ITEM.sizeof()
         items = {}
         for at in range(first, first + header.entry_count * step, step):
-            entry = layout.ITEM.parse(table[at : at + step])
+            entry = layout.parsed(layout.ITEM, table[at : at + step])
             is_user = bool(entry.flags & layout.ITEM_IS_USER)
-            name = _NAMES.get(entry.guid, layout.show_guid(entry.guid))
+            name = _NAMES.get(entry.guid) or layout.show_guid(entry.guid)
             if (is_user or entry.guid not in _NAMES) and entry.flags & layout.ITEM_REQUIRED:
                 raise device.error(Code.UNSUPPORTED, f"requires the metadata item {name}, which is not known.")
             if (entry.guid, is_user) in items:
@@ -99,12 +101,15 @@ class Metadata:
             raise device.corrupt("two of its metadata items overlap")
         return items
 
-    def _read(self, guid: bytes, length: int | None = None) -> bytes:
+    def _read(self, start: bytes, guid: bytes, length: int | None = None) -> bytes:
         item = self._items.get((guid, False))
         if not item or item.length < (length or 0):
             raise self._device.corrupt(f"the metadata item {_NAMES[guid]} is missing or too short")
-        self._require_short(length or item.length)
-        return self._file.read(self._region.offset + item.offset, length or item.length)
+        length = length or item.length
+        self._require_short(length)
+        if item.offset + length <= len(start):
+            return start[item.offset : item.offset + length]
+        return self._file.read(self._region.offset + item.offset, length)
 
     def _require_short(self, length: int) -> None:
         if length > layout.MAX_LOCATOR_LENGTH:

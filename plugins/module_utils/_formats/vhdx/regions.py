@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 from ..._protocol.errors import Code
@@ -21,27 +22,33 @@ class Region(NamedTuple):
     length: int
 
 
+@functools.lru_cache(maxsize=4)
+def _checked(table: bytes) -> tuple[bytes, bool]:
+    """And whether it is intact. Most tables of a chain are equal, and are checked and kept in memory only once."""
+    return table, is_intact(table, b"regi")
+
+
 class Regions:
     def __init__(self, file: Replayed) -> None:
         device = file.device
-        self.copies = [file.read(offset, layout.TABLE_LENGTH) for offset in layout.REGION_TABLE_OFFSETS]
-        if self.copies[0] == self.copies[1]:
-            self.copies[1] = self.copies[0]  # In a long chain, this saves much memory.
-        valid = {copy for copy in set(self.copies) if is_intact(copy, b"regi")}
+        both = file.read(layout.REGION_TABLE_OFFSETS[0], 2 * layout.TABLE_LENGTH)
+        checked = _checked(both[: layout.TABLE_LENGTH]), _checked(both[layout.TABLE_LENGTH :])
+        self.copies = [copy for copy, _is_valid in checked]
+        valid = {copy for copy, is_valid in checked if is_valid}
         if not valid:
             raise device.corrupt("both region tables have a wrong signature or checksum")
         self.damaged = [index for index, copy in enumerate(self.copies) if copy not in valid]
         self.table = next(copy for copy in self.copies if copy in valid)
-        count = layout.REGION_TABLE.parse(self.table).entry_count
+        first, step = layout.REGION_TABLE.sizeof(), layout.REGION.sizeof()
+        count = layout.parsed(layout.REGION_TABLE, self.table[:first]).entry_count
         if count > layout.MAX_TABLE_ENTRIES:
             raise device.corrupt(f"its region table claims {count} entries")
         limits.VHDX_ENTRIES.charge(device, count, "regions")
-        first, step = layout.REGION_TABLE.sizeof(), layout.REGION.sizeof()
         self.disagree = len({copy[8 : first + count * step] for copy in valid}) > 1
         self.all: dict[bytes, Region] = {}
         self._places: dict[bytes, slice] = {}
         for at in range(first, first + count * step, step):
-            entry = layout.REGION.parse(self.table[at : at + step])
+            entry = layout.parsed(layout.REGION, self.table[at : at + step])
             name = _NAMES.get(entry.guid, f"the region {layout.show_guid(entry.guid)}")
             if entry.guid not in _NAMES and entry.flags & layout.REGION_REQUIRED:
                 raise device.error(Code.UNSUPPORTED, f"requires {name}, which is not known.")
