@@ -15,7 +15,7 @@ from ansible.errors import AnsibleConnectionFailure
 from ansible.plugins.action import ActionBase
 from ansible.utils.display import Display
 
-from ..module_utils._protocol.units import show_size
+from ..module_utils._protocol.units import short_size
 
 Result = dict[str, Any]
 
@@ -115,7 +115,7 @@ class ActionModule(ActionBase):  # type: ignore[misc]
             phase, done, total = progress["phase"], int(progress["done"]), int(progress["total"])
         except (ValueError, LookupError, TypeError):
             return "unlocked" not in text, ""
-        share = f", {100 * done // total}% of {show_size(total).split(' (')[0]}" if total else ""
+        share = f", {100 * done // total}% of {short_size(total)}" if total else ""
         return "unlocked" not in text, f"{phase}{share}"
 
     def _module(self, name: str, arguments: Result, *, wrap_async: bool = False) -> Result:

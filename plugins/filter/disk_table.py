@@ -49,7 +49,7 @@ from typing import Any
 
 from ansible.errors import AnsibleFilterError
 
-from ..module_utils._protocol.units import show_size
+from ..module_utils._protocol.units import short_size
 
 Row = Mapping[str, Any]
 
@@ -61,7 +61,7 @@ def disk_table(results: Iterable[Row], kind: str = "merge") -> list[str]:
     rows = [row for result in results for row in _rows(result)]
     if kind == "merge":
         cells = [["DISK", "LAYERS", "MOVED", "FREED", "RESULT"], *map(_merge_cells, rows)]
-        totals = (_size(sum(row.get(field, 0) for row in rows)) for field in ("bytes_committed", "bytes_freed"))
+        totals = (short_size(sum(row.get(field, 0) for row in rows)) for field in ("bytes_committed", "bytes_freed"))
         cells += [["total", "", *totals, ""]] if len(rows) > 1 else []
     else:
         cells = [["DISK", "BEFORE", "AFTER", "RESULT"], *map(_resize_cells, rows)]
@@ -92,12 +92,12 @@ def _name(result: Row) -> str:
 def _merge_cells(row: Row) -> list[str]:
     layers = f"{len(row['chain_before'])} -> {len(row['chain'])}" if row.get("chain") else "-"
     about = "~" if row.get("estimated") else ""
-    sizes = (about + _size(row[field]) if row.get(field) else "-" for field in ("bytes_committed", "bytes_freed"))
+    sizes = (about + short_size(row[field]) if row.get(field) else "-" for field in ("bytes_committed", "bytes_freed"))
     return [row["disk"], layers, *sizes, _outcome(row)]
 
 
 def _resize_cells(row: Row) -> list[str]:
-    sizes = (_size(row[field]) if field in row else "-" for field in ("old_virtual_size", "new_virtual_size"))
+    sizes = (short_size(row[field]) if field in row else "-" for field in ("old_virtual_size", "new_virtual_size"))
     return [row["disk"], *sizes, _outcome(row)]
 
 
@@ -115,15 +115,11 @@ def _notes(row: Row) -> Iterator[str]:
     for layer in row.get("shared", [])[:1]:
         yield f"{layer['path']} and all below it are shared with {layer['user']}"
     if row.get("bytes_extended"):
-        yield f"volume extended by {_size(row['bytes_extended'])}"
+        yield f"volume extended by {short_size(row['bytes_extended'])}"
     if row.get("snapshots_removed"):
         yield f"snapshots dropped: {', '.join(row['snapshots_removed'])}"
     for name in row.get("obsolete", []):
         yield f"{name} is left behind"
-
-
-def _size(size: int) -> str:
-    return show_size(size).split(" (")[0]
 
 
 def _width(text: str) -> int:

@@ -54,7 +54,8 @@ class Task:
         with self._cleanup:
             limit = self.options.get("rate_limit")
             rate = None if limit is None or limit is False else parse_size(limit, "rate_limit")
-            self.progress = Progress(self._own_path("progress_file"), rate)
+            report = self.options.get("progress_file")
+            self.progress = Progress(None if report is None else new_path(report, "progress_file"), rate)
             self.progress.start(check_mode=self.check_mode)
             try:
                 result = job(self)
@@ -66,7 +67,8 @@ class Task:
 
     @property
     def state_dir(self) -> str | None:
-        return self._own_path("state_dir")
+        folder = self.options.get("state_dir")
+        return None if folder is None else checked_path(folder, "state_dir")
 
     @property
     def sandbox(self) -> process.Sandbox:
@@ -139,14 +141,15 @@ class Task:
         if record := journal.find(file, self.state_dir):
             raise record.refusal()
 
-    def _own_path(self, option: str) -> str | None:
-        value = self.options.get(option)
-        return None if value is None else checked_path(value, option)
-
 
 def checked_path(value: str, option: str, beside: str = "") -> str:
     if not value or "\0" in value:
         raise DiskError(Code.INVALID_ARGUMENT, f"{option}: {value!r} is not a path.")
-    if option in ("dest", "progress_file") and value.endswith("/"):
-        raise DiskError(Code.INVALID_ARGUMENT, f"{option}: {value!r} ends with a slash. Name a file, not a folder.")
     return paths.absolute(os.path.join(beside, value))
+
+
+def new_path(value: str, option: str) -> str:
+    """For a file that the task may create, where no folder is there to show what a trailing slash meant."""
+    if value.endswith("/"):
+        raise DiskError(Code.INVALID_ARGUMENT, f"{option}: {value!r} ends with a slash. Name a file, not a folder.")
+    return checked_path(value, option)

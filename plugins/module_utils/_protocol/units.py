@@ -56,9 +56,12 @@ def parse_size(value: object, option: str) -> int:
     return size
 
 
+def short_size(size: int) -> str:
+    """`50 GiB`."""
+    power = min((size.bit_length() - 1) // 10, len(_PREFIXES))
+    return f"{size} bytes" if power < 1 else f"{size / (1 << 10 * power):.4g} {_PREFIXES[power - 1]}iB"
+
+
 def show_size(size: int) -> str:
     """`50 GiB (53687091200 bytes)`."""
-    power = min((size.bit_length() - 1) // 10, len(_PREFIXES))
-    if power < 1:
-        return f"{size} bytes"
-    return f"{size / (1 << 10 * power):.4g} {_PREFIXES[power - 1]}iB ({size} bytes)"
+    return short_size(size) if size < KIB else f"{short_size(size)} ({size} bytes)"

@@ -27,8 +27,6 @@ Message = dict[str, Any]
 
 MAX_FIELDS = 8 * MIB
 MAX_DATA = 16 * MIB
-BUFFER = 192 * KIB
-"""For the streams of a wire. Most messages then cross in one piece."""
 
 FORMATS = ("raw", "qcow2", "vmdk", "vhd", "vhdx")
 
@@ -46,6 +44,8 @@ PART_NAME = r"-(flat|[sf][0-9]{3,5})\.vmdk"
 """What may follow a new image's name, less `.vmdk`, in the names of its parts."""
 
 _LENGTHS = struct.Struct("<II")
+_BUFFER = 192 * KIB
+"""Most messages then cross in one piece."""
 
 
 class OversizedError(ValueError):
@@ -56,6 +56,10 @@ class Wire:
     def __init__(self, reader: io.BufferedIOBase, writer: io.BufferedIOBase) -> None:
         self._reader = reader
         self._writer = writer
+
+    @classmethod
+    def over(cls, stream: io.RawIOBase) -> Wire:
+        return cls(io.BufferedReader(stream, _BUFFER), io.BufferedWriter(stream, _BUFFER))
 
     def send(self, kind: str, data: bytes | memoryview = b"", /, **fields: object) -> None:
         text = json.dumps({"kind": kind, **fields}, separators=(",", ":"))

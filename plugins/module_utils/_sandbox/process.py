@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 
 from .._protocol.errors import Code, DiskError, MissingLibraryError
 from .._protocol.units import MIB, show_size
-from .._protocol.wire import BUFFER, Wire, error_from
+from .._protocol.wire import Wire, error_from
 from . import limits, worker
 
 KVM_DEVICE = "/dev/kvm"
@@ -78,8 +78,8 @@ class Sandbox:
                 cwd="/",
             )
         self._socket.settimeout(limits.WATCHDOG_SECONDS)
-        self._streams = self._socket.makefile("rb", BUFFER), self._socket.makefile("wb", BUFFER)
-        self._wire = Wire(*self._streams)
+        self._stream = self._socket.makefile("rwb", buffering=0)
+        self._wire = Wire.over(self._stream)
 
     def _await_greeting(self) -> None:
         try:
@@ -118,7 +118,7 @@ class Sandbox:
             self._decoders.pop().close()
         self._process.kill()
         self._process.wait()
-        for stream in (*self._streams, self._socket, self._process.stderr):
+        for stream in (self._stream, self._socket, self._process.stderr):
             if stream:
                 with contextlib.suppress(OSError):
                     stream.close()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import gc
+import io
 import locale
 import os
 import resource
@@ -14,7 +15,7 @@ from typing import NoReturn
 
 from .._protocol.errors import Code, DiskError
 from .._protocol.units import MIB
-from .._protocol.wire import BUFFER, Wire
+from .._protocol.wire import Wire
 from .limits import EXIT_CRASHED, EXIT_OUT_OF_MEMORY, MEMORY_CAP, SOCKET
 
 PR_SET_PDEATHSIG = 1
@@ -40,7 +41,7 @@ def run(serve: Callable[[Wire], None]) -> NoReturn:
     from . import seccomp
 
     kind, parent = sys.argv[1], int(sys.argv[2])
-    wire = Wire(open(SOCKET, "rb", BUFFER, closefd=False), open(SOCKET, "wb", BUFFER, closefd=False))  # noqa: SIM115
+    wire = Wire.over(io.FileIO(SOCKET, "r+", closefd=False))
 
     def confined() -> NoReturn:
         status = EXIT_CRASHED

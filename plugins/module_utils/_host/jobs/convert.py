@@ -10,18 +10,18 @@ from ..chain import Chain
 from ..files import File
 from ..remains import is_named_after
 from ..session import Session
-from ..task import Result, Task, checked_path
+from ..task import Result, Task, new_path
 from .build import Build
 
 
 def run(task: Task) -> Result:
-    options, dest = task.options, checked_path(task.options["dest"], "dest")
+    options, dest = task.options, new_path(task.options["dest"], "dest")
     source = task.open(locks.READER)
     Session(task.sandbox).survey(source, task.format())
     task.require_legal(source.layers[0])
     request = {
         "format": task.format(),
-        "snapshot": options.get("snapshot"),
+        "snapshot": options["snapshot"],
         "target_format": task.format("target_format"),
         "target_options": options["target_options"] or {},
         "compress": options["compress"],

@@ -9,18 +9,16 @@ from ..._protocol.units import parse_size
 from .. import locks
 from ..chain import Chain
 from ..session import Session
-from ..task import Result, Task
+from ..task import Result, Task, new_path
 from . import info
 from .build import Build
 
 
 def run(task: Task) -> Result:
-    options, path, declared = task.options, task.path("path") or "", task.format("backing_format")
+    options, path, declared = task.options, new_path(task.options["path"], "path"), task.format("backing_format")
     name, parent = options["backing_file"], task.backing_path()
     if options["size"] is None and not parent:
         raise DiskError(Code.INVALID_ARGUMENT, f"{path} needs a size, or a backing_file to take its size from.")
-    if options["path"].endswith("/"):
-        raise DiskError(Code.INVALID_ARGUMENT, f"path: {options['path']!r} ends with a slash. Name a file.")
     exists, policy, chains = os.path.lexists(path), task.policy(path, [parent]), {}
     if parent:  # An image that is there already may well be in use, and so may its parent.
         chains["parent"] = task.keep_open(Chain(parent, policy, locks.NONE if exists else locks.READER))
