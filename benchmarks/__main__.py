@@ -35,9 +35,12 @@ def side_by_side(names: list[str], scratch: Path, rounds: int) -> list[tuple[str
     return rows
 
 
-def scaling(workloads: list[Workload], scratch: Path, scale: int) -> None:
+def scaling(workloads: list[Workload], scratch: Path, scale: int, rounds: int) -> None:
     print(f"| Workload | Once | {scale} times | Growth | Memory at {scale} times |\n|---|---|---|---|---|")
-    small = [timing.at_scale(*prepared, 1)[0] for prepared in timing.each_prepared(workloads, scratch, 1)]
+    small = [
+        statistics.median(timing.at_scale(*prepared, 1)[0] for _round in range(rounds))
+        for prepared in timing.each_prepared(workloads, scratch, 1)
+    ]
     for (workload, images), once in zip(timing.each_prepared(workloads, scratch, scale), small):
         many, memory = timing.at_scale(workload, images, scale)
         print(f"| {workload.title} | {once:.2f} s | {many:.2f} s | {many / once:.1f} | {memory // M} MiB |", flush=True)
@@ -69,7 +72,8 @@ def main() -> None:
     scratch = arguments.scratch.resolve()
     scratch.mkdir(parents=True, exist_ok=True)
     if arguments.scale:
-        scaling([workload for workload in WORKLOADS if workload.name in arguments.names], scratch, arguments.scale)
+        chosen = [workload for workload in WORKLOADS if workload.name in arguments.names]
+        scaling(chosen, scratch, arguments.scale, arguments.rounds)
         return
     rows = side_by_side(arguments.names, scratch, arguments.rounds)
     if "start-up" in arguments.names:

@@ -69,9 +69,15 @@ def compare(workload: Workload, original: Path, rounds: int) -> Outcome:
 
 
 def at_scale(workload: Workload, original: Path, scale: int) -> tuple[float, int]:
-    """The seconds of one run, and the most memory that the module and its sandboxes held at one time."""
+    """The seconds of one run, and the most memory that the module and its sandboxes held at one time.
+
+    Large images do not fit in the page cache, so those of any size are dropped from it first.
+    """
     with _copy(workload, original) as folder:
         os.sync()
+        for image in folder.iterdir():
+            with image.open("rb") as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         peak, started = 0, time.perf_counter()
         command = _ours(workload, folder, scale, "kvm")
         with subprocess.Popen(command, cwd=folder, env=ENVIRONMENT, stdout=subprocess.PIPE) as module:

@@ -119,7 +119,8 @@ def _same_measure(original: Path, _ours: Path, result: dict[str, Any], _scale: i
 
 
 def _same_check(original: Path, _ours: Path, result: dict[str, Any], _scale: int) -> None:
-    theirs = json.loads(tool(original, "qemu-img check --output=json top"))
+    image = "driver=qcow2,file.filename=top,refcount-cache-size=64M"  # Its default cache would take it minutes.
+    theirs = json.loads(tool(original, f"qemu-img check --output=json --image-opts {image}"))
     require(result["clean"] and result["image_end_offset"] == theirs["image-end-offset"], f"{result} against {theirs}")
 
 
