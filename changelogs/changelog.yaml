@@ -1,6 +1,20 @@
 ---
 ancestor: null
 releases:
+  1.0.1:
+    changes:
+      minor_changes:
+        - >-
+          Commits, merges and rebases decompress qcow2 clusters on up to four cores, each in a sandbox of its own.
+        - Scattered clusters, long chains, images of many TiB and the start of each task take less time.
+        - The KVM sandbox needs KVM_CAP_SYNC_REGS. Without it, the sandbox auto uses seccomp.
+      bugfixes:
+        - >-
+          An uncompressed VMDK extent whose header defers to a footer lost that footer in a repair, resize or commit,
+          and qemu could then not open it. Writing to such an extent is now refused.
+        - disk_merge by domain reports a change when it has only reduced a volume.
+        - The forecast of disk_merge counts the data files of overlays in bytes_freed.
+        - image_create no longer suggests ignore_dependents, which it does not have.
   1.0.0:
     changes:
       release_summary: >-

@@ -168,10 +168,12 @@ def test_the_watchdog_hears_from_a_walk_through_many_layers(engine, qemu, format
         assert heartbeats(engine, "image_measure", top) >= 2
 
 
-def test_the_watchdog_hears_of_each_scattered_table_in_a_file_whose_counts_do_not_fit_in_memory(engine, qemu):
-    disk = qemu.create("disk", M, cluster_size=512).io(*(f"write {at} 512" for at in range(0, 320 * K, K)))
-    assert heartbeats(engine, "image_check", disk) == 0
-    assert heartbeats(engine, "image_check", disk.poke(64 * G, b"x")) >= 10
+def test_the_watchdog_hears_of_the_runs_in_a_file_whose_counts_do_not_fit_in_memory(engine, qemu):
+    disk = qemu.create("disk", M, cluster_size=512).write(0, 320 * K, 1)
+
+    with mock.patch.object(device, "_QUIET_STEPS", 2048):
+        assert heartbeats(engine, "image_check", disk) == 0
+        assert heartbeats(engine, "image_check", disk.poke(64 * G, b"x")) >= 5
 
 
 def test_the_largest_tables_that_qemu_makes_are_within_the_limits(engine, qemu):

@@ -93,7 +93,8 @@ class ThreadSandbox:
 
     def __init__(self, serve=server.serve):
         self._ends, self._decoders = socket.socketpair(), []
-        self._wire, theirs = (Wire(end.makefile("rb"), end.makefile("wb")) for end in self._ends)
+        self._streams = [end.makefile("rwb", buffering=0) for end in self._ends]
+        self._wire, theirs = map(Wire.over, self._streams)
         self._thread = threading.Thread(target=self._serve, args=(serve, theirs))
         self._thread.start()
 
@@ -117,7 +118,7 @@ class ThreadSandbox:
             each.close()
         self._ends[0].shutdown(socket.SHUT_RDWR)
         self._thread.join()
-        for end in self._ends:
+        for end in (*self._streams, *self._ends):
             end.close()
 
 

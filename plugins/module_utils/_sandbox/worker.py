@@ -46,7 +46,7 @@ def run(serve: Callable[[Wire], None]) -> NoReturn:
     def confined() -> NoReturn:
         status = EXIT_CRASHED
         try:
-            _reuse_memory()
+            _reuse_memory(is_guest=kind == "kvm")
             wire.send("ready")
             serve(wire)
             status = 0
@@ -91,14 +91,15 @@ def _let_go(parent: int) -> None:
                 os.close(int(name))
 
 
-def _reuse_memory() -> None:
+def _reuse_memory(*, is_guest: bool) -> None:
     """Fresh pages are slow, above all in the guest. This comes after the copy, which padding would lengthen."""
     from .._protocol.libc import libc
 
     if hasattr(libc, "mallopt"):
         libc.mallopt(M_TOP_PAD, 16 * MIB)  # Buffers of a few MiB come and go with every read.
         libc.mallopt(M_MMAP_THRESHOLD, 16 * MIB)
-        libc.mallopt(M_TRIM_THRESHOLD, MEMORY_CAP)  # The guest's heap cannot shrink, and each attempt is an exit.
+        # The guest's heap cannot shrink, and each attempt is an exit.
+        libc.mallopt(M_TRIM_THRESHOLD, MEMORY_CAP if is_guest else 16 * MIB)
 
 
 def _cap_memory() -> None:

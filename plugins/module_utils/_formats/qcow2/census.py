@@ -24,6 +24,8 @@ _BUDGET = 2112
 _TABLE_BUDGET = 544
 _STEPS = 32
 """What it takes to count one L2 table, of which there can be millions."""
+_INFLATING_STEPS = 1024
+"""What it may take to count one run, in a file whose counts do not all fit in the budget."""
 _PAST_THE_END = "lies past the end of the file, which may be cut off"
 
 
@@ -152,11 +154,14 @@ class Census:
         if active.data is not header.device:
             self._inspect_data_file()
             return
+        steps = _INFLATING_STEPS if self._file_clusters > _BUDGET * CHUNK else 0
         offsets = (c * self._cluster for first, length, _ in tables.used() for c in range(first, first + length))
         for offset, table in header.device.read_each(offsets, self._cluster):
             users = tables[offset // self._cluster]
             for number, mapping in enumerate(active.codec.decode(table, 0, header.l2_entries)):
+                header.device.host.worked(steps)
                 if number == FEW_RUNS and self._count_at_once(table[mapping.first * WORD :], users):
+                    header.device.host.worked(steps * header.l2_entries)
                     break
                 if mapping.fault:
                     self._damaged(
@@ -167,8 +172,6 @@ class Census:
 
     def _count_at_once(self, entries: bytes, users: int) -> bool:
         """False, with nothing counted, if any of the entries needs a closer look."""
-        if self._file_clusters > _BUDGET * CHUNK:  # Each entry may now need a chunk of counts inflated.
-            self._header.device.host.heartbeat()
         found = self._image.active.codec.references(entries)
         if found is None or max(found.clusters, default=0) >= self._file_clusters:
             return False
