@@ -20,6 +20,7 @@ from .workloads import G, K, Workload, require
 
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT / "collections")}
+ENVIRONMENT.pop("PYTHONUNBUFFERED", None)  # With it, Python reads a pipelined module one byte at a time.
 
 
 class Outcome(NamedTuple):

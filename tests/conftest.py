@@ -9,7 +9,7 @@ from pathlib import Path
 import hypothesis
 import pytest
 
-pytest.register_assert_rewrite("support")
+pytest.register_assert_rewrite("support", "repository.site")
 
 from support.qemu import Qemu  # noqa: E402
 from support.runners import ROOT, EngineRunner, ModuleRunner  # noqa: E402

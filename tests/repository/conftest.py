@@ -1,8 +1,5 @@
 import pytest
-
-pytest.register_assert_rewrite("repository.site")
-
-from repository.site import Site  # noqa: E402
+from repository.site import Site
 
 
 @pytest.fixture

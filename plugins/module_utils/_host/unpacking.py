@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from .._protocol.errors import damaged
 from .._protocol.patches import Patch, Unpack, Write
@@ -15,6 +16,12 @@ from .shapes import shaped
 
 _RUN = 2 * MIB
 """Of streams and their output together."""
+
+
+class _Streams(NamedTuple):
+    rows: list[tuple[int, int, int, str]]
+    """Where each starts and ends in `data`, the size of its output, and its codec."""
+    data: memoryview
 
 
 def resolved(batch: Sequence[Patch], sandbox: Sandbox, files: Sequence[File]) -> Iterator[Patch]:
@@ -56,28 +63,37 @@ def _decoded(runs: list[list[Unpack]], sandbox: Sandbox, files: Sequence[File], 
     """The output of each run. The decoders take turns, and each has its next run before its last one is written."""
     decoders = sandbox.decoders() if runs else []
     for decoder, run in zip(decoders, runs):
-        _hand_over(decoder, _streams(run, files), run, is_wanted)
+        _hand_over(decoder, _streams(run, files), is_wanted)
     for number, run in enumerate(runs):
         decoder, later = decoders[number % len(decoders)], number + len(decoders)
         streams = _streams(runs[later], files) if later < len(runs) else None
         output = _collect(decoder, run, files, is_wanted)
         if streams is not None:
-            _hand_over(decoder, streams, runs[later], is_wanted)
+            _hand_over(decoder, streams, is_wanted)
         yield output
 
 
-def _streams(run: list[Unpack], files: Sequence[File]) -> memoryview:
-    streams, position = memoryview(bytearray(sum(patch.source_length for patch in run))), 0
+def _streams(run: list[Unpack], files: Sequence[File]) -> _Streams:
+    """Most streams start where the one before ends, or in its last sector. Those are read together."""
+    spans: list[list[int]] = []
+    rows, total = [], 0
     for patch in run:
-        files[patch.source].read_into(streams[position : position + patch.source_length], patch.source_offset)
-        position += patch.source_length
-    return streams
+        start, end = patch.source_offset, patch.source_offset + patch.source_length
+        if not (spans and spans[-1][0] == patch.source and spans[-1][1] <= start <= spans[-1][2] <= end):
+            spans.append([patch.source, start, start])
+        total += end - spans[-1][2]
+        spans[-1][2] = end
+        rows.append((total - patch.source_length, total, patch.length, CODECS[patch.codec]))
+    data, position = memoryview(bytearray(total)), 0
+    for source, start, end in spans:
+        files[source].read_into(data[position : position + end - start], start)
+        position += end - start
+    return _Streams(rows, data)
 
 
-def _hand_over(decoder: Sandbox, streams: memoryview, run: list[Unpack], is_wanted: bool) -> None:
-    rows = [(patch.source_length, patch.length, CODECS[patch.codec]) for patch in run]
+def _hand_over(decoder: Sandbox, streams: _Streams, is_wanted: bool) -> None:
     with decoder.conversation() as wire:
-        wire.send("unpack", streams, streams=rows, wanted=is_wanted)
+        wire.send("unpack", streams.data, streams=streams.rows, wanted=is_wanted)
 
 
 def _collect(decoder: Sandbox, run: list[Unpack], files: Sequence[File], is_wanted: bool) -> bytes:

@@ -8,19 +8,18 @@ from .._protocol.wire import Wire
 
 
 def serve(wire: Wire) -> None:
-    """A request has `streams` end to end, each as its length, size and codec. `sound` is how many of them decompress
-    before the first that does not. Their bytes are sent back if they are `wanted`.
+    """A request lists `streams`, each as its start and end in the data, its size and its codec. `sound` is how many
+    decompress before the first that does not. Their bytes are sent back if they are `wanted`.
     """
     while True:
         request, data = wire.receive()
-        position, plain = 0, []
+        plain = []
         try:
-            for length, size, codec in request["streams"]:
-                piece = codecs.decompress(data[position : position + length], size, codec)
+            for start, end, size, codec in request["streams"]:
+                piece = codecs.decompress(data[start:end], size, codec)
                 if len(piece) != size:
                     break
                 plain.append(piece if request["wanted"] else b"")
-                position += length
         except DiskError as error:
             wire.send_error(error)
         else:

@@ -41,7 +41,7 @@ class Headers:
         self.damaged = [index for index in range(2) if index not in valid]
         self._current = max(valid, key=lambda index: valid[index].sequence_number)
         self._fields: dict[str, Any] = dict(valid[self._current])
-        self._reserved = copies[self._current][layout.HEADER.sizeof() :]
+        self._reserved = copies[self._current][layout.length(layout.HEADER) :]
         # Disk2vhd writes two identical headers.
         if len(valid) == 2 and valid[0].sequence_number == valid[1].sequence_number and copies[0] != copies[1]:
             raise device.corrupt("its two headers differ, but have the same sequence number")

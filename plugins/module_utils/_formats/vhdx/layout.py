@@ -25,6 +25,11 @@ def parsed(structure: Struct, data: bytes) -> Any:
     return structure.parse(data)
 
 
+@functools.cache
+def length(structure: Struct) -> int:
+    return int(structure.sizeof())
+
+
 def show_guid(guid: bytes) -> str:
     digits = _swapped(guid).hex()
     return f"{{{digits[:8]}-{digits[8:12]}-{digits[12:16]}-{digits[16:20]}-{digits[20:]}}}"

@@ -29,7 +29,7 @@ class Locator:
     @classmethod
     def parse(cls, device: Device, item: bytes) -> Locator:
         malformed = device.corrupt("its parent locator is malformed")
-        first, step = layout.LOCATOR.sizeof(), layout.LOCATOR_PAIR.sizeof()
+        first, step = layout.length(layout.LOCATOR), layout.length(layout.LOCATOR_PAIR)
         if len(item) < first:
             raise malformed
         header = layout.parsed(layout.LOCATOR, item[:first])
@@ -75,7 +75,7 @@ class Locator:
     def build(self) -> bytes:
         table = [layout.LOCATOR.build({"type": layout.VHDX_LOCATOR, "count": len(self._pairs)})]
         texts: list[bytes] = []
-        at = layout.LOCATOR.sizeof() + len(self._pairs) * layout.LOCATOR_PAIR.sizeof()
+        at = layout.length(layout.LOCATOR) + len(self._pairs) * layout.length(layout.LOCATOR_PAIR)
         for pair in self._pairs.items():
             key, value = (codecs.utf_16_le_encode(text)[0] for text in pair)
             lengths = {"key_length": len(key), "value_length": len(value)}

@@ -79,7 +79,7 @@ class Metadata:
 
     def _parse_table(self, table: bytes) -> dict[tuple[bytes, bool], _Item]:
         """By GUID, and by whether the item is a user's own."""
-        device, first, step = self._device, layout.METADATA_TABLE.sizeof(), layout.ITEM.sizeof()
+        device, first, step = self._device, layout.length(layout.METADATA_TABLE), layout.length(layout.ITEM)
         header = layout.parsed(layout.METADATA_TABLE, table[:first])
         if header.signature != b"metadata" or header.entry_count > layout.MAX_TABLE_ENTRIES:
             raise device.corrupt("its metadata table has a wrong signature or too many entries")

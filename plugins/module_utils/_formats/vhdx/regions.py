@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 from ..._protocol.errors import Code
@@ -22,10 +21,16 @@ class Region(NamedTuple):
     length: int
 
 
-@functools.lru_cache(maxsize=4)
+_last_intact = [b""]
+
+
 def _checked(table: bytes) -> tuple[bytes, bool]:
     """And whether it is intact. Most tables of a chain are equal, and are checked and kept in memory only once."""
-    return table, is_intact(table, b"regi")
+    if table != _last_intact[0]:
+        if not is_intact(table, b"regi"):
+            return table, False
+        _last_intact[0] = table
+    return _last_intact[0], True
 
 
 class Regions:
@@ -39,7 +44,7 @@ class Regions:
             raise device.corrupt("both region tables have a wrong signature or checksum")
         self.damaged = [index for index, copy in enumerate(self.copies) if copy not in valid]
         self.table = next(copy for copy in self.copies if copy in valid)
-        first, step = layout.REGION_TABLE.sizeof(), layout.REGION.sizeof()
+        first, step = layout.length(layout.REGION_TABLE), layout.length(layout.REGION)
         count = layout.parsed(layout.REGION_TABLE, self.table[:first]).entry_count
         if count > layout.MAX_TABLE_ENTRIES:
             raise device.corrupt(f"its region table claims {count} entries")
