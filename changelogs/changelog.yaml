@@ -5,7 +5,7 @@ releases:
     changes:
       minor_changes:
         - >-
-          Commits, merges and rebases decompress qcow2 clusters on up to four cores, each in a sandbox of its own.
+          Commits, merges and rebases decompress qcow2 clusters on up to three cores, each in a sandbox of its own.
         - Scattered clusters, long chains, images of many TiB and the start of each task take less time.
         - The KVM sandbox needs KVM_CAP_SYNC_REGS. Without it, the sandbox auto uses seccomp.
       bugfixes:

@@ -21,7 +21,7 @@ _READ_BATCH = 4 * MIB
 _WRITE_BATCH = 2 * MIB
 _COPIES_PER_WRITE = 8
 """A copy costs the wire nothing, but the host should start on it while its source is still cached."""
-_PATCH_BATCH = 512
+_PATCH_BATCH = 2048
 _CACHE_SIZE = 16 * MIB
 _UNPACKED_HERE = 16 * MIB
 """So much takes less time to decompress than the decoders take to start."""

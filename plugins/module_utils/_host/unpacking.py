@@ -14,7 +14,7 @@ from .._sandbox.process import Sandbox
 from .files import File
 from .shapes import shaped
 
-_RUN = 2 * MIB
+_RUN = 4 * MIB
 """Of streams and their output together."""
 
 

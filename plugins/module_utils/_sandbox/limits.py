@@ -16,8 +16,8 @@ WATCHDOG_SECONDS = 60.0
 MOST_HEARTBEATS = 1 << 18
 """How often in a row it may call the host only to say that it is alive."""
 
-MOST_DECODERS = 4
-"""The host, which writes what they decompress, cannot keep more of them busy."""
+DECODERS = 3
+"""Two cores need three to stay busy. The host, which writes what they decompress, cannot keep up with more."""
 
 EXIT_CRASHED = 70
 EXIT_OUT_OF_MEMORY = 71

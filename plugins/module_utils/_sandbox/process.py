@@ -56,7 +56,7 @@ class Sandbox:
     def decoders(self) -> list[Sandbox]:
         """Sandboxes of the same kind that only decompress. They start together on first use, and end with this one."""
         if not self._decoders:
-            for _core in range(min(len(os.sched_getaffinity(0)), limits.MOST_DECODERS)):
+            for _number in range(limits.DECODERS):
                 self._decoders.append(Sandbox(self.kind, load="decoder", waits=False))
             for decoder in self._decoders:
                 decoder._await_greeting()
