@@ -18,14 +18,19 @@ def library(request, monkeypatch):
         assert codecs._inflater, "libdeflate is not installed"
 
 
+def inflate(packed, size):
+    output = bytearray(size)
+    return output if codecs.decompress(packed, memoryview(output), "zlib") else None
+
+
 def test_what_follows_a_stream_is_ignored():
-    assert codecs.inflate(PACKED + b"\xff" * 300, len(DATA)) == DATA
+    assert inflate(PACKED + b"\xff" * 300, len(DATA)) == DATA
 
 
 def test_a_longer_stream_is_cut_as_qemu_does():
-    assert codecs.inflate(PACKED, 1024) == DATA[:1024]
+    assert inflate(PACKED, 1024) == DATA[:1024]
 
 
 @pytest.mark.parametrize("packed", [PACKED[:-40], zlib.compress(DATA[:-1])[2:-4], b"\xff" * 100, b""])
-def test_damage_shows_as_too_few_bytes(packed):
-    assert len(codecs.inflate(packed, len(DATA))) < len(DATA)
+def test_damage_and_too_few_bytes_are_noticed(packed):
+    assert inflate(packed, len(DATA)) is None

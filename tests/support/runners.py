@@ -34,7 +34,7 @@ def _one_at_a_time(function):
     return locked
 
 
-codecs.inflate = _one_at_a_time(codecs.inflate)  # Its state is the process's, and here the sandboxes are threads.
+codecs._inflate = _one_at_a_time(codecs._inflate)  # Its state is the process's, and here the sandboxes are threads.
 
 ROOT = Path(__file__).resolve().parents[2]
 MODULES = "ansible_collections.hermetic.disk.plugins.modules"

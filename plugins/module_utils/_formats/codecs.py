@@ -29,58 +29,56 @@ _inflater = _libdeflate and _libdeflate.libdeflate_alloc_decompressor()
 
 def compress(data: bytes, codec: str) -> bytes:
     """The result is of no use unless it is shorter."""
-    return zstd_compress(data) if codec == "zstd" else deflate(data)
+    return _zstd_compress(data) if codec == "zstd" else _deflate(data)
 
 
-def decompress(packed: bytes, size: int, codec: str) -> bytes:
-    """Fewer than `size` bytes if the stream is damaged."""
-    return zstd_decompress(packed, size) if codec == "zstd" else inflate(packed, size)
+def decompress(packed: bytes, output: memoryview, codec: str) -> bool:
+    """Fill `output`. False if the stream is damaged, or too short for that."""
+    return _zstd_decompress(packed, output) if codec == "zstd" else _inflate(packed, output)
 
 
-def deflate(data: bytes) -> bytes:
+def _deflate(data: bytes) -> bytes:
     """A raw stream, without zlib's header."""
     deflater = zlib.compressobj(wbits=-_DEFLATE_WINDOW_BITS, memLevel=9)
     return deflater.compress(data) + deflater.flush()
 
 
-def inflate(packed: bytes, size: int) -> bytes:
-    """The first `size` bytes of a raw stream, or fewer if it is damaged.
-
-    libdeflate is several times faster, but takes only a stream that ends at `size`. zlib has the last word.
-    """
-    if _inflater:
-        output = bytearray(size)
-        target = ffi.from_buffer(output)
-        if not _libdeflate.libdeflate_deflate_decompress(_inflater, packed, len(packed), target, size, ffi.NULL):
-            return bytes(output)
+def _inflate(packed: bytes, output: memoryview) -> bool:
+    """libdeflate is several times faster, but takes only a stream that ends with `output`. zlib has the last word."""
+    target, size = ffi.from_buffer(output), len(output)
+    if _inflater and not _libdeflate.libdeflate_deflate_decompress(
+        _inflater, packed, len(packed), target, size, ffi.NULL
+    ):
+        return True
     try:
-        return zlib.decompressobj(-zlib.MAX_WBITS).decompress(packed, size)
+        plain = zlib.decompressobj(-zlib.MAX_WBITS).decompress(packed, size)
     except zlib.error:
-        return b""
+        return False
+    output[: len(plain)] = plain
+    return len(plain) == size
 
 
-def zstd_compress(data: bytes) -> bytes:
+def _zstd_compress(data: bytes) -> bytes:
     """Or `data` itself, if that is no longer."""
     library, output = _zstd(), bytearray(len(data))
     length = library.ZSTD_compress(ffi.from_buffer(output), len(output), data, len(data), _ZSTD_LEVEL)
     return data if library.ZSTD_isError(length) else bytes(output[:length])
 
 
-def zstd_decompress(packed: bytes, size: int) -> bytes:
-    """`size` bytes from one or more frames, or none if they are damaged."""
-    library, output, done = _zstd(), bytearray(size), 0
-    target = ffi.from_buffer(output)
+def _zstd_decompress(packed: bytes, output: memoryview) -> bool:
+    """From one or more frames."""
+    library, target, done = _zstd(), ffi.from_buffer(output), 0
     for _ in range(_MOST_FRAMES):
         frame = library.ZSTD_findFrameCompressedSize(packed, len(packed))
         if library.ZSTD_isError(frame):
-            return b""
-        produced = library.ZSTD_decompress(target + done, size - done, packed, frame)
+            return False
+        produced = library.ZSTD_decompress(target + done, len(output) - done, packed, frame)
         if library.ZSTD_isError(produced):
-            return b""
+            return False
         packed, done = packed[frame:], done + produced
-        if done == size:
-            return bytes(output)
-    return b""
+        if done == len(output):
+            return True
+    return False
 
 
 def _zstd() -> Any:

@@ -28,10 +28,10 @@ class Packed(NamedTuple):
 
 @functools.lru_cache(maxsize=2)
 def _decompress(cluster: Packed) -> bytes:
-    data = codecs.decompress(_stream(cluster), cluster.size, cluster.codec)
-    if len(data) != cluster.size:
+    data = bytearray(cluster.size)
+    if not codecs.decompress(_stream(cluster), memoryview(data), cluster.codec):
         raise cluster.device.corrupt(f"the {cluster.codec} cluster at {cluster.offset:#x} cannot be decompressed")
-    return data
+    return bytes(data)
 
 
 def _stream(cluster: Packed) -> bytes:

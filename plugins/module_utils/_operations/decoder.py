@@ -11,16 +11,19 @@ def serve(wire: Wire) -> None:
     """A request lists `streams`, each as its start and end in the data, its size and its codec. `sound` is how many
     decompress before the first that does not. Their bytes are sent back if they are `wanted`.
     """
+    output = memoryview(bytearray())
     while True:
         request, data = wire.receive()
-        plain = []
+        if len(output) < (total := sum(size for _start, _end, size, _codec in request["streams"])):
+            output = memoryview(bytearray(total))
+        sound = filled = 0
         try:
             for start, end, size, codec in request["streams"]:
-                piece = codecs.decompress(data[start:end], size, codec)
-                if len(piece) != size:
+                if not codecs.decompress(data[start:end], output[filled : filled + size], codec):
                     break
-                plain.append(piece if request["wanted"] else b"")
+                sound += 1
+                filled += size if request["wanted"] else 0
         except DiskError as error:
             wire.send_error(error)
         else:
-            wire.send("result", b"".join(plain), sound=len(plain))
+            wire.send("result", output[:filled], sound=sound)
