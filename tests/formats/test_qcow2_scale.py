@@ -10,6 +10,7 @@ from unittest import mock
 
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._host.executor import Executor
+from ansible_collections.hermetic.disk.plugins.module_utils._host.files import File
 from support import qcow2
 from support.qemu import G, K, M, T, assert_same
 
@@ -123,6 +124,17 @@ def test_scattered_plain_and_compressed_clusters_go_into_the_gaps_of_a_base(qemu
     assert base.check().clean
     assert top.check().clean
     assert not top.own_map()
+
+
+def test_the_tables_of_a_long_chain_are_read_about_once(qemu, engine):
+    top = qemu.create("0", 16 * G)
+    for number in range(1, 13):
+        top = top.overlay(str(number)).io(*(f"write -z {table * 512 * M + number * M} 64k" for table in range(32)))
+
+    with mock.patch.object(File, "read_into", autospec=True, side_effect=File.read_into) as read:
+        engine("image_measure", path=top)
+
+    assert sum(len(call.args[1]) for call in read.call_args_list) < 1.5 * 12 * 32 * 64 * K
 
 
 def test_a_commit_leaves_the_page_cache_to_the_running_vms(qemu, engine):

@@ -124,6 +124,11 @@ class Host:
             self.worked(key[2] // 8)  # An entry of a table can be an extent.
         return self._cache.get(key)
 
+    @property
+    def cache_share(self) -> int:
+        """What each file may read ahead. More would be pushed out by the other layers before it is used."""
+        return _CACHE_SIZE // 2 // len(self.devices)
+
     def remember(self, key: tuple[int, int, int], data: bytes) -> None:
         self._cached += len(data) - len(self._cache.pop(key, b""))
         self._cache[key] = data

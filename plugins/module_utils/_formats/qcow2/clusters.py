@@ -57,8 +57,9 @@ class ClusterMap:
         while first < beyond:
             stop = min(beyond, first - first % _L1_PAGE + _L1_PAGE)
             found = self._table_offsets(first, stop)
+            at_once = min(_READ_AHEAD, header.device.host.cache_share) // header.cluster_size
             for number, (index, offset) in enumerate(found):
-                ahead = range(number + 1, min(len(found), number + _READ_AHEAD // header.cluster_size))
+                ahead = range(number + 1, min(len(found), number + at_once))
                 yield index, header.device.read_table(offset, header.cluster_size, (found[i][1] for i in ahead))
             first = stop
 
