@@ -36,14 +36,18 @@ def side_by_side(names: list[str], scratch: Path, rounds: int) -> list[tuple[str
 
 
 def scaling(workloads: list[Workload], scratch: Path, scale: int, rounds: int) -> None:
-    print(f"| Workload | Once | {scale} times | Growth | Memory at {scale} times |\n|---|---|---|---|---|")
+    print(f"| Workload | Once | {scale} times | Growth | Growth of CPU time | Memory at {scale} times |")
+    print("|---|---|---|---|---|---|")
     small = [
-        statistics.median(timing.at_scale(*prepared, 1)[0] for _round in range(rounds))
+        [timing.at_scale(*prepared, 1) for _round in range(rounds)]
         for prepared in timing.each_prepared(workloads, scratch, 1)
     ]
-    for (workload, images), once in zip(timing.each_prepared(workloads, scratch, scale), small):
-        many, memory = timing.at_scale(workload, images, scale)
-        print(f"| {workload.title} | {once:.2f} s | {many:.2f} s | {many / once:.1f} | {memory // M} MiB |", flush=True)
+    for (workload, images), runs in zip(timing.each_prepared(workloads, scratch, scale), small):
+        once = statistics.median(run.seconds for run in runs)
+        cpu_once = statistics.median(run.cpu_seconds for run in runs)
+        many, cpu, memory = timing.at_scale(workload, images, scale)
+        growth = f"{many / once:.1f} | {cpu / cpu_once:.1f}"
+        print(f"| {workload.title} | {once:.2f} s | {many:.2f} s | {growth} | {memory // M} MiB |", flush=True)
 
 
 def start_up(scratch: Path) -> None:

@@ -29,6 +29,14 @@ class Outcome(NamedTuple):
     under_seccomp: float | None = None
 
 
+class Cost(NamedTuple):
+    """Of a module and its sandboxes together. `memory` is the most that they held at one time."""
+
+    seconds: float
+    cpu_seconds: float
+    memory: int
+
+
 def module_command(module: str, options: dict[str, object], arguments: Path) -> list[str]:
     arguments.write_text(json.dumps({"ANSIBLE_MODULE_ARGS": {"sandbox": "kvm", **options}}))
     return [sys.executable, "-m", f"ansible_collections.hermetic.disk.plugins.modules.{module}", str(arguments)]
@@ -69,33 +77,35 @@ def compare(workload: Workload, original: Path, rounds: int) -> Outcome:
     return Outcome(*(statistics.median(seconds[side]) for side in sides))
 
 
-def at_scale(workload: Workload, original: Path, scale: int) -> tuple[float, int]:
-    """The seconds of one run, and the most memory that the module and its sandboxes held at one time.
-
-    Large images do not fit in the page cache, so those of any size are dropped from it first.
-    """
+def at_scale(workload: Workload, original: Path, scale: int) -> Cost:
+    """One run. Large images do not fit in the page cache, so those of any size are dropped from it first."""
     with _copy(workload, original) as folder:
         os.sync()
         for image in folder.iterdir():
             with image.open("rb") as file:
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        peak, started = 0, time.perf_counter()
+        peak, started, cpu_before = 0, time.perf_counter(), _cpu_of_children()
         command = _ours(workload, folder, scale, "kvm")
         with subprocess.Popen(command, cwd=folder, env=ENVIRONMENT, stdout=subprocess.PIPE) as module:
             while module.poll() is None:
                 peak = max(peak, _memory(module.pid))
                 time.sleep(0.05)
             os.sync()
-            took = time.perf_counter() - started
+            cost = Cost(time.perf_counter() - started, _cpu_of_children() - cpu_before, peak)
             result: dict[str, Any] = json.loads(module.communicate()[0])
         require(not module.returncode, str(result))
         workload.verify(original, folder, result, scale)
-    return took, peak
+    return cost
 
 
 def _ours(workload: Workload, folder: Path, scale: int, sandbox: str) -> list[str]:
     options = {"path": str(folder / "top"), "sandbox": sandbox, **workload.options(scale)}
     return module_command(workload.module, options, folder.with_name("arguments.json"))
+
+
+def _cpu_of_children() -> float:
+    times = os.times()
+    return times.children_user + times.children_system
 
 
 def _memory(pid: int) -> int:
