@@ -12,6 +12,9 @@ releases:
         - >-
           An uncompressed VMDK extent whose header defers to a footer lost that footer in a repair, resize or commit,
           and qemu could then not open it. Writing to such an extent is now refused.
+        - >-
+          On a host with libdeflate, a few kinds of damage to a zlib cluster went unnoticed, although qemu refuses them.
+          They are now refused as corrupt.
         - disk_merge by domain reports a change when it has only reduced a volume.
         - The forecast of disk_merge counts the data files of overlays in bytes_freed.
         - image_create no longer suggests ignore_dependents, which it does not have.

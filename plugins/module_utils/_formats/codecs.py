@@ -10,6 +10,8 @@ from .._protocol.native import ffi
 
 _DEFLATE_WINDOW_BITS = 12
 """qemu inflates qcow2 clusters with no larger a window."""
+_LAST_DYNAMIC_BLOCK = 0b101
+_PAST_BLOCK_HEADER = 512
 _ZSTD_LEVEL = 3
 _MOST_FRAMES = 64
 """qemu writes one. A cluster has room for half a million empty ones."""
@@ -44,18 +46,31 @@ def _deflate(data: bytes) -> bytes:
 
 
 def _inflate(packed: bytes, output: memoryview) -> bool:
-    """libdeflate is several times faster, but takes only a stream that ends with `output`. zlib has the last word."""
-    target, size = ffi.from_buffer(output), len(output)
-    if _inflater and not _libdeflate.libdeflate_deflate_decompress(
-        _inflater, packed, len(packed), target, size, ffi.NULL
-    ):
+    """With the verdict of zlib, which qemu uses."""
+    if _inflater and _inflate_quickly(packed, output):
         return True
-    try:
-        plain = zlib.decompressobj(-zlib.MAX_WBITS).decompress(packed, size)
-    except zlib.error:
-        return False
+    plain = _first_bytes(packed, len(output))
     output[: len(plain)] = plain
-    return len(plain) == size
+    return len(plain) == len(output)
+
+
+def _inflate_quickly(packed: bytes, output: memoryview) -> bool:
+    """libdeflate is twice as fast, but overlooks some damage: in a block's header, and in a block with the fixed codes.
+
+    So it gets only the usual stream: a single block with codes of its own, whose header zlib has accepted.
+    """
+    if not (packed and packed[0] & 0b111 == _LAST_DYNAMIC_BLOCK and _first_bytes(packed[:_PAST_BLOCK_HEADER], 1)):
+        return False
+    target, size = ffi.from_buffer(output), len(output)
+    return not _libdeflate.libdeflate_deflate_decompress(_inflater, packed, len(packed), target, size, ffi.NULL)
+
+
+def _first_bytes(packed: bytes, count: int) -> bytes:
+    """Fewer if the stream is damaged or short."""
+    try:
+        return zlib.decompressobj(-zlib.MAX_WBITS).decompress(packed, count)
+    except zlib.error:
+        return b""
 
 
 def _zstd_compress(data: bytes) -> bytes:

@@ -21,15 +21,15 @@ class Region(NamedTuple):
     length: int
 
 
-_last_intact = [b""]
+_last_intact: list[bytes] = []
 
 
 def _checked(table: bytes) -> tuple[bytes, bool]:
     """And whether it is intact. Most tables of a chain are equal, and are checked and kept in memory only once."""
-    if table != _last_intact[0]:
+    if table not in _last_intact:
         if not is_intact(table, b"regi"):
             return table, False
-        _last_intact[0] = table
+        _last_intact[:] = [table]
     return _last_intact[0], True
 
 
