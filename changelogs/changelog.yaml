@@ -15,6 +15,9 @@ releases:
         - >-
           On a host with libdeflate, a few kinds of damage to a zlib cluster went unnoticed, although qemu refuses them.
           They are now refused as corrupt.
+        - >-
+          A new overlay, snapshot, rebase, growth or VMDK repair could take an image past a limit, such as 1,024 layers,
+          after which later tasks refused it. It is now refused beforehand.
         - disk_merge by domain reports a change when it has only reduced a volume.
         - The forecast of disk_merge counts the data files of overlays in bytes_freed.
         - image_create no longer suggests ignore_dependents, which it does not have.

@@ -1,7 +1,8 @@
 """What the images of a chain may ask of the sandbox together, and how a parser stays within that.
 
 A small or sparse file can declare tables of any size, and a chain multiplies them. So a parser charges what an image
-declares before it reads it. Limits that hold for each image by itself are in its format's `layout`.
+declares before it reads it, and a writer what it has planned, so that the result can be read again. Limits that hold
+for each image by itself are in its format's `layout`.
 """
 
 from __future__ import annotations
@@ -26,21 +27,22 @@ class Limit(NamedTuple):
     what: str
     advice: str = _SHORTEN
 
-    def charge(self, device: Device, amount: int, item: str = "") -> None:
+    def charge(self, device: Device, amount: int, item: str = "", *, is_planned: bool = False) -> None:
         """`amount` is the total so far for that `item` of the file, so to read it again costs nothing more."""
         total, amounts = device.host.charged.get(self, (0, {}))
         key = (device.number, item)
         if (more := amount - amounts.get(key, 0)) <= 0:
             return
         if total + more > self.most:
-            raise self._exceeded(device, is_alone=amount > self.most)
+            raise self._exceeded(device, is_alone=amount > self.most, is_planned=is_planned)
         amounts[key] = amount
         device.host.charged[self] = (total + more, amounts)
 
-    def _exceeded(self, device: Device, *, is_alone: bool) -> DiskError:
-        company = "" if is_alone else ", together with the layers above it,"
+    def _exceeded(self, device: Device, *, is_alone: bool, is_planned: bool) -> DiskError:
+        verb, others = ("would have", "the other layers") if is_planned else ("has", "the layers above it")
+        company = "" if is_alone else f", together with {others},"
         most = str(self.most) if self.most < MIB else f"{self.most // MIB} MiB"
-        return device.error(Code.LIMIT_EXCEEDED, f"has{company} {self.what.format(most)}. {self.advice}")
+        return device.error(Code.LIMIT_EXCEEDED, f"{verb}{company} {self.what.format(most)}. {self.advice}")
 
 
 HEADERS = Limit(64 * MIB, "more than {} of headers and descriptors")

@@ -76,6 +76,15 @@ class Chain:
                 f"The chain of {self.layers[0].name} has more than {most}. Merge some with another tool.",
             )
 
+    def require_room_for(self, child: str) -> None:
+        """For a surveyed chain, on which `child` is to rest."""
+        if len(self.layers) >= MAX_LAYERS:
+            raise DiskError(
+                Code.LIMIT_EXCEEDED,
+                f"{child} would have a chain of more than {MAX_LAYERS} layers. "
+                f"Merge some in the chain of {self.layers[0].name} first.",
+            )
+
     def place_of(self, path: str) -> int | None:
         """Which layer a path leads to."""
         with contextlib.suppress(OSError):

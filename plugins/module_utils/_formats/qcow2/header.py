@@ -77,6 +77,10 @@ class Header:
     def text(self, kind: int) -> str | None:
         return os.fsdecode((self.extension(kind) or b"").partition(b"\0")[0]) or None
 
+    def top_level_bytes(self, l1_bytes: int, size: int) -> int:
+        """What counts towards `limits.TABLES`, for a disk of that size."""
+        return l1_bytes + self.cluster_size + min(self.cluster_size, size // self.l2_entries)
+
     def require_table(self, what: str, offset: int, length: int) -> None:
         """Raise unless a table is aligned and inside the file, whose last cluster may be incomplete."""
         if length and (not offset or offset % self.cluster_size):
@@ -222,5 +226,4 @@ class Header:
             raise self.device.corrupt("a refcount table of 0 bytes is not valid")
         self.require_table("L1 table", self.fields["l1_table_offset"], l1_size * WORD)
         self.require_table("refcount table", self.fields["refcount_table_offset"], refcount_bytes)
-        l2_in_use = min(self.cluster_size, self.size // self.l2_entries)
-        limits.TABLES.charge(self.device, l1_size * WORD + self.cluster_size + l2_in_use)
+        limits.TABLES.charge(self.device, self.top_level_bytes(l1_size * WORD, self.size))

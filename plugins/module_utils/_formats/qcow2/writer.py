@@ -8,6 +8,7 @@ from ..._protocol.errors import Code
 from ..._protocol.patches import Patch, Sync, Truncate, Write
 from ..._protocol.units import div_up, round_up, show_size
 from ..._protocol.wire import FORMATS
+from .. import limits
 from ..dirty import Handover
 from ..image import Backing, Changes, no_changes, with_zeros
 from ..runs import WORD
@@ -173,6 +174,7 @@ class Writer:
         if length > layout.MAX_L1_BYTES:
             largest = show_size(layout.MAX_L1_BYTES // WORD * header.l2_span)
             raise header.device.error(Code.LIMIT_EXCEEDED, f"cannot be larger than {largest} with its cluster size.")
+        limits.TABLES.charge(header.device, header.top_level_bytes(max(length, old_length), size), is_planned=True)
         if length <= old_length:
             return
         l1.extend(bytes(length - old_length))

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from ..._protocol.errors import Code
 from ..._protocol.patches import Discard, Patch, Sync, Truncate, Write
 from ..._protocol.units import KIB, SECTOR, div_up
+from .. import limits
 from ..device import Device
 from . import layout
 from .blocks import Blocks, used_entries
@@ -82,6 +83,7 @@ class Metadata:
                 Code.LIMIT_EXCEEDED,
                 f"would need {entries} blocks of {header.block_size} bytes. The limit is {layout.MAX_ENTRIES}.",
             )
+        limits.TABLES.charge(self.device, entries * layout.ENTRY.size, is_planned=True)
         self.table += layout.UNUSED_BYTE * ((entries - header.entries) * layout.ENTRY.size)
         if self.space.claim(header.table_end, header.table_offset + length):
             return header.table_offset

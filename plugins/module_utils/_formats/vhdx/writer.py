@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from ..._protocol.errors import Code
 from ..._protocol.patches import Copy, Discard, Patch, Zero
 from ..._protocol.units import MIB, round_up, show_size
+from .. import limits
 from ..image import Changes, with_zeros
 from ..runs import WORD
 from ..stack import Stack
@@ -33,6 +34,7 @@ class Writer:
         image, journal = self._image, self._journal
         if size > layout.MAX_SIZE:
             raise image.device.error(Code.LIMIT_EXCEEDED, f"cannot be larger than {show_size(layout.MAX_SIZE)}.")
+        limits.VHDX_BATS.charge(image.device, image.geometry.bat_length(size), is_planned=True)
         grows, bat_offset = size > image.size, image.regions.bat.offset
         yield from self._begin(guid)
         if grows:

@@ -122,9 +122,9 @@ def _rebuild(sparse: Sparse, good: int, census: Census, left: Report) -> Iterato
     directory = sources[:]
     start = round_up(max(device.length, census.end), SECTOR)
     end = start + round_up(len(directory) * ENTRY, SECTOR)
-    if end + len(directory) * length > layout.MAX_SPARSE_BYTES:
-        raise device.corrupt("one copy of its grain tables is damaged, and the file has no room for a new one")
     present = [index for index, sector in enumerate(sources) if sector]
+    if end + len(present) * length > layout.longest_file(sparse.grain):
+        raise device.corrupt("one copy of its grain tables is damaged, and the file has no room for a new one")
     tables = device.read_each((sources[index] * SECTOR for index in present), sparse.entries * ENTRY)
     for index, (_, table) in zip(present, tables):
         directory[index] = end // SECTOR

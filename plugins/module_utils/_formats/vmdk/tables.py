@@ -14,6 +14,7 @@ from collections.abc import Iterable, Iterator
 from ..._protocol.errors import Code
 from ..._protocol.patches import Discard, Patch, Sync, Truncate, Write, Zero
 from ..._protocol.units import SECTOR, div_up, round_down, round_up, show_size
+from .. import limits
 from ..extents import DATA, ZERO, Extent, split, store, without_holes
 from ..filling import preallocate
 from ..image import Changes
@@ -47,6 +48,7 @@ class Tables:
             raise sparse.device.error(Code.LIMIT_EXCEEDED, f"is a sparse extent, which ends at {show_size(largest)}.")
         yield from self._clear_stale(sparse.size)
         count, writes = sparse.tables_for(size), []
+        limits.TABLES.charge(sparse.device, count * ENTRY, is_planned=True)
         must_move = count * ENTRY > round_up(sparse.tables_for(sparse.size) * ENTRY, SECTOR)
         for field, directory in reversed(list(zip(("gd_offset", "rgd_offset"), self._directories))):
             if must_move:

@@ -43,6 +43,7 @@ def run(task: Task) -> Result:
         return _entry(task, path, parent, request["target_format"])
     if parent:
         task.require_legal(chains["parent"].layers[0])
+        chains["parent"].require_room_for(path)
     made = build.make()
     if parent:
         chains["parent"].close()  # Its locks would make it look in use.

@@ -68,6 +68,7 @@ def _join(task: Task, old: Chain, new: Chain, declared: str | None) -> tuple[int
         for file in new.files:
             file.lock(locks.READER)
         task.require_legal(new.layers[0])
+        new.require_room_for(old.layers[0].name)
     return next(
         ((depth, places[layer.identity]) for depth, layer in enumerate(new.layers) if layer.identity in places), None
     )

@@ -1,0 +1,84 @@
+"""No task makes an image that the next one would refuse as past a limit."""
+
+import os
+from unittest import mock
+
+import pytest
+from ansible_collections.hermetic.disk.plugins.module_utils._formats import limits
+from ansible_collections.hermetic.disk.plugins.module_utils._formats.vmdk import layout
+from ansible_collections.hermetic.disk.plugins.module_utils._host import chain
+from repository.site import Site
+from support import excess, vhd, vmdk
+from support.qemu import Disk, G, K, M, T, fingerprint, pattern
+
+
+def assert_refused(engine, folder, cause, module, code="limit_exceeded", **options):
+    before = fingerprint(folder)
+    for check_mode in (True, False):
+        assert cause in engine.refused(code, module, check_mode=check_mode, **options).msg
+    assert fingerprint(folder) == before
+
+
+def qcow2_pair(folder):
+    return Disk(folder / "base").create(M).overlay("top")
+
+
+def vhd_pair(folder):
+    return vhd.build(folder / "top", M, block=2 * M, parent=vhd.build(folder / "base", M, block=2 * M))
+
+
+def vmdk_pair(folder):
+    return vmdk.Vmdk(folder / "base").create(M).overlay("top", format="vmdk")
+
+
+@pytest.mark.parametrize(
+    ("make", "limit", "most", "fits", "too_large"),
+    [
+        (qcow2_pair, "TABLES", 256 * K, T, 4 * T),
+        (vhd_pair, "TABLES", 2 * K, 1022 * M, G),
+        (vmdk_pair, "TABLES", 128, 992 * M, G),
+        (lambda at: excess.vhdx_chain(at, 2), "VHDX_BATS", 100 * K, 4 * G, 64 * G),
+    ],
+    ids=["qcow2", "vhd", "vmdk", "vhdx"],
+)
+def test_growth_ends_where_the_tables_of_the_chain_do(engine, tmp_path, make, limit, most, fits, too_large):
+    top = make(tmp_path)
+    with mock.patch.object(limits, limit, getattr(limits, limit)._replace(most=most)):
+        assert_refused(engine, tmp_path, "would have", "image_resize", path=top, size=too_large)
+        assert engine("image_resize", path=top, size=fits).changed
+        assert not engine("image_resize", path=top, size=fits).changed
+
+
+@mock.patch.object(chain, "MAX_LAYERS", 3)
+def test_nothing_is_put_on_a_chain_of_the_greatest_depth(engine, qemu):
+    deepest, other = excess.qcow2_chain(qemu.folder, 3), qemu.create("other", M)
+    for module, path in (("image_create", qemu.folder / "new"), ("image_rebase", other)):
+        assert_refused(engine, qemu.folder, "more than 3 layers", module, path=path, backing_file=deepest.path.name)
+        assert engine(module, path=path, backing_file="1").changed
+        assert len(engine("image_info", path=path).images[0]["chain"]) == 2
+
+
+@mock.patch.object(chain, "MAX_LAYERS", 3)
+def test_an_image_in_a_repository_takes_no_snapshot_too_many(engine, tmp_path):
+    repo = Site(tmp_path / "repo", engine)
+    repo.create("disk")
+    for name in ("first", "second"):
+        repo.snapshot("disk", name)
+    assert "more than 3 layers" in repo.refused("limit_exceeded", "repo_snapshot", image="disk", name="third").msg
+
+    repo.image("first", state="absent")
+    repo.fix()
+    assert repo.snapshot("disk", "third").changed
+
+
+@mock.patch.object(layout, "MAX_GRAINS_IN_FILE", 8)
+def test_a_repair_makes_no_sparse_extent_too_long(engine, tmp_path):
+    content = pattern(1, 256 * K).ljust(M, b"\0")
+    disk = vmdk.Vmdk(tmp_path / "disk.vmdk").create(M).put(0, content[: 256 * K]).set_entry(1, G, ["rgd"])
+    os.truncate(disk, 8 * 64 * K)
+    assert_refused(engine, tmp_path, "no room for a new one", "image_check", "corrupt", path=disk, repair="all")
+
+    os.truncate(disk, 7 * 64 * K)
+    assert engine("image_check", path=disk, repair="all").corruptions_fixed
+    assert not engine("image_check", path=disk).corruptions
+    disk.assert_reads_as(content)
