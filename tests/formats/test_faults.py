@@ -1,5 +1,6 @@
 """Real kills, and real filesystems that fill up or fail."""
 
+import errno
 import os
 import signal
 import subprocess
@@ -116,3 +117,19 @@ def test_the_device_fails_during_a_commit(filesystem, engine):
         subprocess.run(["mount", "-o", "loop", backing, qemu.folder], check=True)
         assert_unharmed(base, top, content)
     assert_completes(engine, base, top, content)
+
+
+def test_a_bad_sector_that_is_only_read_ahead_is_no_error(engine, qemu):
+    """qemu keeps the BAT of a VHDX where others keep the metadata."""
+    disk, preadv, hits = qemu.create("disk", M, "vhdx", log_size=M), os.preadv, []
+
+    def failing(fd, buffers, offset):
+        if offset <= 2 * M < offset + len(buffers[0]):
+            hits.append(offset)
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+        return preadv(fd, buffers, offset)
+
+    with mock.patch.object(os, "preadv", failing):
+        assert engine("image_info", path=disk).images[0]["virtual_size"] == M
+        assert hits
+        engine.refused("io_error", "image_measure", path=disk)

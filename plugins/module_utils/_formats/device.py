@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import bisect
+import contextlib
+import io
 import itertools
 from array import array
 from collections import OrderedDict
@@ -40,8 +42,8 @@ class Host:
         self._awaited: list[tuple[Message, bytes]] | None = None
         self.devices: dict[int, Device] = {}
         self.is_performing = False
-        self.ends: tuple[Device, bytes] | None = None
-        """The head and tail of the file that was opened last, which came with it."""
+        self.fetched: list[tuple[Device, int, bytes]] = []
+        """Pieces of the file that is being opened, with their offsets."""
         self.charged: dict[object, tuple[int, dict[tuple[int, str], int]]] = {}
         """For `limits`: the total, and each file's share."""
 
@@ -112,7 +114,7 @@ class Host:
                 weight += patch.length
             elif isinstance(patch, Sync):
                 self._cache.clear()
-                self._cached, self.ends = 0, None
+                self._cached, self.fetched = 0, []
             if isinstance(patch, Sync) or weight >= _WRITE_BATCH or len(batch) >= _PATCH_BATCH:
                 self._send("apply", batch)
                 batch, weight = [], 0
@@ -170,15 +172,20 @@ class Device:
         """A file that this one refers to."""
         facts, ends = self.host.call("open", device=self.number, name=name, role=role)
         device = self.host.device(facts)
-        self.host.ends = (device, ends) if ends and facts["length"] == device.length else None
+        pieces = [(device, 0, ends[:HEAD]), (device, max(device.length - TAIL, 0), ends[HEAD:])]
+        self.host.fetched = pieces if facts["length"] == device.length else []
         return device
 
+    def prefetch(self, ranges: Sequence[tuple[int, int]]) -> None:
+        """One call for what opening this file is likely to read. A bad sector matters only if it is asked for."""
+        with contextlib.suppress(DiskError):
+            data = io.BytesIO(self.host.call("read", device=self.number, ranges=ranges)[1])
+            self.host.fetched = [(self, offset, data.read(length)) for offset, length in ranges]
+
     def read(self, offset: int, length: int) -> bytes:
-        if self.host.ends and self.host.ends[0] is self:
-            if offset + length <= HEAD:
-                return self.host.ends[1][offset : offset + length]
-            if (offset, length) == (self.length - TAIL, TAIL):
-                return self.host.ends[1][HEAD:]
+        for device, start, piece in self.host.fetched:
+            if device is self and start <= offset and offset + length <= start + len(piece):
+                return piece[offset - start : offset - start + length]
         if length > _READ_BATCH:
             end = offset + length
             return b"".join(self.read(at, min(_READ_BATCH, end - at)) for at in range(offset, end, _READ_BATCH))

@@ -34,7 +34,8 @@ class Headers:
             raise device.error(Code.CORRUPT, "is not a VHDX image: it does not start with the signature.")
         if device.length < MIB:
             raise device.corrupt(f"it is cut off after {device.length} bytes, within its header section")
-        copies = [page for _, page in device.read_each(layout.HEADER_OFFSETS, layout.PAGE)]
+        device.prefetch(layout.USUAL_STRUCTURES)
+        copies = [device.read(offset, layout.PAGE) for offset in layout.HEADER_OFFSETS]
         valid = {index: layout.HEADER.parse(page) for index, page in enumerate(copies) if is_intact(page, b"head")}
         if not valid:
             raise device.corrupt("both headers have a wrong signature or checksum")

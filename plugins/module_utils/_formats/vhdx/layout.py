@@ -43,6 +43,13 @@ PAGE = 4 * KIB
 TABLE_LENGTH = 64 * KIB
 HEADER_OFFSETS = (64 * KIB, 128 * KIB)
 REGION_TABLE_OFFSETS = (192 * KIB, 256 * KIB)
+METADATA_START = TABLE_LENGTH + PAGE
+"""The metadata table, and the items that nearly always follow at once."""
+USUAL_STRUCTURES = (
+    *((offset, PAGE) for offset in HEADER_OFFSETS),
+    (REGION_TABLE_OFFSETS[0], 2 * TABLE_LENGTH),
+    (2 * MIB, METADATA_START),  # Behind a log of the usual length.
+)
 
 HEADER = Struct(
     "signature" / Bytes(4),

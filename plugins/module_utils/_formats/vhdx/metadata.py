@@ -37,7 +37,7 @@ class Metadata:
         self._file = file
         self._region = region
         self._device = device = file.device
-        start = file.read(region.offset, layout.TABLE_LENGTH + layout.PAGE)  # The items nearly always follow at once.
+        start = file.read(region.offset, layout.METADATA_START)
         self._items = self._parse_table(start)
         read = functools.partial(self._read, start)
         parameters = layout.parsed(layout.PARAMETERS, read(layout.FILE_PARAMETERS, 8))
