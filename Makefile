@@ -38,7 +38,7 @@ guest: guest-tools ## Rebuild the generated Python files from guest/
 	python guest/build.py
 
 test-molecule: test-tools ## Run only the molecule scenarios
-	molecule test --all
+	env -u PYTHONUNBUFFERED molecule test --all
 
 test-long: test-tools ## Run the format and repository tests with many more random cases, and interrupt more merges
 	LONG=1 scripts/pytest.sh "$(BIN)/python" tests/formats tests/repository tests/fleet/test_interruptions.py

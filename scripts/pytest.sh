@@ -2,7 +2,10 @@
 # Usage: pytest.sh PYTHON [ARGUMENT...]
 # Runs pytest. Where /dev/kvm is not usable, the tests marked `kvm` run in the nested kernel instead.
 set -euo pipefail
-pytest=("$1" -m pytest -n 2 --dist worksteal "${@:2}")
+# Container images often set these. Each module would then be compiled anew, or read from its pipe a byte at a time.
+unset PYTHONDONTWRITEBYTECODE PYTHONUNBUFFERED
+# Three workers on two cores, since many tests wait for a disk or a daemon.
+pytest=("$1" -m pytest -n 3 --dist worksteal "${@:2}")
 
 if [[ -c /dev/kvm ]] && (: <>/dev/kvm) 2>/dev/null; then
   exec "${pytest[@]}"
