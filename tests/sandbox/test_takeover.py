@@ -18,7 +18,7 @@ def call(kind, data=b"", **fields):
     wire.send(kind, data, **fields)
     return wire.receive()[0] if kind != "apply" else None
 if request["kind"] == "rehearse":
-    call("open", device=0, name="lower", role="backing file")
+    call("open", device=0, name="lower", role="backing file", ranges=[])
     {rehearsal}
     wire.send("result", result={{}}, effects=[dict(device={target}, length=8, longest=8, reach=8, moved=3, space=0)])
 else:
@@ -68,8 +68,12 @@ def test_a_granted_write_lands(play, tmp_path):
         ({"performance": f"call('apply', patches=[[{UNPACK}, 0, 0, 1 << 40, 1, 0, 8, 0]])"}, Code.SANDBOX_FAILED),
         ({"performance": f"call('apply', patches=[[{UNPACK}, 1, 0, 0, 1, 0, 8, 0]])"}, Code.SANDBOX_FAILED),
         ({"performance": f"call('apply', patches=[[{DELETE}, 0]])"}, Code.SANDBOX_FAILED),
-        ({"performance": "call('open', device=0, name='neighbour', role='data file')"}, Code.SANDBOX_FAILED),
+        ({"performance": "call('open', device=0, name='neighbour', role='data file', ranges=[])"}, Code.SANDBOX_FAILED),
         ({"performance": "call('read', device=0, ranges=[[0, 1 << 40]])"}, Code.SANDBOX_FAILED),
+        (
+            {"rehearsal": "call('open', device=0, name='lower', role='backing file', ranges=[[0, 1 << 40]])"},
+            Code.SANDBOX_FAILED,
+        ),
         ({"rehearsal": f"call('apply', b'new', patches=[[{WRITE}, 0, 0, 3]])"}, Code.SANDBOX_FAILED),
         ({"rehearsal": "wire.send('result', result={}, effects='all')"}, Code.SANDBOX_FAILED),
         ({"performance": "call('scan', device=0, ranges=[[0, 8]], grain=0)"}, Code.SANDBOX_FAILED),
@@ -131,7 +135,7 @@ def lie(start, kind):
 def test_a_layer_that_is_smuggled_into_the_chain_is_neither_written_nor_deleted(tmp_path, lie):
     pool, victim = Qemu(tmp_path / "pool"), Qemu(tmp_path / "other").create("victim", "4M").write(0, K, 1)
     top, before = pool.chain(3)[-1], fingerprint(victim.path.parent)
-    smuggle = f"call('open', device=2, name={str(victim)!r}, role='backing file'); "
+    smuggle = f"call('open', device=2, name={str(victim)!r}, role='backing file', ranges=[]); "
     smuggle += "answer['layers'].append(dict(format='qcow2', backing_file=''))"
 
     result = lie(merge, "survey", after=smuggle, path=str(top))
@@ -146,7 +150,10 @@ def test_a_part_that_is_smuggled_into_a_merged_layer_is_not_deleted(tmp_path, li
     top, before = pool.chain(3)[-1], fingerprint(victim.path.parent)
 
     result = lie(
-        merge, "survey", after=f"call('open', device=1, name={str(victim)!r}, role='data file')", path=str(top)
+        merge,
+        "survey",
+        after=f"call('open', device=1, name={str(victim)!r}, role='data file', ranges=[])",
+        path=str(top),
     )
 
     assert result["removed"] == [str(pool.folder / "1.qcow2")]
@@ -165,7 +172,7 @@ def test_a_part_that_is_smuggled_into_a_merged_layer_is_not_deleted(tmp_path, li
 def test_a_new_image_cannot_claim_other_names(tmp_path, lie, request_kind, name):
     pool = Qemu(tmp_path / "pool")
     source, _neighbour = (pool.create(each, "1M") for each in ("source", "neighbour"))
-    claim = f"call('open', device=request['draft']['number'], name={name!r}, role='new data file')"
+    claim = f"call('open', device=request['draft']['number'], name={name!r}, role='new data file', ranges=[])"
     before = fingerprint(tmp_path)
 
     with pytest.raises(DiskError, match="out of turn"):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import bisect
-import contextlib
 import io
 import itertools
 from array import array
@@ -14,10 +13,15 @@ from functools import cached_property
 from .._protocol import patches
 from .._protocol.errors import Code, DiskError, damaged
 from .._protocol.patches import Copy, Patch, Sync, Truncate, Unpack, Write
-from .._protocol.units import MIB
-from .._protocol.wire import HEAD, TAIL, Message, Wire, error_from
+from .._protocol.units import KIB, MIB
+from .._protocol.wire import BACKING, TAIL, Message, Wire, error_from
 
 PAST_THE_END = "past the end of the file, which may be cut off"
+
+Ranges = Sequence[tuple[int, int]]
+"""Offsets and lengths."""
+HEAD: Ranges = ((0, 16 * KIB),)
+"""All that most formats need from the start of a file to open it."""
 
 _READ_BATCH = 4 * MIB
 _WRITE_BATCH = 2 * MIB
@@ -168,19 +172,16 @@ class Device:
         self.usage: int = facts["usage"]
         self.is_block: bool = facts["is_block"]
 
-    def open(self, name: str, role: str) -> Device:
-        """A file that this one refers to."""
-        facts, ends = self.host.call("open", device=self.number, name=name, role=role)
-        device = self.host.device(facts)
-        pieces = [(device, 0, ends[:HEAD]), (device, max(device.length - TAIL, 0), ends[HEAD:])]
-        self.host.fetched = pieces if facts["length"] == device.length else []
+    def open(self, name: str, role: str, ahead: Ranges = ()) -> Device:
+        """A file that this one refers to. The same call fetches any ranges `ahead`, and then the file's end too."""
+        facts, data = self.host.call("open", device=self.number, name=name, role=role, ranges=ahead)
+        device, stream = self.host.device(facts), io.BytesIO(data)
+        ranges = (*ahead, (max(device.length - TAIL, 0), TAIL)) if facts["length"] == device.length else ()
+        self.host.fetched = [(device, offset, stream.read(length)) for offset, length in ranges]
         return device
 
-    def prefetch(self, ranges: Sequence[tuple[int, int]]) -> None:
-        """One call for what opening this file is likely to read. A bad sector matters only if it is asked for."""
-        with contextlib.suppress(DiskError):
-            data = io.BytesIO(self.host.call("read", device=self.number, ranges=ranges)[1])
-            self.host.fetched = [(self, offset, data.read(length)) for offset, length in ranges]
+    def open_backing(self, name: str, ahead: Ranges = HEAD) -> Device:
+        return self.open(name, BACKING, ahead)
 
     def read(self, offset: int, length: int) -> bytes:
         for device, start, piece in self.host.fetched:
@@ -211,7 +212,7 @@ class Device:
             data = tables[offset]
         return data
 
-    def scan(self, ranges: Sequence[tuple[int, int]], grain: int) -> bytes:
+    def scan(self, ranges: Ranges, grain: int) -> bytes:
         """The `zero_flags` of each range, without the data entering the sandbox."""
         return self.host.call("scan", device=self.number, ranges=ranges, grain=grain)[1]
 

@@ -10,7 +10,6 @@ from typing import ClassVar, NamedTuple
 from .._protocol.errors import Code
 from .._protocol.patches import Patch
 from .._protocol.units import SECTOR
-from .._protocol.wire import BACKING
 from .device import Device, abridged
 from .dirty import DirtyBitmap, Handover
 from .extents import ZERO, Extent, Layer
@@ -120,7 +119,7 @@ class Image(ABC):
         }
 
     def open_backing(self, backing: Backing) -> Device:
-        return self.device.open(backing.name, BACKING)
+        return self.device.open_backing(backing.name)
 
     def accept_parent(self, parent: Image) -> None:  # noqa: B027
         """Raise unless `parent` is the very image that this one was made on, where the format can tell."""

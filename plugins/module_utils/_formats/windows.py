@@ -7,8 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from .._protocol.errors import Code, DiskError
-from .._protocol.wire import BACKING
-from .device import Device
+from .device import HEAD, Device, Ranges
 
 _ELSEWHERE = re.compile(r"[A-Za-z]:|//")
 """A drive, a share or a volume: nothing that this host has."""
@@ -24,7 +23,7 @@ class Found(NamedTuple):
     """Whether an earlier name was off limits. Other readers may find another file there."""
 
 
-def find_parent(device: Device, candidates: Iterable[str]) -> Found:
+def find_parent(device: Device, candidates: Iterable[str], ahead: Ranges = HEAD) -> Found:
     """The first of the recorded names that leads to a file, or else the first of their file names beside the child.
 
     The caller must check that it is the right parent.
@@ -45,16 +44,12 @@ def find_parent(device: Device, candidates: Iterable[str]) -> Found:
     misses: list[DiskError] = []
     for name in others or names:
         try:
-            return Found(device.open(name, BACKING), name, any(miss.code is Code.NOT_ALLOWED for miss in misses))
+            return Found(device.open_backing(name, ahead), name, any(miss.code is Code.NOT_ALLOWED for miss in misses))
         except DiskError as error:
             if error.code not in _MISSES:
                 raise
             misses.append(error)
     raise min(misses, key=lambda error: _MISSES.index(error.code))
-
-
-def open_parent(device: Device, candidates: Iterable[str]) -> Device:
-    return find_parent(device, candidates).device
 
 
 def to_windows(name: str) -> str:

@@ -11,7 +11,6 @@ from .._protocol.units import SECTOR
 from .._protocol.wire import (
     BACKING,
     FORMATS,
-    HEAD,
     MAX_DATA,
     NEW_PART,
     PART,
@@ -126,23 +125,25 @@ class Session:
     def _open(self, file: File, call: Message) -> tuple[Message, bytes | memoryview]:
         if call.get("role") not in (BACKING, PART, NEW_PART):
             raise ValueError("an unknown kind of reference")
-        chain = self._known[file][1]
+        chain, (ranges, total) = self._known[file][1], _ranges(call)
         found = chain.follow(file, shaped(call.get("name"), str), call["role"])
-        facts, ends = self.introduce(chain, found), b""
-        if call["role"] == BACKING:  # This saves most of the calls that a long chain takes.
+        facts = self.introduce(chain, found)
+        if ranges:  # This saves most of the calls that a long chain takes.
             with contextlib.suppress(DiskError):  # A bad sector matters only if it is asked for.
-                ends = found.read(0, HEAD) + found.read(max(facts["length"] - TAIL, 0), TAIL)
-        return facts, ends
+                return facts, self._gather(found, [*ranges, [max(facts["length"] - TAIL, 0), TAIL]], total + TAIL)
+        return facts, b""
 
     def _read(self, file: File, call: Message) -> tuple[Message, bytes | memoryview]:
-        ranges, total = _ranges(call)
+        return {}, self._gather(file, *_ranges(call))
+
+    def _gather(self, file: File, ranges: list[list[int]], total: int) -> memoryview:
         if len(self._buffer) < total:
             self._buffer = memoryview(bytearray(total))
         position = 0
         for offset, length in ranges:
             file.read_into(self._buffer[position : position + length], offset)
             position += length
-        return {}, self._buffer[:total]
+        return self._buffer[:total]
 
     def _scan(self, file: File, call: Message) -> tuple[Message, bytes | memoryview]:
         grain, flags = shaped(call.get("grain"), int), []

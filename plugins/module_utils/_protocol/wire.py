@@ -2,7 +2,8 @@
 
 The sandbox first says `ready`. The host then sends requests, one at a time. While it works on one, the sandbox calls:
 
-    open      device, name, role      answered by a device's facts, and for a backing file by its two ends
+    open      device, name, role,     answered by a device's facts, and by the bytes of any `ranges`
+              ranges                  followed by its `TAIL`, if they can be read
     read      device, ranges          answered by the bytes, end to end
     scan      device, ranges, grain   answered by the `zero_flags` of the ranges, end to end
     map       device, start           answered by the next ranges that are not holes
@@ -32,8 +33,8 @@ FORMATS = ("raw", "qcow2", "vmdk", "vhd", "vhdx")
 
 CODECS = ("zlib", "zstd")
 
-HEAD, TAIL = 16 * KIB, SECTOR
-"""The two ends of a file, which is where formats start to read."""
+TAIL = SECTOR
+"""The end of a file, where a format may keep a footer."""
 
 BACKING = "backing file"
 PART = "data file"

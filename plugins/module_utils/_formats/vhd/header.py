@@ -18,7 +18,7 @@ from . import layout
 _PLATFORMS = (b"W2ru", b"Wi2r", b"MacX", b"W2ku", b"Wi2k")
 """The locators that hold a name, relative ones first."""
 _CONVERT = "Convert it with Hyper-V if it is sound."
-_NO_LOCATOR = {"platform": bytes(4), "space": 0, "length": 0, "reserved": 0, "offset": 0}
+_NO_LOCATOR = bytes(layout.LOCATOR.sizeof())
 
 
 class Locator(NamedTuple):
@@ -58,7 +58,8 @@ class Header(NamedTuple):
         if data != layout.sealed(data, layout.HEADER_CHECKSUM_AT):
             raise device.corrupt("its dynamic header has a wrong checksum")
         fields = dict(layout.HEADER.parse(data))
-        used = [entry for entry in fields["locators"] if has_parent and any(entry["platform"]) and entry["length"]]
+        entries = (layout.LOCATOR.parse(entry) for entry in fields["locators"] if has_parent and entry != _NO_LOCATOR)
+        used = [entry for entry in entries if any(entry["platform"]) and entry["length"]]
         header = cls(offset, fields, [_read_locator(device, entry) for entry in used])
         header._require_supported(device)
         limits.HEADERS.charge(device, sum(len(locator.data) for locator in header.locators))
@@ -101,10 +102,7 @@ class Header(NamedTuple):
 
     def placed(self, offset: int, locator_offsets: list[int]) -> Header:
         locators = [old._replace(offset=at, space=old.length) for old, at in zip(self.locators, locator_offsets)]
-        entries = [
-            {**_NO_LOCATOR, "platform": new.platform, "space": new.space, "length": len(new.data), "offset": new.offset}
-            for new in locators
-        ]
+        entries = [layout.LOCATOR.build({**new._asdict(), "length": len(new.data), "reserved": 0}) for new in locators]
         entries += [_NO_LOCATOR] * (layout.LOCATORS - len(entries))
         return Header(offset, {**self.fields, "locators": entries}, locators)
 

@@ -132,7 +132,8 @@ class Vhd(Image):
 
 def _open(device: Device) -> Disk:
     """The last sector decides whether it is fixed, since the guest of a fixed disk can write anything to the first."""
-    head, tail = (Footer(device.read(offset, SECTOR)) for offset in (0, last_sector(device)))
+    head, last = Footer(device.read(0, SECTOR)), device.read(last_sector(device), SECTOR)
+    tail = head if last == head.data else Footer(last)
     if tail.is_fixed:
         return Fixed(device, tail)
     if not tail.fault:

@@ -61,7 +61,7 @@ HEADER = Struct(
     "parent_timestamp" / Int32ub,
     "reserved" / Int32ub,
     "parent_name" / Bytes(NAME_LENGTH),
-    "locators" / Array(LOCATORS, LOCATOR),
+    "locators" / Array(LOCATORS, Bytes(LOCATOR.sizeof())),  # Most are blank, and not worth parsing.
     "padding" / Bytes(256),
 )
 HEADER_CHECKSUM_AT = 36

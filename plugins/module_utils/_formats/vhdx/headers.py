@@ -34,17 +34,16 @@ class Headers:
             raise device.error(Code.CORRUPT, "is not a VHDX image: it does not start with the signature.")
         if device.length < MIB:
             raise device.corrupt(f"it is cut off after {device.length} bytes, within its header section")
-        device.prefetch(layout.USUAL_STRUCTURES)
-        copies = [device.read(offset, layout.PAGE) for offset in layout.HEADER_OFFSETS]
-        valid = {index: layout.HEADER.parse(page) for index, page in enumerate(copies) if is_intact(page, b"head")}
-        if not valid:
+        self._copies = copies = [device.read(offset, layout.PAGE) for offset in layout.HEADER_OFFSETS]
+        numbers = [int.from_bytes(page[layout.SEQUENCE_NUMBER], "little") for page in copies]
+        newest_first = (1, 0) if numbers[1] > numbers[0] else (0, 1)
+        current = next((index for index in newest_first if is_intact(copies[index], b"head")), None)
+        if current is None:
             raise device.corrupt("both headers have a wrong signature or checksum")
-        self.damaged = [index for index in range(2) if index not in valid]
-        self._current = max(valid, key=lambda index: valid[index].sequence_number)
-        self._fields: dict[str, Any] = dict(valid[self._current])
-        self._reserved = copies[self._current][layout.length(layout.HEADER) :]
+        self._current, self._page = current, copies[current]
+        self._fields: dict[str, Any] = dict(layout.HEADER.parse(self._page))
         # Disk2vhd writes two identical headers.
-        if len(valid) == 2 and valid[0].sequence_number == valid[1].sequence_number and copies[0] != copies[1]:
+        if numbers[0] == numbers[1] and copies[0] != copies[1] and not self.damaged:
             raise device.corrupt("its two headers differ, but have the same sequence number")
         if self._fields["version"] != 1:
             raise device.error(Code.UNSUPPORTED, f"has VHDX version {self._fields['version']}. Only 1 is supported.")
@@ -53,6 +52,11 @@ class Headers:
         self.log_length: int = self._fields["log_length"]
         if self.log_offset % MIB or self.log_length % MIB or (self.log_length and not self.log_offset):
             raise device.corrupt(f"its log of {self.log_length} bytes at {self.log_offset} is misplaced")
+
+    @property
+    def damaged(self) -> list[int]:
+        """At the time of opening."""
+        return [index for index, page in enumerate(self._copies) if not is_intact(page, b"head")]
 
     @property
     def data_write_guid(self) -> bytes:
@@ -78,6 +82,6 @@ class Headers:
             self._fields["sequence_number"] += 1
             if self._fields["sequence_number"] >> 64:
                 raise self._device.error(Code.LIMIT_EXCEEDED, "has used up its headers' sequence numbers.")
-            page = sealed(layout.HEADER.build(self._fields) + self._reserved)
+            page = sealed(layout.HEADER.build(self._fields) + self._page[layout.length(layout.HEADER) :])
             yield Write(self._device.number, layout.HEADER_OFFSETS[self._current], page)
             yield Sync()

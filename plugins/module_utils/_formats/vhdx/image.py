@@ -12,11 +12,11 @@ from ..device import Device
 from ..extents import Extent, Layer, without_holes
 from ..image import Backing, Changes, Image, Report, no_changes
 from ..stack import Stack
-from ..windows import open_parent
+from ..windows import find_parent
 from .census import Census
 from .check import check, leaked_blocks
 from .headers import is_ours, new_guid
-from .layout import show_guid
+from .layout import USUAL_STRUCTURES, show_guid
 from .locator import Locator
 from .structures import Structures
 from .writer import Writer
@@ -55,7 +55,7 @@ class Vhdx(Image):
         }
 
     def open_backing(self, backing: Backing) -> Device:
-        return open_parent(self.device, self._locator.paths)
+        return find_parent(self.device, self._locator.paths, USUAL_STRUCTURES).device
 
     def accept_parent(self, parent: Image) -> None:
         actual = show_guid(self._as_parent(parent)._headers.data_write_guid)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from construct import Bytes, Int16ul, Int32ul, Int64ul, Padding, Struct
@@ -22,7 +23,7 @@ def _guid(text: str) -> bytes:
 @functools.lru_cache(maxsize=64)
 def parsed(structure: Struct, data: bytes) -> Any:
     """Not to be changed: the layers of a chain list much the same, and share the results."""
-    return structure.parse(data)
+    return SimpleNamespace(**structure.parse(data))  # Its fields are several times faster to get.
 
 
 @functools.cache
@@ -43,13 +44,14 @@ PAGE = 4 * KIB
 TABLE_LENGTH = 64 * KIB
 HEADER_OFFSETS = (64 * KIB, 128 * KIB)
 REGION_TABLE_OFFSETS = (192 * KIB, 256 * KIB)
-METADATA_START = TABLE_LENGTH + PAGE
-"""The metadata table, and the items that nearly always follow at once."""
 USUAL_STRUCTURES = (
+    (0, len(MAGIC)),
     *((offset, PAGE) for offset in HEADER_OFFSETS),
-    (REGION_TABLE_OFFSETS[0], 2 * TABLE_LENGTH),
-    (2 * MIB, METADATA_START),  # Behind a log of the usual length.
+    (REGION_TABLE_OFFSETS[0], TABLE_LENGTH),
+    (2 * MIB, PAGE),
+    (2 * MIB + TABLE_LENGTH, PAGE),
 )
+"""All that opening a file reads, if its metadata table and items lie where Hyper-V puts them."""
 
 HEADER = Struct(
     "signature" / Bytes(4),
@@ -63,6 +65,8 @@ HEADER = Struct(
     "log_length" / Int32ul,
     "log_offset" / Int64ul,
 )
+SEQUENCE_NUMBER = slice(8, 16)
+"""Of a header. It says which of the two is worth checking and parsing."""
 
 REGION_TABLE = Struct("signature" / Bytes(4), "checksum" / Int32ul, "entry_count" / Int32ul, Padding(4))
 REGION = Struct("guid" / Bytes(16), "offset" / Int64ul, "length" / Int32ul, "flags" / Int32ul)

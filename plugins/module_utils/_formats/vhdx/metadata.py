@@ -37,9 +37,8 @@ class Metadata:
         self._file = file
         self._region = region
         self._device = device = file.device
-        start = file.read(region.offset, layout.METADATA_START)
-        self._items = self._parse_table(start)
-        read = functools.partial(self._read, start)
+        self._items = self._parse_table()
+        read = functools.partial(self._read, self._bytes(layout.TABLE_LENGTH, layout.PAGE))
         parameters = layout.parsed(layout.PARAMETERS, read(layout.FILE_PARAMETERS, 8))
         block, has_parent = parameters.block_size, bool(parameters.flags & layout.HAS_PARENT)
         sector = int.from_bytes(read(layout.LOGICAL_SECTOR_SIZE, 4), "little")
@@ -77,15 +76,15 @@ class Metadata:
         padded = data.ljust(old.length if offset == old.offset else 0, b"\0")
         return [(self._region.offset + offset, padded), (self._region.offset + old.listed_at, entry)]
 
-    def _parse_table(self, table: bytes) -> dict[tuple[bytes, bool], _Item]:
+    def _parse_table(self) -> dict[tuple[bytes, bool], _Item]:
         """By GUID, and by whether the item is a user's own."""
         device, first, step = self._device, layout.length(layout.METADATA_TABLE), layout.length(layout.ITEM)
-        header = layout.parsed(layout.METADATA_TABLE, table[:first])
+        header = layout.parsed(layout.METADATA_TABLE, self._bytes(0, first))
         if header.signature != b"metadata" or header.entry_count > layout.MAX_TABLE_ENTRIES:
             raise device.corrupt("its metadata table has a wrong signature or too many entries")
         limits.VHDX_ENTRIES.charge(device, header.entry_count, "items")
-        items = {}
-        for at in range(first, first + header.entry_count * step, step):
+        items, table = {}, self._bytes(0, first + header.entry_count * step)
+        for at in range(first, len(table), step):
             entry = layout.parsed(layout.ITEM, table[at : at + step])
             is_user = bool(entry.flags & layout.ITEM_IS_USER)
             name = _NAMES.get(entry.guid) or layout.show_guid(entry.guid)
@@ -101,15 +100,20 @@ class Metadata:
             raise device.corrupt("two of its metadata items overlap")
         return items
 
-    def _read(self, start: bytes, guid: bytes, length: int | None = None) -> bytes:
+    def _read(self, first_page: bytes, guid: bytes, length: int | None = None) -> bytes:
+        """The items nearly always fit in the first page behind the table."""
         item = self._items.get((guid, False))
         if not item or item.length < (length or 0):
             raise self._device.corrupt(f"the metadata item {_NAMES[guid]} is missing or too short")
         length = length or item.length
         self._require_short(length)
-        if item.offset + length <= len(start):
-            return start[item.offset : item.offset + length]
-        return self._file.read(self._region.offset + item.offset, length)
+        start = item.offset - layout.TABLE_LENGTH
+        if start + length <= len(first_page):
+            return first_page[start : start + length]
+        return self._bytes(item.offset, length)
+
+    def _bytes(self, offset: int, length: int) -> bytes:
+        return self._file.read(self._region.offset + offset, length, is_once=True)
 
     def _require_short(self, length: int) -> None:
         if length > layout.MAX_LOCATOR_LENGTH:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 from ..._protocol.errors import Code
@@ -24,8 +25,9 @@ class Region(NamedTuple):
 _last_intact: list[bytes] = []
 
 
-def _checked(table: bytes) -> tuple[bytes, bool]:
+def _read_copy(file: Replayed, index: int) -> tuple[bytes, bool]:
     """And whether it is intact. Most tables of a chain are equal, and are checked and kept in memory only once."""
+    table = file.read(layout.REGION_TABLE_OFFSETS[index], layout.TABLE_LENGTH, is_once=True)
     if table not in _last_intact:
         if not is_intact(table, b"regi"):
             return table, False
@@ -34,22 +36,20 @@ def _checked(table: bytes) -> tuple[bytes, bool]:
 
 
 class Regions:
+    """The first intact table counts. Opening a file needs no more, so the second is read when it is asked for."""
+
     def __init__(self, file: Replayed) -> None:
-        device = file.device
-        both = file.read(layout.REGION_TABLE_OFFSETS[0], 2 * layout.TABLE_LENGTH)
-        checked = _checked(both[: layout.TABLE_LENGTH]), _checked(both[layout.TABLE_LENGTH :])
-        self.copies = [copy for copy, _is_valid in checked]
-        valid = {copy for copy, is_valid in checked if is_valid}
-        if not valid:
+        self._file, device = file, file.device
+        self._first = _read_copy(file, 0)
+        self.table, is_valid = self._first if self._first[1] else self._both[1]
+        if not is_valid:
             raise device.corrupt("both region tables have a wrong signature or checksum")
-        self.damaged = [index for index, copy in enumerate(self.copies) if copy not in valid]
-        self.table = next(copy for copy in self.copies if copy in valid)
         first, step = layout.length(layout.REGION_TABLE), layout.length(layout.REGION)
         count = layout.parsed(layout.REGION_TABLE, self.table[:first]).entry_count
         if count > layout.MAX_TABLE_ENTRIES:
             raise device.corrupt(f"its region table claims {count} entries")
         limits.VHDX_ENTRIES.charge(device, count, "regions")
-        self.disagree = len({copy[8 : first + count * step] for copy in valid}) > 1
+        self._listed = slice(8, first + count * step)
         self.all: dict[bytes, Region] = {}
         self._places: dict[bytes, slice] = {}
         for at in range(first, first + count * step, step):
@@ -69,6 +69,23 @@ class Regions:
             if self.all[guid].offset + self.all[guid].length > file.length:
                 raise device.corrupt(f"{name} reaches {PAST_THE_END}")
         self.bat, self.metadata = self.all[layout.BAT_REGION], self.all[layout.METADATA_REGION]
+
+    @property
+    def copies(self) -> list[bytes]:
+        return [copy for copy, _is_valid in self._both]
+
+    @property
+    def damaged(self) -> list[int]:
+        return [index for index, (_copy, is_valid) in enumerate(self._both) if not is_valid]
+
+    @property
+    def disagree(self) -> bool:
+        return len({copy[self._listed] for copy, is_valid in self._both if is_valid}) > 1
+
+    @cached_property
+    def _both(self) -> list[tuple[bytes, bool]]:
+        """As they were before any write, which always comes after a `Census`."""
+        return [self._first, _read_copy(self._file, 1)]
 
     def with_bat(self, offset: int, length: int) -> bytes:
         """The table for a BAT that has moved."""

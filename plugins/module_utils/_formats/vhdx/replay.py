@@ -44,14 +44,15 @@ class Replayed:
                 self._cover(start, end)
                 self.length = max(self.length, end)
 
-    def read(self, offset: int, length: int) -> bytes:
+    def read(self, offset: int, length: int, *, is_once: bool = False) -> bytes:
+        """A short read goes through the cache, unless it is made only once."""
         parts = []
         for start, end, is_logged in self._parts(offset, offset + length):
             if is_logged:
                 first = round_down(start, PAGE)
                 pages = b"".join(self._pages.get(at) or bytes(PAGE) for at in range(first, end, PAGE))
                 parts.append(pages[start - first : end - first])
-            elif end - start > _WINDOW:
+            elif is_once or end - start > _WINDOW:
                 parts.append(self.device.read(start, end - start))
             else:
                 for at in range(round_down(start, _WINDOW), end, _WINDOW):

@@ -12,7 +12,7 @@ from ..device import PAST_THE_END, Device
 from ..extents import Extent
 from ..image import Backing, Changes, Image, Report, no_changes
 from ..stack import Stack
-from ..windows import open_parent
+from ..windows import find_parent
 from . import layout
 from .check import Check
 from .descriptor import NO_PARENT
@@ -99,7 +99,7 @@ class Vmdk(Image):
         return self._descriptor.value(key)
 
     def open_backing(self, backing: Backing) -> Device:
-        return open_parent(self.device, self._hints)
+        return find_parent(self.device, self._hints).device
 
     def accept_parent(self, parent: Image) -> None:
         if self._parent_id is None or self._parent_id != _id_of(parent):
