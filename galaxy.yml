@@ -1,7 +1,7 @@
 ---
 namespace: hermetic
 name: disk
-version: 1.0.1
+version: 1.0.2
 readme: README.md
 authors:
   - The hermetic.disk maintainers

@@ -1,6 +1,18 @@
 ---
 ancestor: null
 releases:
+  1.0.2:
+    changes:
+      minor_changes:
+        - Long chains of VHDX and VHD open faster.
+        - A chain of VMDKs that is past a limit is refused before its extent files are opened.
+      bugfixes:
+        - >-
+          A qcow2 image that shares a data file with the one being changed was overlooked as a dependent if its own
+          parent was missing.
+        - >-
+          A change could take an image past the limit for bitmaps, header extensions or parent locators, after which
+          later tasks refused it. It is now refused beforehand.
   1.0.1:
     changes:
       minor_changes:

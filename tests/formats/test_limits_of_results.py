@@ -43,10 +43,54 @@ def vmdk_pair(folder):
 )
 def test_growth_ends_where_the_tables_of_the_chain_do(engine, tmp_path, make, limit, most, fits, too_large):
     top = make(tmp_path)
-    with mock.patch.object(limits, limit, getattr(limits, limit)._replace(most=most)):
+    with lowered(limit, most):
         assert_refused(engine, tmp_path, "would have", "image_resize", path=top, size=too_large)
         assert engine("image_resize", path=top, size=fits).changed
         assert not engine("image_resize", path=top, size=fits).changed
+
+
+def lowered(limit, most):
+    return mock.patch.object(limits, limit, getattr(limits, limit)._replace(most=most))
+
+
+def with_bitmap(disk):
+    disk.img("bitmap", "--add", "-g", "512", disk.path.name, "backup")
+    return disk
+
+
+def test_growth_ends_where_the_tables_of_the_bitmaps_do(engine, qemu):
+    disk = with_bitmap(qemu.create("disk", M))
+    with lowered("BITMAP_TABLES", 16):
+        assert_refused(engine, qemu.folder, "would have", "image_resize", path=disk, size=513 * M)
+        assert engine("image_resize", path=disk, size=512 * M).changed
+        assert engine("image_info", path=disk).images[0]["bitmaps"]
+
+
+def test_a_merge_needs_room_for_the_bitmaps_in_both_layers(engine, qemu):
+    """If it is interrupted, the next run reads both."""
+    top = with_bitmap(qemu.create("base", M).overlay("top"))
+    with lowered("BITMAPS", 1):
+        assert_refused(engine, qemu.folder, "would have", "image_merge", path=top, keep=0)
+    with lowered("BITMAPS", 2):
+        assert engine("image_merge", path=top, keep=0).changed
+
+
+def test_a_header_gets_no_extension_too_many(engine, qemu):
+    disk, options = qemu.create("disk", M, compat="0.10"), {"backing_file": "base", "backing_format": "raw"}
+    qemu.create("base", M, "raw")
+    with lowered("EXTENSIONS", 0):
+        assert_refused(engine, qemu.folder, "would have", "image_rebase", path=disk, **options)
+    with lowered("EXTENSIONS", 1):
+        assert engine("image_rebase", path=disk, **options).changed
+        assert engine("image_info", path=disk).images[0]["chain"]
+
+
+def test_a_split_disk_gets_no_extent_too_many(engine, qemu):
+    disk = qemu.create("disk.vmdk", 2 * G, "vmdk", subformat="twoGbMaxExtentSparse")
+    with lowered("EXTENT_FILES", 2):
+        assert_refused(engine, qemu.folder, "more than 2 extent files", "image_resize", path=disk, size=5 * G)
+        assert engine("image_resize", path=disk, size=3 * G).changed
+        assert not engine("image_resize", path=disk, size=3 * G).changed
 
 
 @mock.patch.object(chain, "MAX_LAYERS", 3)

@@ -1,9 +1,10 @@
 """Images beside a chain that rest on it."""
 
 import os
+import shutil
 
 import pytest
-from support.qemu import K, M, assert_same, fingerprint, pattern
+from support.qemu import Disk, K, M, assert_same, fingerprint, pattern
 
 
 @pytest.fixture
@@ -76,6 +77,21 @@ def test_an_image_that_shares_the_data_file_counts(qemu, engine):
     (qemu.folder / "twin.qcow2").write_bytes(base.path.read_bytes())
 
     assert "twin" in engine.refused("has_dependents", "image_commit", path=base.overlay("top").write(0, K, 2)).msg
+
+
+@pytest.mark.parametrize("format", ["qcow2", "vmdk"])
+def test_one_that_shares_a_file_counts_although_its_own_parent_is_lost(qemu, engine, format):
+    if format == "qcow2":
+        disk = qemu.create("disk", M, data_file="data")
+        twin = Disk(shutil.copy(disk, qemu.folder / "twin"))
+        twin.img("rebase", "-u", "-b", "lost", "-F", "qcow2", "twin")
+    else:
+        disk = qemu.create("disk.vmdk", M, "vmdk", subformat="monolithicFlat")
+        text = disk.path.read_bytes().replace(b"parentCID=ffffffff", b'parentCID=1\nparentFileNameHint="lost"')
+        (qemu.folder / "twin").write_bytes(text)
+    top = disk.overlay("top").write(0, K, 2)
+
+    assert "twin shares a data file" in engine.refused("has_dependents", "image_commit", path=top).msg
 
 
 def test_an_unreadable_neighbour_is_a_warning(qemu, engine, top):

@@ -118,6 +118,17 @@ def descriptor_chain(folder, depth, lines):
     return [descriptor(folder, lines, str(n), b"%d" % (n - 1) if n else None) for n in range(depth)][-1]
 
 
+def flat_vmdk_chain(folder, depth, extents):
+    """With many extents, only a thousand of each layer's files exist. That is enough to show if they are opened."""
+    for layer in range(depth):
+        names = [f"{layer}.{number}" for number in range(extents)]
+        for name in names[:1000]:
+            (folder / name).write_bytes(b"")
+        lines = b"".join(b'RW 8 FLAT "%s" 0\n' % name.encode() for name in names)
+        top = descriptor(folder, lines, str(layer), b"%d" % (layer - 1) if layer else None)
+    return top
+
+
 def sparse_extent(folder, **fields):
     disk = vmdk.build(folder / "disk", "monolithicSparse", M)
     for name, value in fields.items():
@@ -137,7 +148,7 @@ def vhd_with_blocks(path, entries, **options):
     return disk.poke(disk.length + 4 * entries, disk.tail)
 
 
-def vhd_chain(folder, depth, entries):
+def vhd_chain(folder, depth, entries=128):
     disk = None
     for number in range(depth):
         disk = vhd_with_blocks(folder / str(number), entries, parent=disk)

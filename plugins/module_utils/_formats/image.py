@@ -118,6 +118,9 @@ class Image(ABC):
             "details": {},
         }
 
+    def open_parts(self) -> None:  # noqa: B027
+        """Open the other files that this image is made of. Until then only its link to its parent may be used."""
+
     def open_backing(self, backing: Backing) -> Device:
         return self.device.open_backing(backing.name)
 

@@ -57,6 +57,7 @@ BITMAPS = Limit(8192, "more than {} bitmaps", "Remove some with `qemu-img bitmap
 BITMAP_TABLES = Limit(16 * MIB, "more than {} of bitmap tables", BITMAPS.advice)
 
 DESCRIPTOR_LINES = Limit(131072, "more than {} lines of descriptor")
+EXTENT_FILES = Limit(65536, "more than {} extent files")
 
 VHDX_ENTRIES = Limit(16384, "more than {} regions, metadata items and locator keys")
 VHDX_BATS = Limit(2 * GIB, "more than {} of block allocation tables")

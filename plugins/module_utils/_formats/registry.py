@@ -57,6 +57,12 @@ def lookup(name: str) -> Format:
 
 
 def open_image(device: Device, declared: str | None) -> Image:
+    image = open_without_parts(device, declared)
+    image.open_parts()
+    return image
+
+
+def open_without_parts(device: Device, declared: str | None) -> Image:
     """`declared` is the user's word, or a child's. It beats detection."""
     if declared:
         name = _ALIASES.get(declared.lower(), declared.lower())

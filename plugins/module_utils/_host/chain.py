@@ -12,7 +12,8 @@ from .files import File, identity_of
 from .new_file import NewFile
 
 MAX_LAYERS = 1024
-MAX_FILES = 65536
+MAX_FILES = 65536 + 2 * MAX_LAYERS
+"""The sandbox's limit for extent files comes first. This leaves room for each layer and its data file."""
 
 
 class Chain:

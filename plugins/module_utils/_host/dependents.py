@@ -87,7 +87,8 @@ class _Search:
                 return None
             failure = None
             try:
-                self._session().survey(neighbour, None)
+                session = self._session()
+                session.ask("trace", {}, image=session.introduce(neighbour))
             except DiskError as error:
                 failure = error  # What was opened up to here may already show that it depends on the chain.
             self._parts.update(part.real for part in neighbour.layers[0].parts)

@@ -52,6 +52,7 @@ def _compare(host: Host, request: Message) -> Message:
 _HANDLERS: dict[str, Callable[[Host, Message], Message]] = {
     "info": info.describe,
     "survey": info.survey,
+    "trace": info.trace,
     "measure": measure.measure,
     "overlap": overlap.weigh,
     "rehearse": _rehearse,

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from ..._protocol.errors import Code
 from ..._protocol.units import div_up, round_up
 from .. import limits
+from ..device import Device
 from ..extents import DATA, Extent
 from ..runs import WORD, bit_runs, word_at
 from . import layout
@@ -17,6 +18,7 @@ from .header import Header
 from .layout import BITMAP, BITMAPS_EXTENSION
 
 _KNOWN_FLAGS = layout.BITMAP_IN_USE | layout.BITMAP_AUTO | layout.BITMAP_EXTRA_COMPATIBLE
+_DIRECTORY = "bitmap directory"
 _SET_BITS = re.compile(rb"\xff+|[^\0]")
 
 
@@ -59,7 +61,7 @@ def read_directory(header: Header) -> Directory:
         raise device.corrupt(f"a directory of {place.nb_bitmaps} bitmaps in {place.directory_size} bytes is not valid")
     header.require_table("bitmap directory", place.directory_offset, place.directory_size)
     limits.BITMAPS.charge(device, place.nb_bitmaps)
-    limits.HEADERS.charge(device, place.directory_size, "bitmap directory")
+    limits.HEADERS.charge(device, place.directory_size, _DIRECTORY)
     data, position = device.read(place.directory_offset, place.directory_size), 0
     bitmaps: list[Bitmap] = []
     while position + BITMAP.sizeof() <= len(data) and len(bitmaps) < place.nb_bitmaps:
@@ -69,7 +71,7 @@ def read_directory(header: Header) -> Directory:
         raise device.corrupt("its bitmap directory does not have the length that the header gives")
     if len({bitmap.name for bitmap in bitmaps}) != len(bitmaps):
         raise device.corrupt("two of its bitmaps have the same name")
-    limits.BITMAP_TABLES.charge(device, sum(bitmap.table_size for bitmap in bitmaps) * WORD)
+    limits.BITMAP_TABLES.charge(device, _table_bytes(bitmaps))
     return Directory(place.directory_offset, place.directory_size, bitmaps)
 
 
@@ -113,7 +115,7 @@ def dirty_ranges(header: Header, bitmap: Bitmap) -> Iterator[Extent]:
                     yield Extent(start, min(end, header.size), DATA)
 
 
-def build_directory(bitmaps: Iterable[Bitmap]) -> bytes:
+def build_directory(device: Device, bitmaps: Collection[Bitmap]) -> bytes:
     entries = []
     for bitmap in bitmaps:
         name = os.fsencode(bitmap.name)
@@ -126,4 +128,11 @@ def build_directory(bitmaps: Iterable[Bitmap]) -> bytes:
         }
         entry = BITMAP.build(fixed) + bitmap.extra_data + name
         entries.append(entry.ljust(round_up(len(entry), WORD), b"\0"))
+    limits.BITMAPS.charge(device, len(bitmaps), is_planned=True)
+    limits.HEADERS.charge(device, sum(map(len, entries)), _DIRECTORY, is_planned=True)
+    limits.BITMAP_TABLES.charge(device, _table_bytes(bitmaps), is_planned=True)
     return b"".join(entries)
+
+
+def _table_bytes(bitmaps: Iterable[Bitmap]) -> int:
+    return sum(bitmap.table_size for bitmap in bitmaps) * WORD

@@ -125,7 +125,10 @@ class Header:
                 Code.LIMIT_EXCEEDED,
                 f"has no room to change its header safely, with the backing file name {self.backing_name!r}.",
             )
-        if len(final) <= SECTOR:
+        is_direct = len(final) <= SECTOR
+        limits.EXTENSIONS.charge(self.device, len(self.extensions) + (not is_direct), is_planned=True)
+        limits.HEADERS.charge(self.device, len(final if is_direct else detour), is_planned=True)
+        if is_direct:
             yield from self._write(0, final)
         else:
             yield from self._write(spare, detour[spare:])

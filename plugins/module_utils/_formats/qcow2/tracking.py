@@ -109,7 +109,7 @@ class Tracking:
 
     def _publish(self, **fields: int) -> Iterator[Patch]:
         """Switch to a new directory, and change other fields of the header in the same step."""
-        data, extension = build_directory(self._bitmaps.values()), None
+        data, extension = build_directory(self._device, self._bitmaps.values()), None
         self._refcounts.release(self._directory.offset, self._directory.length)
         self._directory = Directory((yield from self._place(data)) if data else 0, len(data), [])
         autoclear = self._header.fields["autoclear_features"] & ~layout.BITMAPS_VALID

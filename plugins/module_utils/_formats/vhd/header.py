@@ -116,6 +116,7 @@ class Header(NamedTuple):
                 f"cannot record the parent {name!r}: a VHD needs valid UTF-8 without a backslash. Rename it first.",
             )
         locator = Locator(b"W2ku" if text.startswith("/") else b"W2ru", codecs.utf_16_le_encode(to_windows(text))[0])
+        limits.HEADERS.charge(device, len(locator.data), is_planned=True)
         parent_name = file_name.ljust(layout.NAME_LENGTH, b"\0")[: layout.NAME_LENGTH]
         header = self.changed(parent_id=parent_id, parent_timestamp=0, parent_name=parent_name)
         return header._replace(locators=[locator])

@@ -82,4 +82,6 @@ class Locator:
             table.append(layout.LOCATOR_PAIR.build({"key_offset": at, "value_offset": at + len(key), **lengths}))
             texts += key, value
             at += len(key) + len(value)
+        limits.VHDX_ENTRIES.charge(self._device, len(self._pairs), "locator", is_planned=True)
+        limits.HEADERS.charge(self._device, sum(map(len, texts)), is_planned=True)
         return b"".join(table + texts)

@@ -51,6 +51,7 @@ class Descriptor:
         for number, line in enumerate(_LINES.finditer(text), 1):
             if line[1].strip(b"\x1a") and not line[1].startswith(b"#"):
                 self._take(number, line)
+        limits.EXTENT_FILES.charge(device, len({line.name for line in self.lines if line.kind != "ZERO"}))
         self.encoding = self.value("encoding") or self.value("ddb.encoding") or "UTF-8"
 
     def raw(self, key: str) -> bytes:

@@ -51,18 +51,23 @@ class Vmdk(Image):
         if self._hints[0]:
             self.backing = Backing(self._hints[0], "vmdk")
         self._parts: list[Part] = []
-        self._obstacle: DiskError | None = None
+        self._starts: list[int] = []
+        self._own = own
+        self._obstacle: DiskError | None = device.error(Code.LIMIT_EXCEEDED, "is in a chain that is past a limit.")
+        self._require_in_reach(self.size)
+
+    def open_parts(self) -> None:
+        descriptor, own = self._descriptor, self._own
         try:
             self._refuse_variants(own)
-            self._parts = (
-                [Part(descriptor.lines[0], 0, own.size, device, own)] if own else open_parts(device, descriptor)
-            )
-            self.size = self._parts[-1].end
+            whole = own and Part(descriptor.lines[0], 0, own.size, self.device, own)
+            parts = [whole] if whole else open_parts(self.device, descriptor)
+            self._require_in_reach(parts[-1].end)
         except DiskError as error:
             self._obstacle = error
-        if self.size + max(line.offset for line in descriptor.lines) > MAX_SIZE:
-            raise device.corrupt("its extents reach past 8 EiB")
-        self._starts = [part.start for part in self._parts]
+        else:
+            self._parts, self._starts, self._obstacle = parts, [part.start for part in parts], None
+            self.size = parts[-1].end
 
     def extents(self, start: int, end: int) -> Iterator[Extent]:
         self.require_readable()
@@ -155,6 +160,10 @@ class Vmdk(Image):
         self._require_writable()
         self.verify()
         return Writer(self.device, self._home, self._parts)
+
+    def _require_in_reach(self, size: int) -> None:
+        if size + max(line.offset for line in self._descriptor.lines) > MAX_SIZE:
+            raise self.device.corrupt("its extents reach past 8 EiB")
 
     def _refuse_variants(self, own: Sparse | None) -> None:
         descriptor = self._descriptor
