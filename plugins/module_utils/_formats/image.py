@@ -71,6 +71,11 @@ class Report:
         vars(self).update(vars(other), problems=list(other.problems))
 
 
+def may_repair(repair: str, *, is_corrupt: bool) -> bool:
+    """By the `repair` option. What looks like a leak in a corrupt image may be in use."""
+    return repair == "all" or (repair == "leaks" and not is_corrupt)
+
+
 class Image(ABC):
     """One layer of a chain.
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ..._protocol.patches import Patch
-from ..image import Report
+from ..image import Report, may_repair
 from . import flags, layout
 from .census import Census
 from .metadata import Metadata
@@ -24,9 +24,8 @@ def check(image: Metadata, found: Report, left: Report, repair: str) -> Iterator
         found.add("it is marked as corrupt")
 
     is_dirty = header.has(layout.DIRTY)
-    is_corrupt = header.has(layout.CORRUPT) or (found.corruptions and not is_dirty)
-    may_repair = repair == "all" or (repair == "leaks" and not is_corrupt)
-    if census.damage or not may_repair or not (found.problems or is_dirty):
+    is_corrupt = header.has(layout.CORRUPT) or (found.corruptions > 0 and not is_dirty)
+    if census.damage or not may_repair(repair, is_corrupt=is_corrupt) or not (found.problems or is_dirty):
         left.take(found)
         return
     image = Metadata(header.device)  # Counting the flags has corrected them in the L1 table that `image` holds.

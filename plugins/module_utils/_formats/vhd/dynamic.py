@@ -9,7 +9,7 @@ from ..._protocol.patches import Patch
 from ..._protocol.units import div_up
 from ..device import Device
 from ..extents import Extent
-from ..image import Changes, Report
+from ..image import Changes, Report, may_repair
 from ..stack import Stack
 from . import layout
 from .blocks import Blocks
@@ -112,7 +112,7 @@ class Dynamic(Disk):
             leaks = div_up(metadata.slack, self._blocks.stride)
             found.add(f"{metadata.slack} bytes before its last sector are not in use", leaks=leaks)
 
-        if is_beyond_repair or repair == "none" or (repair == "leaks" and found.corruptions):
+        if is_beyond_repair or not may_repair(repair, is_corrupt=found.corruptions > 0):
             left.take(found)
             return
         left.image_end_offset = found.image_end_offset

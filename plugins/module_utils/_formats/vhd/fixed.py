@@ -17,7 +17,7 @@ from ..._protocol.units import KIB, MIB, SECTOR, round_down, round_up
 from ..device import Device
 from ..extents import DATA, ZERO, Extent, store, without_holes
 from ..filling import preallocate
-from ..image import Changes, Report
+from ..image import Changes, Report, may_repair
 from ..signatures import GROWING_VHD, may_be_growing_vhd
 from ..stack import Stack
 from .disk import Disk, last_sector
@@ -107,7 +107,7 @@ class Fixed(Disk):
             found.add("its footer is not in its last sector", corruptions=1)
         if self._slack:
             found.add(f"{self._slack} bytes past the end of the disk are not in use", leaks=1)
-        if repair == "all" or (repair == "leaks" and not self._is_lost):
+        if may_repair(repair, is_corrupt=self._is_lost):
             yield from self._tidy()
             left.image_end_offset = found.image_end_offset
         else:

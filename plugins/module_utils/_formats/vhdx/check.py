@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ..._protocol.patches import Patch
-from ..image import Report
+from ..image import Report, may_repair
 from ..runs import WORD
 from . import layout
 from .census import Census
@@ -31,8 +31,7 @@ def check(image: Structures, found: Report, left: Report, repair: str) -> Iterat
     if image.headers.has_open_log:
         found.add("its log is still to be replayed")
 
-    may_repair = repair == "all" or (repair == "leaks" and not found.corruptions)
-    if census.report.problems or not may_repair or not found.problems:
+    if census.report.problems or not may_repair(repair, is_corrupt=found.corruptions > 0) or not found.problems:
         left.take(found)
         return
     writer = Writer(image, census)

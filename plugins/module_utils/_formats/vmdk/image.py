@@ -10,7 +10,7 @@ from ..._protocol.patches import Patch
 from ..._protocol.units import MAX_SIZE, SECTOR
 from ..device import PAST_THE_END, Device
 from ..extents import Extent
-from ..image import Backing, Changes, Image, Report, no_changes
+from ..image import Backing, Changes, Image, Report, may_repair, no_changes
 from ..stack import Stack
 from ..windows import find_parent
 from . import layout
@@ -149,8 +149,7 @@ class Vmdk(Image):
 
     def check(self, found: Report, left: Report, repair: str) -> Iterator[Patch]:
         check = Check(self.device, self._home, self._parts, found)
-        may_repair = repair == "all" or (repair == "leaks" and not found.corruptions)
-        if found.problems and check.is_repairable and may_repair:
+        if found.problems and check.is_repairable and may_repair(repair, is_corrupt=found.corruptions > 0):
             self._require_writable()
             yield from check.repair(left)
         else:
