@@ -9,7 +9,7 @@ releases:
       bugfixes:
         - >-
           A qcow2 image that shares a data file with the one being changed was overlooked as a dependent if its own
-          parent was missing.
+          parent was missing. So was an image with a mismatched parent between it and the one being changed.
         - >-
           A change could take an image past the limit for bitmaps, header extensions or parent locators, after which
           later tasks refused it. It is now refused beforehand.

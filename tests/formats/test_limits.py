@@ -213,6 +213,17 @@ def test_no_extent_is_opened_in_a_chain_that_is_past_a_limit(engine, tmp_path, m
     assert [call.args[0] for call in opened.mock_calls] == [str(tmp_path / name) for name in "210"]
 
 
+def test_a_folder_lists_in_full_the_layers_above_one_that_is_past_a_limit(engine, qemu):
+    base = vmdk.Vmdk(qemu.create("base", M, "vmdk").path)
+    top = base.child("top")
+    base.poke(vmdk.FIELDS["grain"], struct.pack("<Q", 64 * K))
+
+    entry = next(entry for entry in engine("image_info", path=qemu.folder).images if entry["path"] == str(top))
+
+    assert (entry["error_code"], entry["cluster_size"]) == ("limit_exceeded", 64 * K)
+    assert not entry["details"]["unreadable"]
+
+
 @pytest.mark.parametrize("make", [qcow2_chain, excess.vhd_chain, excess.vhdx_chain])
 def test_a_further_layer_takes_one_call_to_open(engine, tmp_path, make):
     make(tmp_path, 5)

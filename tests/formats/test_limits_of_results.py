@@ -88,7 +88,9 @@ def test_a_header_gets_no_extension_too_many(engine, qemu):
 def test_a_split_disk_gets_no_extent_too_many(engine, qemu):
     disk = qemu.create("disk.vmdk", 2 * G, "vmdk", subformat="twoGbMaxExtentSparse")
     with lowered("EXTENT_FILES", 2):
-        assert_refused(engine, qemu.folder, "more than 2 extent files", "image_resize", path=disk, size=5 * G)
+        assert_refused(
+            engine, qemu.folder, "would have more than 2 extent files", "image_resize", path=disk, size=5 * G
+        )
         assert engine("image_resize", path=disk, size=3 * G).changed
         assert not engine("image_resize", path=disk, size=3 * G).changed
 

@@ -96,7 +96,7 @@ def _choices(option, *lists):
 
 
 def _info(case, _option):
-    if error := case.ask("info", info._ANSWER, backing_chain=True)["error"]:
+    if error := case.ask("info", info._ANSWER, backing_chain=True, in_part=True)["error"]:
         raise DiskError(Code(error["code"]), error["msg"])
 
 

@@ -4,7 +4,9 @@ import os
 import shutil
 
 import pytest
+from support import excess
 from support.qemu import Disk, K, M, assert_same, fingerprint, pattern
+from support.vmdk import Vmdk
 
 
 @pytest.fixture
@@ -92,6 +94,24 @@ def test_one_that_shares_a_file_counts_although_its_own_parent_is_lost(qemu, eng
     top = disk.overlay("top").write(0, K, 2)
 
     assert "twin shares a data file" in engine.refused("has_dependents", "image_commit", path=top).msg
+
+
+@pytest.mark.parametrize(
+    ("shared", "harm"), [("extent", "shares a data file"), ("grandparent", "may read differently")]
+)
+def test_the_search_goes_past_a_parent_with_the_wrong_id(qemu, engine, shared, harm):
+    """Its owner may well correct the parentCID, and then needs all that lies below."""
+    disk = qemu.create("disk.vmdk", M, "vmdk", subformat="monolithicFlat")
+    (far := qemu.folder / "far").mkdir()
+    if shared == "extent":
+        excess.descriptor(far, b'RW 2048 FLAT "../disk-flat.vmdk" 0\n', "parent")
+    else:
+        excess.descriptor(far, b"RW 2048 ZERO\n", "parent", parent=b"../disk.vmdk")
+    Vmdk(excess.descriptor(qemu.folder, b"RW 2048 ZERO\n", "twin", parent=b"far/parent").path).edit(
+        b"parentCID=1", b"parentCID=2"
+    )
+
+    assert f"twin {harm}" in engine.refused("has_dependents", "image_resize", path=disk, size="2M").msg
 
 
 def test_an_unreadable_neighbour_is_a_warning(qemu, engine, top):

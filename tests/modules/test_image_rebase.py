@@ -1,3 +1,4 @@
+from support import excess
 from support.qemu import K, M, assert_same, fingerprint, pattern
 
 
@@ -65,6 +66,14 @@ def test_refusals(qemu, engine):
     with raw.served():
         engine.refused("in_use", "image_rebase", path=top, backing_file=raw)
     assert fingerprint(qemu.folder) == before
+
+
+def test_a_loop_through_an_extent_is_found_in_a_broken_chain(qemu, engine):
+    disk = qemu.create("disk", M)
+    excess.descriptor(qemu.folder, b'RW 8 FLAT "disk" 0\n', "parent", parent=b"lost")
+    options = {"backing_file": "parent", "backing_format": "vmdk", "unsafe": True}
+
+    assert "loop" in engine.refused("invalid_argument", "image_rebase", path=disk, **options).msg
 
 
 def test_the_format_that_the_chain_records_beats_detection(qemu, engine):

@@ -22,9 +22,7 @@ def layers_of(task: Task) -> list[Result]:
     """What image_info says of each layer of `path`, newest first. It takes no locks."""
     path = task.path("path") or ""
     policy = task.policy(path, (task.path("base"), task.path("top")))
-    entry, error = info.describe(task, path, policy, task.format(), backing_chain=True)
-    if error:
-        raise error
+    entry = info.describe(task, path, policy, task.format(), backing_chain=True)
     return [entry, *entry["chain"]]
 
 

@@ -99,7 +99,8 @@ def _chain(reader: Task, source: Source) -> tuple[list[str], str | None]:
         return [], f"a {source.format} image that is not a local file."
     try:
         declared = Task({"format": source.format}, check_mode=True).format()
-        entry, error = info.describe(reader, source.path, reader.policy(source.path), declared, backing_chain=True)
+        policy = reader.policy(source.path)
+        entry, error = info.describe_in_part(reader, source.path, policy, declared, backing_chain=True)
     except DiskError as refusal:
         return [], refusal.msg
     return [layer["path"] for layer in entry.get("chain", [])], error.msg if error else None

@@ -1,4 +1,4 @@
-"""Opening an image together with its ancestors."""
+"""Following backing files. Each function gives the images of a chain, newest first. The host stops loops."""
 
 from __future__ import annotations
 
@@ -9,22 +9,27 @@ from .image import Image
 from .registry import open_without_parts
 
 
-def links(device: Device, declared: str | None) -> Iterator[Image]:
-    """The images of a chain, newest first, before `open_parts`. The host stops loops.
-
-    A chain may have many more parts than layers. Whether it is past a limit should be known before they are opened.
-    """
+def walk(device: Device, declared: str | None) -> Iterator[Image]:
+    """Whatever the backing files' names lead to, before `accept_parent` and `open_parts`."""
     image = open_without_parts(device, declared)
     yield image
     while image.backing:
-        parent = open_without_parts(image.open_backing(image.backing), image.backing.format)
-        image.accept_parent(parent)
-        yield parent
-        image = parent
+        image = open_without_parts(image.open_backing(image.backing), image.backing.format)
+        yield image
+
+
+def links(device: Device, declared: str | None) -> Iterator[Image]:
+    """Before `open_parts`. Whether a chain is past a limit should be known first, as it may have very many parts."""
+    child = None
+    for image in walk(device, declared):
+        if child:
+            child.accept_parent(image)
+        yield image
+        child = image
 
 
 def follow(device: Device, declared: str | None) -> Iterator[Image]:
-    """The same images, each opened in full when it is asked for."""
+    """Each is opened in full when it is asked for."""
     for image in links(device, declared):
         image.open_parts()
         yield image

@@ -85,12 +85,7 @@ class _Search:
         with contextlib.closing(neighbour):
             if neighbour.layers[0].identity in self._leftovers:
                 return None
-            failure = None
-            try:
-                session = self._session()
-                session.ask("trace", {}, image=session.introduce(neighbour))
-            except DiskError as error:
-                failure = error  # What was opened up to here may already show that it depends on the chain.
+            failure = self._session().trace(neighbour, None)
             self._parts.update(part.real for part in neighbour.layers[0].parts)
             for depth, layer in enumerate(neighbour.layers):
                 member = self._members.get(layer.identity)

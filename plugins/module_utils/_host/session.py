@@ -94,6 +94,14 @@ class Session:
             raise DiskError(Code.SANDBOX_FAILED, f"The sandbox miscounted the layers of {chain.layers[0].name}.")
         return layers
 
+    def trace(self, chain: Chain, declared: str | None) -> DiskError | None:
+        """Open all that can be found of a chain that may be broken. Returns what is wrong with it."""
+        try:
+            self.ask("trace", {}, image=self.introduce(chain), format=declared)
+        except DiskError as error:
+            return error
+        return None
+
     def _file(self, number: object) -> File:
         index: int = shaped(number, int)
         if index >= len(self.files):

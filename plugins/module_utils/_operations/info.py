@@ -4,32 +4,24 @@ from __future__ import annotations
 
 import itertools
 
-from .._formats.chain import follow, links, open_chain
+from .._formats.chain import links, open_chain, walk
 from .._formats.device import Host
-from .._formats.image import Image
-from .._protocol.errors import Code, DiskError
+from .._protocol.errors import DiskError
 from .._protocol.wire import Message
 
 
 def describe(host: Host, request: Message) -> Message:
-    """As many layers as can be opened, and the error that ended the walk, if one did."""
-    images: list[Image] = []
+    """The layers, or an error. With `in_part`, the error comes with as many layers as can be opened."""
+    found = links(host.device(request["image"]), request["format"])
+    images = itertools.islice(found, None if request["backing_chain"] else 1)
     layers: list[Message] = []
-    failure = None
     try:
-        walk = links(host.device(request["image"]), request["format"])
-        for image in itertools.islice(walk, None if request["backing_chain"] else 1):
-            images.append(image)
-    except DiskError as error:
-        failure = error
-    try:
-        for image in images:
-            if not failure or failure.code is not Code.LIMIT_EXCEEDED:
-                image.open_parts()
+        for image in images if request["in_part"] else list(images):
+            image.open_parts()
             layers.append(image.describe())
     except DiskError as error:
-        failure = error
-    return {"layers": layers, "error": failure and {"code": failure.code.value, "msg": failure.msg}}
+        return {"layers": layers, "error": {"code": error.code.value, "msg": error.msg}}
+    return {"layers": layers, "error": None}
 
 
 def survey(host: Host, request: Message) -> Message:
@@ -44,12 +36,16 @@ def survey(host: Host, request: Message) -> Message:
 
 def trace(host: Host, request: Message) -> Message:
     """As `survey`, but it gets to every file that it can: even a broken image depends on its parts and its parents."""
-    failure = None
-    for image in follow(host.device(request["image"]), None):
+    child, failure = None, None
+    for image in walk(host.device(request["image"]), request["format"]):
         try:
+            image.open_parts()
             image.require_readable()
+            if child:
+                child.accept_parent(image)
         except DiskError as error:
             failure = failure or error
+        child = image
     if failure:
         raise failure
     return {}

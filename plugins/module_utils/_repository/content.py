@@ -45,10 +45,7 @@ def as_source(repo: Repository, tag: Tag) -> Source:
 def describe(repo: Repository, volume: Volume) -> Result:
     """Its image_info entry. This takes no locks."""
     path = repo.engine.volume_path(volume)
-    entry, error = info.describe(repo.task, path, Policy(path, []), volume.format, backing_chain=False)
-    if error:
-        raise error
-    return entry
+    return info.describe(repo.task, path, Policy(path, []), volume.format, backing_chain=False)
 
 
 def weigh(repo: Repository, volume: Volume, *, quick: bool) -> Message:
@@ -63,9 +60,7 @@ def size_of(task: Task, source: Source) -> int:
     """Raises unless it can be copied right now."""
     with Subtask(task, source._asdict()) as job:
         Session(job.sandbox).survey(job.open(locks.READER), job.format())
-        entry, error = info.describe(job, source.path, job.policy(source.path), job.format(), backing_chain=False)
-    if error:
-        raise error
+        entry = info.describe(job, source.path, job.policy(source.path), job.format(), backing_chain=False)
     return int(entry["virtual_size"])
 
 

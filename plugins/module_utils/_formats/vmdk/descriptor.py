@@ -42,16 +42,18 @@ class Line(NamedTuple):
 class Descriptor:
     """Keys are in lower case."""
 
-    def __init__(self, device: Device, text: bytes) -> None:
+    def __init__(self, device: Device, text: bytes, *, is_planned: bool = False) -> None:
         self.text = text
         self.lines: list[Line] = []
         self._device = device
         self._values: dict[str, list[Span]] = {}
-        limits.DESCRIPTOR_LINES.charge(device, text.count(b"\n") + text.count(b"\r") - text.count(b"\r\n"))
+        line_ends = text.count(b"\n") + text.count(b"\r") - text.count(b"\r\n")
+        limits.DESCRIPTOR_LINES.charge(device, line_ends, is_planned=is_planned)
         for number, line in enumerate(_LINES.finditer(text), 1):
             if line[1].strip(b"\x1a") and not line[1].startswith(b"#"):
                 self._take(number, line)
-        limits.EXTENT_FILES.charge(device, len({line.name for line in self.lines if line.kind != "ZERO"}))
+        files = {line.name for line in self.lines if line.kind != "ZERO"}
+        limits.EXTENT_FILES.charge(device, len(files), is_planned=is_planned)
         self.encoding = self.value("encoding") or self.value("ddb.encoding") or "UTF-8"
 
     def raw(self, key: str) -> bytes:
@@ -156,7 +158,7 @@ class Descriptor:
         for (start, end), new in sorted(edits):
             pieces += [self.text[position:start], new]
             position = end
-        return Descriptor(self._device, b"".join(pieces) + self.text[position:])
+        return Descriptor(self._device, b"".join(pieces) + self.text[position:], is_planned=True)
 
 
 def _shown(text: bytes) -> str:

@@ -53,7 +53,7 @@ class Vmdk(Image):
         self._parts: list[Part] = []
         self._starts: list[int] = []
         self._own = own
-        self._obstacle: DiskError | None = device.error(Code.LIMIT_EXCEEDED, "is in a chain that is past a limit.")
+        self._obstacle: DiskError | None = None
         self._require_in_reach(self.size)
 
     def open_parts(self) -> None:
@@ -66,7 +66,7 @@ class Vmdk(Image):
         except DiskError as error:
             self._obstacle = error
         else:
-            self._parts, self._starts, self._obstacle = parts, [part.start for part in parts], None
+            self._parts, self._starts = parts, [part.start for part in parts]
             self.size = parts[-1].end
 
     def extents(self, start: int, end: int) -> Iterator[Extent]:

@@ -60,7 +60,7 @@ def _give_up(task: Task, existing: Chain, source: Chain, difference: str) -> lis
             "Set force: true to replace it.",
         )
     session = Session(task.sandbox)  # This opens its parts, also if it has another format than the new image.
-    session.ask("info", {}, image=session.introduce(existing), format=None, backing_chain=False)
+    session.ask("info", {}, image=session.introduce(existing), format=None, backing_chain=False, in_part=True)
     needed = {file.identity for file in source.files}
     files = [image]
     for part in image.parts:

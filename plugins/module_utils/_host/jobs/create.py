@@ -61,7 +61,4 @@ def run(task: Task) -> Result:
 
 def _entry(task: Task, path: str, parent: str | None, declared: str) -> Result:
     policy = task.policy(task.path("path") or "", [parent])
-    entry, error = info.describe(task, path, policy, declared, backing_chain=True)
-    if error:
-        raise error
-    return entry
+    return info.describe(task, path, policy, declared, backing_chain=True)

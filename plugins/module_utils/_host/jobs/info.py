@@ -41,16 +41,14 @@ def run(task: Task) -> Result:
         if os.path.isdir(path):
             images += [_entry_in_folder(task, name, policy) for name in files_in(path)]
         else:
-            entry, error = describe(task, path, policy, task.format(), backing_chain=task.options["backing_chain"])
-            if error:
-                raise error
-            images.append(entry)
+            images.append(describe(task, path, policy, task.format(), backing_chain=task.options["backing_chain"]))
     return {"images": images}
 
 
 def _entry_in_folder(task: Task, path: str, policy: Policy) -> Result:
+    backing_chain = task.options["backing_chain"]
     try:
-        entry, error = describe(task, path, policy, task.format(), backing_chain=task.options["backing_chain"])
+        entry, error = describe_in_part(task, path, policy, task.format(), backing_chain=backing_chain)
     except DiskError as failure:
         if isinstance(failure, MissingLibraryError) or failure.code is Code.SANDBOX_UNAVAILABLE:
             raise
@@ -58,13 +56,23 @@ def _entry_in_folder(task: Task, path: str, policy: Policy) -> Result:
     return {**entry, "error": error.msg, "error_code": error.code.value} if error else entry
 
 
-def describe(
+def describe(task: Task, path: str, policy: Policy, declared: str | None, *, backing_chain: bool) -> Result:
+    entry, error = _ask(task, path, policy, format=declared, backing_chain=backing_chain, in_part=False)
+    if error:
+        raise error
+    return entry
+
+
+def describe_in_part(
     task: Task, path: str, policy: Policy, declared: str | None, *, backing_chain: bool
 ) -> tuple[Result, DiskError | None]:
     """As much of an entry as could be made, and what stood in the way of the rest."""
+    return _ask(task, path, policy, format=declared, backing_chain=backing_chain, in_part=True)
+
+
+def _ask(task: Task, path: str, policy: Policy, **request: object) -> tuple[Result, DiskError | None]:
     with contextlib.closing(Chain(path, policy)) as chain:
         session = Session(task.sandbox)
-        request = {"format": declared, "backing_chain": backing_chain}
         answer = session.ask("info", _ANSWER, image=session.introduce(chain), **request)
         entries = [{**_facts(task, file), **layer} for file, layer in zip(chain.layers, answer["layers"])]
         entry = {**entries[0], "chain": entries[1:]} if entries else _facts(task, chain.layers[0])

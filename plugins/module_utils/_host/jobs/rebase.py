@@ -54,11 +54,10 @@ def run(task: Task) -> Result:
 
 def _join(task: Task, old: Chain, new: Chain, declared: str | None) -> tuple[int, int] | None:
     """Open and lock the new parent's chain. Returns its place, and the old chain's, at which the two meet."""
-    try:
+    if task.options["unsafe"]:  # This is how a broken chain is mended, a layer at a time.
+        Session(task.sandbox).trace(new, declared)
+    else:
         Session(task.sandbox).survey(new, declared)
-    except DiskError:
-        if not task.options["unsafe"]:  # An unsafe rebase is how a broken chain is mended, a layer at a time.
-            raise
     places = {layer.identity: place for place, layer in enumerate(old.layers)}
     if any(file.identity == old.layers[0].identity for file in new.files):
         raise DiskError(
