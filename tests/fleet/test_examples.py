@@ -3,7 +3,7 @@
 import pytest
 from fleet.hypervisor import BOOT_SECTOR, disk_xml
 from fleet.volumes import length_of
-from playbooks.examples import POOL, runs
+from playbooks.examples import POOL, Example, make_host, runs
 from support.qemu import K, M, Qemu, assert_same, pattern
 
 
@@ -114,3 +114,23 @@ def test_the_role_disk_resize(ansible, domain, tmp_path, example):
     assert_same(web.content(), content.ljust(50 * M, b"\0"))
     assert db.length == 200 * M
     assert db.holds(0, M, 1)
+
+
+@runs([f"commands of {page}" for page in ("docs/getting-started.md", "README.md", "docs/fleet.md")])
+def test_the_commands_of_the_manual(ansible, domain, tmp_path, example):
+    """In the order in which a new user meets them, but as the user who runs the tests."""
+    top, domains = make_host(tmp_path), [domain("web1"), domain("db1")]
+    content = top.content()
+    (ansible.cwd / "group_vars").mkdir()
+    ansible.write("group_vars/all", {"ansible_become": False, "ansible_pipelining": True})
+    ansible.write("tasks.yml", Example("docs/getting-started.md").under(tmp_path)[:3])
+
+    _inventory, setup, forecast, _tasks, one, both = map(ansible.shell, example.commands)
+
+    assert "sandbox" in setup.words
+    assert forecast.stdout.count("| CHANGED") == 2
+    assert (top.info()["backing-filename"], top.size) == ("web1.qcow2", 50 * M)
+    assert_same(top.content()[: len(content)], content)
+    assert "web1:vda 3 -> 2 " in one.words
+    assert "db1:vda 3 -> 1 " in both.words
+    assert [layers_left(each.layers) for each in domains] == [[0, 1, 2]] * 2

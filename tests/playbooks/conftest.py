@@ -59,7 +59,13 @@ class Ansible:
         }
 
     def __call__(self, tool, *arguments, status=0):
-        command = [Path(sys.executable).with_name(f"ansible-{tool}"), *arguments]
+        return self._run([Path(sys.executable).with_name(f"ansible-{tool}"), *arguments], status)
+
+    def shell(self, line):
+        """As typed, with the virtual environment active."""
+        return self._run(["sh", "-c", f'PATH="$0:$PATH"; {line}', Path(sys.executable).parent], 0)
+
+    def _run(self, command, status):
         streams = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True}
         output = Output(subprocess.run(command, cwd=self.cwd, env=self.environment, check=False, **streams))
         assert status in (None, output.status), output.text

@@ -1,23 +1,29 @@
-"""The YAML examples of the plugins and of the manual, and which of them a test runs."""
+"""The examples of the plugins and of the manual, and which of them a test runs."""
 
 import re
 
 import pytest
 import yaml
+from support.qemu import K, Qemu
 from support.runners import ROOT
 
 POOL = "/var/lib/libvirt/images"
+_INSTALLING = ("sudo ", "make ", ". ", "ansible-galaxy ")
+"""These would change this machine, or are what test_installs.py does."""
 
 
 def _sources():
     for plugin in sorted(ROOT.glob("plugins/*/*.py")):
         yield plugin.stem, re.findall(r'^EXAMPLES = r?"""(.*?)"""', plugin.read_text(), re.DOTALL | re.MULTILINE)
     for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("roles/**/*.md")):
-        yield str(page.relative_to(ROOT)), re.findall(r"```ya?ml\n(.*?)```", page.read_text(), re.DOTALL)
+        name, text = page.relative_to(ROOT), page.read_text()
+        yield str(name), re.findall(r"```ya?ml\n(.*?)```", text, re.DOTALL)
+        script = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).replace("\\\n", "")
+        yield f"commands of {name}", [line for line in script.splitlines() if not line.startswith(_INSTALLING)]
 
 
 SOURCES = {name: blocks for name, blocks in _sources() if blocks}
-"""The texts, by the name of their plugin or the path of their page."""
+"""The YAML texts, by the name of their plugin or the path of their page, and the lines of a page's shell blocks."""
 TESTED = set()
 
 
@@ -34,6 +40,27 @@ class Example:
             moved = re.sub(r"(?<=[ \[])/(?=var/|srv/|tmp/|nvme/|dev/)", f"{root}/", block)
             items += yaml.safe_load(re.sub(r"(size: \d+)G", r"\1M", moved))
         return items
+
+    @property
+    def commands(self):
+        """host_setup only rehearses, so that nothing is ever installed on this machine."""
+        lines = dict.fromkeys(line for name in self.names for line in SOURCES[name])
+        return [f"{line} --check" if "host_setup" in line else line for line in lines]
+
+
+def make_host(root):
+    """The files that the examples speak of. Returns the VM's layer."""
+    template = Qemu(root / "srv/templates").create("debian.qcow2", "8M").write(0, K, 1)
+    Qemu(root / "srv/golden").create("debian.qcow2", "8M").write(0, K, 1)
+    Qemu(root / "tmp").create("debian-12-genericcloud-amd64.qcow2", "8M").write(0, K, 1)
+    Qemu(root / "tmp").create("debian.vmdk", "8M", "vmdk")
+    (root / "nvme").mkdir()
+    pool = Qemu(root / POOL[1:])
+    pool.create("db1.img", "8M", "raw")
+    layer = pool.create("web1.qcow2", template.size).write(0, K, 1)
+    for number in (1, 2, 3):
+        layer = layer.overlay(f"web1.snap{number}").write(number * 64 * K, K, number)
+    return layer
 
 
 def runs(*cases):

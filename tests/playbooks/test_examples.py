@@ -4,25 +4,10 @@ import importlib
 import re
 
 import pytest
-from playbooks.examples import POOL, SOURCES, TESTED, Example, runs
+from playbooks.examples import SOURCES, TESTED, Example, make_host, runs
 from repository.site import Site
 from support.qemu import K, M, Qemu, assert_same, pattern
 from support.vhd import Vhd
-
-
-def make_host(root):
-    """The files that the examples speak of. Returns the VM's layer."""
-    template = Qemu(root / "srv/templates").create("debian.qcow2", "8M").write(0, K, 1)
-    Qemu(root / "srv/golden").create("debian.qcow2", "8M").write(0, K, 1)
-    Qemu(root / "tmp").create("debian-12-genericcloud-amd64.qcow2", "8M").write(0, K, 1)
-    Qemu(root / "tmp").create("debian.vmdk", "8M", "vmdk")
-    (root / "nvme").mkdir()
-    pool = Qemu(root / POOL[1:])
-    pool.create("db1.img", "8M", "raw")
-    layer = pool.create("web1.qcow2", template.size).write(0, K, 1)
-    for number in (1, 2, 3):
-        layer = layer.overlay(f"web1.snap{number}").write(number * 64 * K, K, number)
-    return layer
 
 
 def test_every_example_has_a_test():
