@@ -120,16 +120,17 @@ def test_the_device_fails_during_a_commit(filesystem, engine):
 
 
 def test_a_bad_sector_that_is_only_read_ahead_is_no_error(engine, qemu):
-    """qemu keeps the BAT of a VHDX where others keep the metadata."""
-    disk, preadv, hits = qemu.create("disk", M, "vhdx", log_size=M), os.preadv, []
+    """qemu keeps the BAT of a VHDX where others keep the metadata. Only a parent is read ahead."""
+    disk, top, preadv, hits = qemu.create("disk", M, "vhdx", log_size=M), qemu.folder / "top", os.preadv, []
+    engine("image_create", path=top, format="vhdx", backing_file="disk", backing_format="vhdx")
 
     def failing(fd, buffers, offset):
-        if offset <= 2 * M < offset + len(buffers[0]):
+        if os.path.samestat(os.fstat(fd), disk.path.stat()) and offset <= 2 * M < offset + len(buffers[0]):
             hits.append(offset)
             raise OSError(errno.EIO, os.strerror(errno.EIO))
         return preadv(fd, buffers, offset)
 
     with mock.patch.object(os, "preadv", failing):
-        assert engine("image_info", path=disk).images[0]["virtual_size"] == M
+        assert engine("image_info", path=top).images[0]["chain"][0]["virtual_size"] == M
         assert hits
-        engine.refused("io_error", "image_measure", path=disk)
+        engine.refused("io_error", "image_measure", path=top)
