@@ -13,6 +13,9 @@ releases:
         - >-
           A change could take an image past the limit for bitmaps, header extensions or parent locators, after which
           later tasks refused it. It is now refused beforehand.
+        - >-
+          Resizing a raw disk could leave a VHD footer from the guest's data at its end, and later tasks then took it
+          for a VHD. Such a resize is now refused unless the task gives the format.
   1.0.1:
     changes:
       minor_changes:

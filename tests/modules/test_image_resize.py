@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from support.qemu import G, K, M, T, assert_same, fingerprint
 
@@ -126,6 +128,25 @@ def test_preallocation_is_for_the_added_range(qemu, engine, format, mode):
             sum(extent["length"] for extent in disk.own_map() if extent["data"] and extent["start"] >= 32 * M) == 8 * M
         )
     assert disk.holds(0, 40 * M, 0)
+
+
+@pytest.mark.parametrize(
+    ("length", "size"),
+    [(2 * M, M + 512), (2 * M, M + 723 * 512), (M + K, 2 * M + 723 * 512)],
+    ids=["cut at it", "cut as if it were growing", "lengthened as if it were growing"],
+)
+def test_a_raw_disk_is_not_turned_into_a_vhd_that_its_guest_holds(qemu, run, length, size):
+    held = qemu.create("held", M, "vpc", subformat="fixed", force_size="on").path.read_bytes()
+    disk = qemu.create("disk", 2 * M, "raw").poke(0, held)
+    os.truncate(disk.path, length)
+    before = fingerprint(qemu.folder)
+
+    assert "look like a vhd" in run.refused("not_allowed", "image_resize", path=disk, size=size, shrink=True).msg
+    assert fingerprint(qemu.folder) == before
+
+    assert run("image_resize", path=disk, size=size, shrink=True, format="raw").changed
+    assert_same(disk.path.read_bytes(), held.ljust(size, b"\0"))
+    assert run("image_info", path=disk).images[0]["format"] == "vhd"
 
 
 def test_raw_has_no_metadata_to_preallocate(qemu, engine):

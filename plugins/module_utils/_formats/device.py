@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import copy
 import io
 import itertools
 from array import array
@@ -182,6 +183,12 @@ class Device:
 
     def open_backing(self, name: str, ahead: Ranges = HEAD) -> Device:
         return self.open(name, BACKING, ahead)
+
+    def with_length(self, length: int) -> Device:
+        """As it would be once cut off or lengthened. Do not read past a cut: the bytes are still there."""
+        other = copy.copy(self)
+        other.length = length
+        return other
 
     def read(self, offset: int, length: int) -> bytes:
         for device, start, piece in self.host.fetched:

@@ -56,6 +56,11 @@ def lookup(name: str) -> Format:
     return _LOADED[name]
 
 
+def apparent_format(device: Device) -> str:
+    name = detect_in(device)
+    return "vhd" if name == "raw" and may_be_growing_vhd(device) and lookup("vhd").claims(device) else name
+
+
 def open_image(device: Device, declared: str | None) -> Image:
     image = open_without_parts(device, declared)
     image.open_parts()
@@ -64,12 +69,7 @@ def open_image(device: Device, declared: str | None) -> Image:
 
 def open_without_parts(device: Device, declared: str | None) -> Image:
     """`declared` is the user's word, or a child's. It beats detection."""
-    if declared:
-        name = _ALIASES.get(declared.lower(), declared.lower())
-    else:
-        name = detect_in(device)
-        if name == "raw" and may_be_growing_vhd(device) and lookup("vhd").claims(device):
-            name = "vhd"
+    name = _ALIASES.get(declared.lower(), declared.lower()) if declared else apparent_format(device)
     if name not in FORMATS:
         raise device.error(
             Code.UNSUPPORTED,

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from .._formats.chain import open_chain
 from .._formats.device import Host
 from .._formats.extents import Layer
+from .._formats.registry import apparent_format
 from .._formats.stack import NOTHING, Resized, Stack, first_difference
 from .._protocol.errors import Code
 from .._protocol.patches import Patch
@@ -43,23 +44,10 @@ class Resize(Change):
                 f"is {image.format} and has no preallocation {request['preallocation']}. "
                 f"Use one of {', '.join(image.preallocations)}.",
             )
-        if self._new >= image.widest or request["meaning"] == "minimum":
-            return
-        if not request["shrink"]:
-            raise image.device.error(
-                Code.SHRINK_REFUSED,
-                f"is {show_size(image.widest)}{' to some readers' if image.widest > self._old else ''}, "
-                f"more than the requested {show_size(self._new)}. "
-                "Set shrink: true to reduce it, or use min_size to leave larger images alone.",
-            )
-        offset = first_difference(self._whole, NOTHING, self._new, image.widest)
-        self._cuts_data = offset is not None
-        if self._cuts_data and not request["discard_data"]:
-            raise image.device.error(
-                Code.WOULD_LOSE_DATA,
-                f"holds data past the requested {show_size(self._new)}, starting near byte {offset}. "
-                "Shrink the guest's filesystems and partitions first, then set discard_data: true.",
-            )
+        if self._new < image.widest and request["meaning"] != "minimum":
+            self._guard_shrink()
+        if self._resizes and image.format == "raw" and not request["format"]:
+            self._keep_recognisable()
 
     def patches(self) -> Iterator[Patch]:
         if self._new > self._old:
@@ -78,3 +66,31 @@ class Resize(Change):
 
     def breaks_link(self, index: int, child_format: str) -> bool:
         return not index and self._resizes and self._image.breaks_link(child_format, self._new)
+
+    def _guard_shrink(self) -> None:
+        image, request = self._image, self._request
+        if not request["shrink"]:
+            raise image.device.error(
+                Code.SHRINK_REFUSED,
+                f"is {show_size(image.widest)}{' to some readers' if image.widest > self._old else ''}, "
+                f"more than the requested {show_size(self._new)}. "
+                "Set shrink: true to reduce it, or use min_size to leave larger images alone.",
+            )
+        offset = first_difference(self._whole, NOTHING, self._new, image.widest)
+        self._cuts_data = offset is not None
+        if self._cuts_data and not request["discard_data"]:
+            raise image.device.error(
+                Code.WOULD_LOSE_DATA,
+                f"holds data past the requested {show_size(self._new)}, starting near byte {offset}. "
+                "Shrink the guest's filesystems and partitions first, then set discard_data: true.",
+            )
+
+    def _keep_recognisable(self) -> None:
+        """The new end can fall on a VHD footer among the guest's data. The next run would resize that VHD."""
+        device = self._image.device
+        if (looks_like := apparent_format(device.with_length(self._new))) != "raw":
+            raise device.error(
+                Code.NOT_ALLOWED,
+                f"is raw, but would look like a {looks_like} image at {self._new} bytes. "
+                "Set format: raw, here and in every later task on it.",
+            )
