@@ -34,7 +34,8 @@ class Case:
         else:
             assert self.top.content() == self.new
         for disk in self.disks if LONG else ():  # Running the task again also verifies what it writes to.
-            assert not self.engine("image_check", path=disk).corruptions
+            if disk.path.exists():  # A merge deletes the layers in between.
+                assert not self.engine("image_check", path=disk).corruptions
 
     def finished(self):
         """Down to the bytes of the descriptors, and with no file left over."""
