@@ -7,13 +7,13 @@ import os
 import subprocess
 
 _SERVER = """
-import json, sys, pyvhdi
+import contextlib, json, sys, pyvhdi
 
-def answer(paths, offset, length, step):
+def answer(opened, paths, offset, length, step):
     files = []
     for path in paths:
         files.append(pyvhdi.file())
-        files[-1].open_file_object(open(path, "rb"))
+        files[-1].open_file_object(opened.enter_context(open(path, "rb")))
     for child, parent in reversed(list(zip(files, files[1:]))):
         child.set_parent(parent)
     size = files[0].media_size
@@ -22,7 +22,8 @@ def answer(paths, offset, length, step):
 
 for line in sys.stdin:
     try:
-        error, (size, data) = None, answer(*json.loads(line))
+        with contextlib.ExitStack() as opened:  # The binding never lets go of a file object.
+            error, (size, data) = None, answer(opened, *json.loads(line))
     except Exception as failure:
         error, size, data = repr(failure), 0, b""
     sys.stdout.buffer.write(json.dumps([error, size, len(data)]).encode() + b"\\n" + data)
