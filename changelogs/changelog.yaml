@@ -16,6 +16,7 @@ releases:
         - >-
           Resizing a raw disk could leave a VHD footer from the guest's data at its end, and later tasks then took it
           for a VHD. Such a resize is now refused unless the task gives the format.
+        - A task on a VHDX failed with sandbox_failed if one of the names for its parent held a NUL.
   1.0.1:
     changes:
       minor_changes:

@@ -259,6 +259,11 @@ class TestParents:
         assert libvhdi.content(child, disk, length=K) == b"x" * K
         assert child.locator[key].startswith(paths[key])
 
+    def test_a_name_that_no_file_can_have_is_passed_over(self, engine, disk):
+        paths = {"relative_path": "di\0k.vhdx", "absolute_win32_path": "C:\\VMs\\disk.vhdx"}
+        engine("image_commit", path=disk.child("child.avhdx", paths=paths).store(0, b"x" * K))
+        assert libvhdi.content(disk, length=K) == b"x" * K
+
     def test_a_parent_elsewhere_falls_under_the_path_policy(self, engine, disk, tmp_path):
         (tmp_path / "sub").mkdir()
         child = disk.child("sub/child.avhdx", paths={"relative_path": "..\\disk.vhdx"})

@@ -96,6 +96,13 @@ def test_anything_else_is_stopped(play, tmp_path, script, code):
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"original"] * 3
 
 
+def test_the_host_does_not_remember_endless_names(play, monkeypatch):
+    monkeypatch.setattr(f"{locks.__package__}.chain._MOST_FOR_NAMES", 64 * K)
+    script = "for n in range(1000): call('open', device=1, name=str(n), role='backing file', ranges=[])"
+    with pytest.raises(DiskError, match="endless requests"):
+        play(rehearsal=script)
+
+
 LIAR = """
 wire.send("result", value=None, errno=None)
 while True:

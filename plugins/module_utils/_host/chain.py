@@ -6,6 +6,7 @@ import contextlib
 import os
 
 from .._protocol.errors import Code, DiskError
+from .._protocol.units import MIB
 from .._protocol.wire import BACKING, NEW_PART
 from . import locks, paths
 from .files import File, identity_of
@@ -14,6 +15,9 @@ from .new_file import NewFile
 MAX_LAYERS = 1024
 MAX_FILES = 65536 + 2 * MAX_LAYERS
 """The sandbox's limit for extent files comes first. This leaves room for each layer and its data file."""
+_COST_OF_A_NAME = 512
+_MOST_FOR_NAMES = MAX_FILES * _COST_OF_A_NAME + 64 * MIB
+"""Each name that the sandbox asks for is remembered. The 64 MiB are its limit for the text that holds names."""
 
 
 class Chain:
@@ -24,6 +28,7 @@ class Chain:
         self._lock = locks.NONE if lock is locks.NONE else locks.READER
         self._followed: dict[tuple[File, str, bool], File] = {}
         self._missed: dict[tuple[File, str, str], DiskError] = {}
+        self._spent_on_names = 0
         self.layers = [File(path, policy)]
         self._files = {self.layers[0].identity: self.layers[0]}
         self.is_sealed = False
@@ -43,29 +48,33 @@ class Chain:
         if known := self._followed.get((owner, reference, role == BACKING)):
             return known
         if miss := self._missed.get((owner, reference, role)):  # Each request tries an image's names afresh.
-            raise miss
+            raise miss.with_traceback(None)
         if self.is_sealed or (owner is not self.layers[-1] if role == BACKING else owner not in self.layers):
             raise ValueError("a request to open a file out of turn")
+        self._spent_on_names += _COST_OF_A_NAME + len(reference)
+        if self._spent_on_names > _MOST_FOR_NAMES:
+            raise ValueError("endless requests to open files")
+        try:
+            file = self._followed[owner, reference, role == BACKING] = self._add(owner, reference, role)
+        except DiskError as error:
+            self._missed[owner, reference, role] = error
+            raise
+        return file
+
+    def _add(self, owner: File, reference: str, role: str) -> File:
         subject = f"The {role} {reference!r} of {owner.name}"
         if paths.is_protocol(reference) or "\0" in reference:
             raise DiskError(Code.UNSUPPORTED, f"{subject} is not a local file. Only files and devices are supported.")
         self._require_room(role)
         name = paths.absolute(os.path.join(os.path.dirname(owner.name), reference))
-        if role == NEW_PART and not os.path.lexists(name):
-            file: File = NewFile(name, owner)
-        else:
-            try:
-                file = File(name, self._policy, subject)
-            except DiskError as error:
-                self._missed[owner, reference, role] = error
-                raise
+        is_new = role == NEW_PART and not os.path.lexists(name)
+        file = NewFile(name, owner) if is_new else File(name, self._policy, subject)
         if twin := self._files.get(file.identity):
             file.close()
             raise DiskError(Code.CORRUPT, f"{subject} leads back to {twin.name}: the chain has a loop.")
         self._files[file.identity] = file
         file.lock(self._lock)
         (self.layers if role == BACKING else owner.parts).append(file)
-        self._followed[owner, reference, role == BACKING] = file
         return file
 
     def _require_room(self, role: str) -> None:
