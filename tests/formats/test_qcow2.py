@@ -197,3 +197,17 @@ def test_a_header_that_cannot_change_atomically_is_left_alone(qemu, engine):
     disk = qemu.create("disk", M, cluster_size=K)
 
     engine.refused("limit_exceeded", "image_rebase", path=disk, backing_file="./" * 250 + "base")
+
+
+def test_growth_from_within_a_compressed_cluster_lets_qemu_revert(qemu, engine):
+    disk = qemu.create("base", M).overlay("top", extended_l2=True).put(0, pattern(1, 128 * K), "-c")
+    content = disk.content()
+    disk.snapshot("whole")
+
+    engine("image_resize", path=disk, size=65 * K, shrink=True, discard_data=True)
+    assert_same(disk.at_snapshot("whole"), content)
+    engine("image_resize", path=disk, size=M)
+
+    assert_same(disk.content(), content[: 65 * K].ljust(M, b"\0"))
+    disk.img("snapshot", "-a", "whole", disk.path)
+    assert_same(disk.content(), content)

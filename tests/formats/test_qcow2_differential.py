@@ -145,6 +145,8 @@ def test_rebase(engine, data):
         top = layers[-1]
         (folder / "other").mkdir()
         stranger = draw_chain(data.draw, folder / "other", 1)[0]
+        for data_file in folder.glob("other/*.data"):  # qemu looks for a relative one in its working folder.
+            stranger.disk.img("amend", "-o", f"data_file={data_file}", stranger.disk.path)
         name = data.draw(st.sampled_from([layers[0].disk.path.name, f"other/{stranger.disk.path.name}", ""]))
         options = {"path": top.disk, "backing_file": name}
         result = predicted_and_run(engine, folder, "image_rebase", **options)

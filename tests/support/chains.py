@@ -98,9 +98,11 @@ def draw_chain(draw, folder, depth, *, largest=5 * M, draw_base=None):
 def _use(draw, layer, options):
     disk, size = layer.disk, len(layer.content)
     actions = ["write", "write", "write", "zero", "unmap"]
-    # Snapshots and compressed clusters need refcounts above one.
-    if options and "data_file" not in options and options.get("refcount_bits", 16) >= 4:
-        actions += ["snapshot", "compress", "compress"]
+    # Snapshots and compressed clusters need refcounts above one. Together they can overflow four bits.
+    if options and "data_file" not in options and (bits := options.get("refcount_bits", 16)) >= 4:
+        actions += (
+            ["snapshot", "compress", "compress"] if bits > 4 else [draw(st.sampled_from(["snapshot", "compress"]))]
+        )
     if options and "compat" not in options:
         actions += ["bitmap"]
     for number, action in enumerate(draw(st.lists(st.sampled_from(actions), min_size=1, max_size=7))):

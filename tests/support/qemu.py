@@ -130,6 +130,8 @@ class Disk:
                 self.img("check", "-r", "all", copy.name)
             for bitmap in self.details().get("bitmaps", []):
                 self.img("bitmap", "--remove", copy.name, bitmap["name"])
+            if self.details().get("extended-l2") and self.size % self.info()["cluster-size"]:
+                Disk(copy.name).write(self.size - 1, 1, 0)  # qemu cannot grow from within a compressed cluster.
             self.img("snapshot", "-a", name, copy.name)
             return Disk(copy.name).content()
 
