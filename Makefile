@@ -11,7 +11,7 @@ TEST_PACKAGES := $(DEMO_PACKAGES) qemu-utils e2fsprogs xfsprogs strace git libvh
 	libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients qemu-system-x86 openssh-server openssh-client
 GUEST_PACKAGES := binutils binutils-x86-64-linux-gnu
 
-.PHONY: help demo test lint guest bench docs fuzz test-molecule test-long test-lvm test-python test-nested sanity test-tools guest-tools
+.PHONY: help demo test lint guest bench docs fuzz test-molecule test-long test-current test-lvm test-python test-nested sanity test-tools guest-tools
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -42,6 +42,10 @@ test-molecule: test-tools ## Run only the molecule scenarios
 
 test-long: test-tools ## Run the format and repository tests with many more random cases, and interrupt more merges
 	LONG=1 scripts/pytest.sh "$(BIN)/python" tests/formats tests/repository tests/fleet/test_interruptions.py
+
+CURRENT_TESTS ?= tests/formats tests/modules tests/host tests/repository tests/playbooks tests/fleet
+test-current: test-tools ## Run the tests that ask qemu or libvirt against qemu 10 and libvirt 11, from Debian 13. Needs root
+	tree=$$(scripts/current-tree.sh $(CURRENT_TREE)) && CURRENT_TREE=$$tree scripts/pytest.sh "$(BIN)/python" $(CURRENT_TESTS)
 
 test-lvm: test-tools ## Run the LVM tests on the device-mapper of a nested kernel, under software emulation
 	@scripts/packages.sh lvm2

@@ -11,6 +11,7 @@ import pytest
 
 pytest.register_assert_rewrite("support", "repository.site")
 
+from support import current  # noqa: E402
 from support.qemu import Qemu  # noqa: E402
 from support.runners import ROOT, EngineRunner, ModuleRunner  # noqa: E402
 
@@ -99,6 +100,14 @@ def filesystem():
     shutil.rmtree(scratch)
 
 
+_JUDGES = []
+
+
+def pytest_configure():
+    if current.TREE:
+        _JUDGES.extend(current.select_tools())
+
+
 def pytest_collection_finish():
     """The engine collects garbage after every rehearsal. Keep pytest's own objects out of that."""
     gc.freeze()
@@ -127,5 +136,7 @@ def pytest_runtest_makereport(item):
 
 
 def pytest_terminal_summary(terminalreporter):
+    if _JUDGES:
+        terminalreporter.write_line(f"Judged by {', '.join(_JUDGES)}")
     if total := sum(getattr(report, "crash_states", 0) for report in terminalreporter.stats.get("passed", [])):
         terminalreporter.write_line(f"{total} crash states were tried")

@@ -12,6 +12,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape, quoteattr
 
+from support import current
 from support.qemu import Disk, K, M, pattern, qemu_img
 
 USER = pwd.getpwnam("nobody") if os.geteuid() == 0 else pwd.getpwuid(os.geteuid())
@@ -78,10 +79,15 @@ class Hypervisor:
         (self.home / ".config/libvirt/qemu.conf").write_text('stdio_handler = "file"\nmax_core = 0\n')
         self.hand_over(self.home)
         with (self.home / "daemon.log").open("w") as log:
-            command = ["/usr/bin/python3", "-c", REAPER, "libvirtd"]
-            daemon = subprocess.Popen(command, env=self.environment, cwd="/", stderr=log, **self._as_user)
+            command, identity = ["libvirtd"], self._as_user
+            if current.TREE:
+                command, identity = current.daemon_command(USER, "libvirtd"), {}
+            command = ["/usr/bin/python3", "-c", REAPER, *command]
+            daemon = subprocess.Popen(command, env=self.environment, cwd="/", stderr=log, **identity)
         try:
             wait_for((self.home / "run/libvirt/libvirt-sock").exists, "libvirtd")
+            if current.TREE:
+                current.require_daemon(self.virsh("version", "--daemon"))
             yield self
         finally:
             for file in (self.home / "run/libvirt/qemu/run").glob("*.pid"):

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from support import current
 
 ROOT = Path(__file__).resolve().parents[2]
 MANAGED_PYTHON = os.environ.get("MANAGED_PYTHON", sys.executable)
@@ -103,6 +104,8 @@ def programs():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         folder.chmod(0o755)
+        if current.TREE:
+            (folder / "virsh").symlink_to(current.TREE / "bin/virsh")
         for program in (*Path("/usr/bin").iterdir(), *Path("/bin").iterdir()):
             if not program.name.startswith("qemu") and not (folder / program.name).is_symlink():
                 (folder / program.name).symlink_to(program)
