@@ -47,6 +47,9 @@ CURRENT_TESTS ?= tests/formats tests/modules tests/host tests/repository tests/p
 test-current: test-tools ## Run the tests that ask qemu or libvirt against qemu 10 and libvirt 11, from Debian 13. Needs root
 	tree=$$(scripts/current-tree.sh $(CURRENT_TREE)) && CURRENT_TREE=$$tree scripts/pytest.sh "$(BIN)/python" $(CURRENT_TESTS)
 
+test-syncs: test-tools ## Take out each sync in turn, and show a test that fails without it; SYNCS=--help
+	PYTHONPATH=collections:tests python -m syncs $(SYNCS)
+
 test-lvm: test-tools ## Run the LVM tests on the device-mapper of a nested kernel, under software emulation
 	@scripts/packages.sh lvm2
 	NESTED_MODULES=dm_thin_pool scripts/nested.sh pytest -v -n 2 tests/fleet/lvm/test_lvm.py
