@@ -71,6 +71,13 @@ bytes_zeroed:
   returned: success
   type: int
   sample: 0
+bitmaps_dropped:
+  description: The bitmaps that no incremental backup can use afterwards. They are removed from the layers above too.
+  returned: success
+  type: list
+  elements: str
+  sample: []
+  version_added: 1.1.0
 required_size:
   description: The length that the base needs. A C(no_space) failure has it too.
   returned: success

@@ -19,8 +19,8 @@ description:
   - What a guest sees through O(path) is the same before, after and at every moment between. If the task is
     interrupted, run it again, from any host that sees the storage. The VM may have run in the meantime.
   - Until the merge has finished, a small journal marks the base as illegal, and other tasks refuse to write to it.
-  - Valid bitmaps of the merged layers are carried into the base, so that incremental backups go on. A warning names
-    any that cannot be.
+  - Valid bitmaps of the merged layers are carried into the base, so that incremental backups go on. One that cannot
+    be is removed from the layers above as well, and a warning names it.
   - Block devices are never deleted, but reported in RV(obsolete). If O(path) is one, O(base) must be named.
 options:
   path:
@@ -117,6 +117,13 @@ bytes_freed:
   returned: success
   type: int
   sample: 1376256
+bitmaps_dropped:
+  description: The bitmaps that no incremental backup can use afterwards. They are removed from the layers above too.
+  returned: success
+  type: list
+  elements: str
+  sample: []
+  version_added: 1.1.0
 required_size:
   description: The length that the base needs. A C(no_space) failure has it too.
   returned: success

@@ -69,3 +69,81 @@ def test_a_bitmap_that_the_base_has_disabled_is_not_called_carried(qemu, engine)
     top = qemu.create("base", M).add_bitmap("backup", enabled=False).overlay("top").add_bitmap("backup").write(0, K, 1)
 
     assert "'backup' are not carried" in engine("image_merge", path=top, keep=0).warnings[0]
+
+
+def tracked(base, *names):
+    """Overlays on `base` that each have the bitmap `backup` and a write of their own, oldest first."""
+    disks = [base]
+    for number, name in enumerate(names, 1):
+        disks.append(disks[-1].overlay(name).add_bitmap("backup").write(number * 128 * K, K, number))
+    return disks[1:]
+
+
+@pytest.mark.parametrize("options", [{"format": "raw"}, {"compat": "0.10"}], ids=str)
+def test_a_bitmap_that_loses_a_part_goes_from_every_layer(qemu, engine, options):
+    _merged, child, top = tracked(qemu.create("base", M, **options), "merged", "child", "top")
+    child.add_bitmap("later")
+    content = top.add_bitmap("later").write(0, K, 9).content()
+
+    forecast = engine("image_merge", path=top, keep=2, check_mode=True)
+    result = engine("image_merge", path=top, keep=2)
+
+    assert (result, result.bitmaps_dropped) == (forecast, ["backup"])
+    assert "'backup' are not carried" in result.warnings[0]
+    assert (list(bitmaps_of(top)), list(bitmaps_of(child))) == (["later"], ["later"])
+    assert top.dirty_ranges("later") == [(0, 64 * K)]
+    assert top.check().clean
+    assert child.check().clean
+    assert top.content() == content
+
+
+def test_a_commit_past_a_layer_with_a_part_drops_the_bitmap(qemu, engine):
+    base = qemu.create("base", M)
+    _middle, top = tracked(base, "middle", "top")
+    content = top.add_bitmap("own").content()
+
+    assert engine("image_commit", path=top, base=base).bitmaps_dropped == ["backup"]
+
+    assert list(bitmaps_of(top)) == ["own"]
+    assert top.check().clean
+    assert top.content() == content
+
+
+def test_a_bitmap_that_is_pruned_from_the_base_goes_from_the_top(qemu, engine):
+    base = qemu.create("base", M).add_bitmap("backup").write(0, K, 1)
+    top = base.overlay("gap").overlay("top").add_bitmap("backup")
+
+    engine("image_merge", path=top, prune_bitmaps=True)
+
+    assert (bitmaps_of(top), bitmaps_of(base)) == ({}, {})
+
+
+def test_a_bitmap_that_the_base_records_loses_nothing(qemu, engine):
+    base = qemu.create("base", M).add_bitmap("backup")
+    middle, top = tracked(base, "middle", "top")
+    middle.crash_after("write 0 1k")
+
+    assert engine("image_merge", path=top).bitmaps_dropped == []
+
+    assert base.dirty_ranges("backup") == [(0, 64 * K), (128 * K, 192 * K)]
+    assert top.dirty_ranges("backup") == [(256 * K, 320 * K)]
+
+
+def test_a_rebase_takes_in_the_parts_of_the_layers_that_it_skips(qemu, engine):
+    """The range that was zeroed again needs no copying, and has changed since the bitmap began all the same."""
+    middle = qemu.create("base", M).overlay("middle").write(0, 64 * K, 1).add_bitmap("backup").zero(0, 64 * K)
+    top = middle.overlay("top").add_bitmap("backup").write(128 * K, K, 2)
+
+    assert not engine("image_rebase", path=top, backing_file="base").warnings
+
+    assert top.dirty_ranges("backup") == [(0, 64 * K), (128 * K, 192 * K)]
+
+
+def test_a_rebase_past_a_part_that_is_in_use_drops_the_bitmap(qemu, engine):
+    middle, top = tracked(qemu.create("base", M), "middle", "top")
+    middle.crash_after("write 0 1k")
+
+    assert "'backup' are not carried" in engine("image_rebase", path=top, backing_file="").warnings[0]
+
+    assert bitmaps_of(top) == {}
+    assert top.check().clean

@@ -60,3 +60,37 @@ def hand_over(
     valid = {bitmap.name for bitmap in upper[0] if bitmap.is_valid}
     dropped = [bitmap.name for bitmap in lower[0] if prune and bitmap.name not in valid]
     return Handover(dropped, carried, new)
+
+
+def losing_a_part(leaving: Sequence[DirtyBitmap], base: Sequence[DirtyBitmap], handover: Handover) -> set[str]:
+    """The names whose record is incomplete once the layers with the bitmaps `leaving` have gone into a base.
+
+    What the layers above still hold of such a bitmap would pass for the whole, and a backup from it would be short.
+    A valid bitmap of the base loses nothing: it records all that the base takes in.
+    """
+    whole = {bitmap.name for bitmap in base if bitmap.is_valid} - set(handover.dropped)
+    whole.update(parts[0].name for parts in handover.carried)
+    return {*(bitmap.name for bitmap in leaving), *handover.dropped} - whole
+
+
+def pull_up(own: Sequence[DirtyBitmap], leaving: Sequence[Sequence[DirtyBitmap]]) -> Handover:
+    """For an image with the bitmaps `own` whose nearest ancestors leave its chain. `leaving` are theirs, newest first.
+
+    Each of its bitmaps takes in the parts that they hold, or is dropped if one of those is missing or not valid.
+    """
+    dropped, carried = [], []
+    for name in (bitmap.name for bitmap in own if bitmap.is_valid):
+        parts = [bitmap for layer in leaving for bitmap in layer if bitmap.name == name]
+        has_gap = any(all(bitmap.name != name for bitmap in layer) for layer in leaving[: len(parts)])
+        if has_gap or not all(bitmap.is_valid for bitmap in parts):
+            dropped.append(name)
+        elif parts:
+            carried.append(parts)
+    return Handover(dropped, carried)
+
+
+def warning_of_loss(names: Collection[str], image: str) -> str:
+    return (
+        f"The bitmaps {', '.join(map(repr, sorted(names)[:10]))} are not carried into {image}. "
+        "Backups that rely on them must start again with a full one."
+    )

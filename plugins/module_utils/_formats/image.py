@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
@@ -145,8 +145,12 @@ class Image(ABC):
         return []
 
     def accept_bitmaps(self, handover: Handover) -> bool:
-        """Have the next `absorb` do this too. False if the image cannot hold bitmaps."""
+        """Have the next `absorb` or `rebase` do this too. False if the image cannot hold bitmaps."""
         return False
+
+    def drop_bitmaps(self, names: Collection[str]) -> Iterator[Patch]:
+        """Remove those of them that the image has, durably. It can still `relink` or `empty` afterwards."""
+        return iter(())
 
     def as_measured(self, layer: Layer) -> Layer:
         """`layer`, which is this image or one of its snapshots, with what qemu-img measure counts as data."""

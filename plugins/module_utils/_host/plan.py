@@ -23,6 +23,7 @@ class Plan:
     """Constructing it rehearses the change, and raises all that the sandbox or the host has against it.
 
     `targets` are the layers that the user's options allow to be written. The image has no say in that.
+    `if_needed` are more of them, which get a writer's lock only if the change turns out to write to them.
     `resumed` is the one among them that may be the base of an unfinished merge.
     `others` are further chains that the request refers to, by their keys.
     """
@@ -35,6 +36,7 @@ class Plan:
         request: Message,
         shape: dict[str, Any],
         *,
+        if_needed: Iterable[File] = (),
         resumed: File | None = None,
         others: Mapping[str, Chain] | None = None,
     ) -> None:
@@ -48,6 +50,7 @@ class Plan:
             layer.lock(locks.WRITER)
             if layer is not resumed:
                 task.require_legal(layer)
+        self._targets += if_needed
         self._session = session = Session(task.sandbox)
         answer = self._ask("rehearse", {"effects": [EFFECT], "result": shape})
         self.result: Message = answer["result"]

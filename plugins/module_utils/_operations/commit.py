@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
 from .._formats.chain import open_chain
 from .._formats.device import Host
-from .._formats.dirty import Handover, hand_over
+from .._formats.dirty import Handover, hand_over, losing_a_part, warning_of_loss
 from .._formats.extents import DATA, UNALLOCATED, ZERO, Extent, Layer
 from .._formats.image import Changes
 from .._formats.signatures import HEAD_LENGTH, detect
@@ -51,6 +51,12 @@ class Commit(Change):
         self._tallied_to = 0
         self._is_validated = False
         self._handover = self._hand_over_bitmaps() if request["bitmaps"] else Handover()
+        self._base_bitmaps = images[self._base].bitmaps()
+        self._names_above_base = {bitmap.name for image in images[: self._base] for bitmap in image.bitmaps()}
+        # An emptied top keeps its own parts of the bitmaps, and a top that is kept keeps its whole chain.
+        self._first_to_leave = {"drop": self._top, "empty": self._top + 1, "keep": self._base}[self._fate]
+        self._incomplete_bitmaps = self._losing_a_part(range(self._first_to_leave, self._base))
+        self._dropped_bitmaps = self._incomplete_bitmaps | self._losing_a_part(request["lost"])
 
     def validate(self) -> None:
         for image in self.images[self._top : self._base]:
@@ -77,6 +83,7 @@ class Commit(Change):
             "bytes_committed": self._tally[DATA],
             "bytes_zeroed": self._tally[ZERO],
             "new_bitmaps": list(self._handover.new),
+            "bitmaps_dropped": sorted(self._dropped_bitmaps),
             "warnings": list(self._warnings()),
         }
 
@@ -92,6 +99,9 @@ class Commit(Change):
 
     def _absorb(self) -> Iterator[Patch]:
         base, child = self.images[self._base], self.images[self._base - 1]
+        if self._incomplete_bitmaps:  # First, while a second run can still see which they are.
+            for image in self.images[: self._first_to_leave]:
+                yield from image.drop_bitmaps(self._incomplete_bitmaps)
         if self._changes_base or self._handover.carried or self._handover.dropped:
             yield from child.before_parent_changes(base)
             yield from base.absorb(self._tallied, self._size, Stack(self.images[self._base + 1 :]))
@@ -109,19 +119,16 @@ class Commit(Change):
         handover = hand_over(bitmaps[:merged], bitmaps[merged:], prune=options["prune"], made_earlier=options["new"])
         return handover if self.images[self._base].accept_bitmaps(handover) else Handover()
 
+    def _losing_a_part(self, leaving: Iterable[int]) -> set[str]:
+        bitmaps = [bitmap for index in leaving for bitmap in self.images[index].bitmaps()]
+        return losing_a_part(bitmaps, self._base_bitmaps, self._handover)
+
     def _warnings(self) -> Iterator[str]:
         top, base = self.images[self._top].device.name, self.images[self._base].device.name
         if self._request["lost"] and not self._top and self._size > self._upper.size:
             yield f"{base} is larger than {top} was, and keeps its old content past that size."
-        carried = {parts[0].name for parts in self._handover.carried}
-        if not self._changes_base:
-            carried |= {bitmap.name for bitmap in self.images[self._base].bitmaps() if bitmap.is_valid}
-        names = {bitmap.name for place in self._request["lost"] for bitmap in self.images[place].bitmaps()}
-        if lost := sorted(names - carried):
-            yield (
-                f"The bitmaps {', '.join(map(repr, lost[:10]))} are not carried into {base}. "
-                "Backups that rely on them must start again with a full one."
-            )
+        if lost := self._dropped_bitmaps & self._names_above_base:  # The others were pruned on request.
+            yield warning_of_loss(lost, base)
 
     @cached_property
     def _changes_base(self) -> bool:

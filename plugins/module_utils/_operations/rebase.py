@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from .._formats.chain import open_chain
 from .._formats.device import Host
+from .._formats.dirty import Handover, pull_up, warning_of_loss
 from .._formats.extents import DATA, UNALLOCATED, Extent
 from .._formats.image import Backing, Image, no_changes
 from .._formats.registry import open_image
@@ -37,6 +38,11 @@ class Rebase(Change):
         self._backing = Backing(name, parents[0].format if parents else declared) if name else None
         self._old_below, self._new_below = Stack(self.images[1:]), Stack(parents)
         self._copied = 0
+        self._handover = Handover()
+        if not request["unsafe"] and image.bitmaps():
+            leaving = [old for old in self.images[1:] if old not in parents]
+            self._handover = pull_up(image.bitmaps(), [old.bitmaps() for old in leaving])
+            image.accept_bitmaps(self._handover)
 
     def validate(self) -> None:
         if self._request["unsafe"]:
@@ -56,12 +62,13 @@ class Rebase(Change):
         return self._image.rebase(self._backing, changes, self._new_below)
 
     def result(self) -> Message:
-        old = self._image.backing
+        old, dropped = self._image.backing, self._handover.dropped
         return {
             "old_backing_file": old.name if old else "",
             "old_backing_format": old and old.format,
             "backing_format": self._backing and self._backing.format,
             "bytes_copied": self._copied,
+            "warnings": [warning_of_loss(dropped, self._image.device.name)] if dropped else [],
         }
 
     def _open_parents(self, host: Host, declared: str | None) -> list[Image]:

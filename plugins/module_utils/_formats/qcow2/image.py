@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from ..._protocol.errors import Code
 from ..._protocol.patches import Patch
@@ -95,6 +95,11 @@ class Qcow2(Image):
             self._handover = handover
         return self._header.version == 3
 
+    def drop_bitmaps(self, names: Collection[str]) -> Iterator[Patch]:
+        own = [bitmap.name for bitmap in self.metadata.bitmaps.bitmaps if bitmap.name in names]
+        if own:
+            yield from self._child_writer.drop_bitmaps(own)
+
     def as_measured(self, layer: Layer) -> Layer:
         """qemu asks the filesystem for holes only if the file takes clearly less space than its refcounts say."""
         real = self.device.usage // self._header.cluster_size
@@ -114,11 +119,11 @@ class Qcow2(Image):
         return Writer.open(self.metadata).absorb(changes, size, below, handover=self._handover)
 
     def relink(self, name: str, parent: Image) -> Iterator[Patch]:
-        return Writer.open(self.metadata).relink(recorded(Backing(name, parent.format)))
+        return self._child_writer.relink(recorded(Backing(name, parent.format)))
 
     def empty(self, name: str, parent: Image) -> Iterator[Patch]:
         is_linked = self.backing and self.backing.name == name
-        return Writer.open(self.metadata).empty(None if is_linked else recorded(Backing(name, parent.format)))
+        return self._child_writer.empty(None if is_linked else recorded(Backing(name, parent.format)))
 
     def rebase(self, backing: Backing | None, changes: Changes, below: Stack) -> Iterator[Patch]:
         wanted = recorded(backing or Backing("", None))
@@ -126,11 +131,16 @@ class Qcow2(Image):
             raise self.device.error(Code.UNSUPPORTED, "has a raw data file, which rules out a backing file.")
         if wanted != (self.backing or Backing("", None)):
             writer = Writer.open(self.metadata)
-            yield from writer.absorb(changes, self.size, below)
+            yield from writer.absorb(changes, self.size, below, handover=self._handover)
             yield from writer.link(wanted)
 
     def check(self, found: Report, left: Report, repair: str) -> Iterator[Patch]:
         return check(self.metadata, found, left, repair)
+
+    @functools.cached_property
+    def _child_writer(self) -> Writer:
+        """One for dropping bitmaps and for the link that follows, since a rehearsal cannot read back the first."""
+        return Writer.open(self.metadata)
 
 
 def recorded(backing: Backing) -> Backing:

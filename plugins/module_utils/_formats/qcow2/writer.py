@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from ..._protocol.errors import Code
 from ..._protocol.patches import Patch, Sync, Truncate, Write
@@ -49,6 +49,7 @@ class Writer:
         self._census = census
         self._refcounts = Refcounts(header, census)
         self._tracking = Tracking(header, image.bitmaps, self._refcounts)
+        self._is_repaired = False
 
     @classmethod
     def open(cls, image: Metadata) -> Writer:
@@ -63,6 +64,9 @@ class Writer:
 
     def repair(self) -> Iterator[Patch]:
         """Make the stored refcounts and flags the true ones. Every other change starts with this."""
+        if self._is_repaired:
+            return
+        self._is_repaired = True
         header, census = self._header, self._census
         autoclear = header.fields["autoclear_features"]
         if autoclear & ~layout.KNOWN_AUTOCLEAR:
@@ -130,6 +134,11 @@ class Writer:
             yield Truncate(data.number, size)
         yield from self._tracking.move_down()
         yield from self._give_back()
+
+    def drop_bitmaps(self, names: Collection[str]) -> Iterator[Patch]:
+        yield from self.repair()
+        yield from self._tracking.drop(names)
+        yield from self._refcounts.finish()
 
     def relink(self, backing: Backing) -> Iterator[Patch]:
         yield from self.repair()

@@ -11,7 +11,7 @@ from .descent import Descent, files_of, finished_base
 def run(task: Task) -> Result:
     overlay = task.options["overlay"]
     if overlay == "delete" and (done := finished_base(task)):
-        nothing = {"bytes_committed": 0, "bytes_zeroed": 0, "obsolete": []}
+        nothing = {"bytes_committed": 0, "bytes_zeroed": 0, "obsolete": [], "bitmaps_dropped": []}
         return {"base": done["path"], "required_size": done["file_size"], **nothing}
     descent = Descent(task)
     if len(descent.layers) == 1:
@@ -31,6 +31,7 @@ def run(task: Task) -> Result:
         "base": before[base],
         "bytes_committed": plan.result["bytes_committed"],
         "bytes_zeroed": plan.result["bytes_zeroed"],
+        "bitmaps_dropped": plan.result["bitmaps_dropped"],
         "required_size": plan.required_size(descent.layers[base]),
         "obsolete": before[0 if lost and not removed else 1 : base],
         "diff": {

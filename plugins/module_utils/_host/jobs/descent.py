@@ -14,7 +14,13 @@ from ..session import Session
 from ..task import Result, Task
 from . import info
 
-_RESULT = {"bytes_committed": int, "bytes_zeroed": int, "new_bitmaps": [str], "warnings": [str]}
+_RESULT = {
+    "bytes_committed": int,
+    "bytes_zeroed": int,
+    "new_bitmaps": [str],
+    "bitmaps_dropped": [str],
+    "warnings": [str],
+}
 
 
 def finished_base(task: Task) -> Result | None:
@@ -103,7 +109,8 @@ class Descent:
             "ignore_snapshots": self._task.options["ignore_snapshots"],
         }
         targets, resumed = [self.layers[place] for place in written], self.layers[base] if resumes else None
-        plan = Plan(self._task, self.chain, targets, request, _RESULT, resumed=resumed)
+        above = [self.layers[place] for place in range(top) if self.is_ours(place)]  # They may have to drop a bitmap.
+        plan = Plan(self._task, self.chain, targets, request, _RESULT, resumed=resumed, if_needed=above)
         self._task.warnings += plan.result["warnings"]
         return plan
 

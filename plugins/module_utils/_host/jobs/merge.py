@@ -50,6 +50,7 @@ def forecast(descent: Descent, plan: Plan, merged: range, removed: Sequence[File
     return {
         **_result(before, before[:top] + before[base:], plan.required_size(descent.layers[base])),
         "bytes_committed": plan.result["bytes_committed"],
+        "bitmaps_dropped": plan.result["bitmaps_dropped"],
         "obsolete": [layer.name for layer in descent.layers[top:base] if layer not in removed],
     }
 
@@ -215,6 +216,7 @@ def _result(before: list[str], after: list[str], required_size: int) -> Result:
         "obsolete": [],
         "bytes_committed": 0,
         "bytes_freed": 0,
+        "bitmaps_dropped": [],
         "required_size": required_size,
         "diff": {"before": {"chain": before}, "after": {"chain": after}},
     }

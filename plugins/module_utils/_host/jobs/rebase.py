@@ -16,6 +16,7 @@ _RESULT = {
     "old_backing_format": (None, str),
     "backing_format": (None, str),
     "bytes_copied": int,
+    "warnings": [str],
 }
 
 
@@ -41,6 +42,7 @@ def run(task: Task) -> Result:
         "ignore_snapshots": task.options["ignore_snapshots"],
     }
     plan = Plan(task, chain, [image], request, _RESULT, others=others)
+    task.warnings += plan.result["warnings"]
     plan.perform()
     before = {"backing_file": plan.result["old_backing_file"], "backing_format": plan.result["old_backing_format"]}
     after = {"backing_file": name, "backing_format": plan.result["backing_format"]}
