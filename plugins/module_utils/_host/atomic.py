@@ -1,4 +1,4 @@
-"""Small files that are replaced whole, so that a reader never sees half of one."""
+"""Small files that are replaced whole, so that a reader never sees half of one, and the folders that hold them."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import os
 import stat
 
 from .._protocol.units import MIB
-from .files import sync_folder
+from .files import explained, sync_folder
 
 SCRATCH_SUFFIX = ".hermetic-new"
 _LONGEST_NAME = 255 - len(f".{SCRATCH_SUFFIX}")
@@ -47,6 +47,23 @@ def read_json(path: str) -> object:
             return json.loads(file.read(_MAX_LENGTH))
         except RecursionError:
             raise ValueError("nested too deeply") from None
+
+
+def make_folder(folder: str) -> None:
+    """With its parents, and durably, also if it was a killed task that made it."""
+    parent = os.path.dirname(folder)
+    if not os.path.isdir(folder):
+        make_folder(parent)
+        with contextlib.suppress(FileExistsError):
+            os.mkdir(folder)
+    sync_if_writable(parent)
+
+
+def sync_if_writable(folder: str) -> None:
+    """For changes that a killed task may have left in the page cache. It made none where it could not write."""
+    if os.path.isdir(folder) and os.access(folder, os.R_OK | os.W_OK, effective_ids=True):
+        with explained(f"{folder} cannot be written"):
+            sync_folder(folder)
 
 
 def remove(path: str) -> None:

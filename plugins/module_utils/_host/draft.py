@@ -66,6 +66,7 @@ class Draft:
                 for made in self.files:
                     copy_attributes(sample.fd, made.fd)
             os.unlink(self._litter.pop())
+            sync_folder(self.image.folder)  # Once the image has its name, no task looks for the sample.
 
     def publish(self, replaced: Sequence[File]) -> None:
         """`replaced` are the old image and its parts. The name never leads to a mixture of the two images.
@@ -99,6 +100,7 @@ class Draft:
                 unused.delete()
             if record:
                 os.unlink(record)
+                sync_folder(image.folder)
 
     def close(self) -> None:
         while self._litter:

@@ -60,8 +60,8 @@ class Executor:
         while self._unsynced:
             self._unsynced.pop().sync()
 
-    def finish(self) -> None:
-        self.sync()
+    def drop_cache(self) -> None:
+        """Only what is synced can be dropped."""
         self._cache.drop_all()
 
     def _apply(self, patch: Patch, file: File, fd: int) -> None:

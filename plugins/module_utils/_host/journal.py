@@ -93,7 +93,7 @@ class Journal:
             "layers": [[{"name": stored(name), "proof": proof} for name, proof in layer] for layer in self.layers],
         }
         with explained(f"The journal {self.location} cannot be written"):
-            os.makedirs(folder, exist_ok=True)
+            atomic.make_folder(folder)
             atomic.write_json(self.location, content, durable=True)
 
     def remove(self) -> None:

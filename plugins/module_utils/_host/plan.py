@@ -82,7 +82,8 @@ class Plan:
         executor = self._session.executor = Executor(self._session.files, allowances, self._task.progress)
         try:
             self._ask("perform", {}, **part)
-            executor.finish()
+            executor.sync()  # Whether or not the plan ends with a barrier.
+            executor.drop_cache()
         finally:
             self._task.changed |= executor.has_written
 

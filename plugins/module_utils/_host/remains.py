@@ -56,15 +56,14 @@ class Remains:
         self.hidden: list[str] = []
 
     def find(self, needed: Iterable[File]) -> None:
-        folder, has_draft = os.path.dirname(self._image), os.path.lexists(self._draft)
-        if not has_draft and not os.path.lexists(record_of(self._image)):
-            return
-        if has_draft:
-            self._hold(self._draft)
+        """A power failure can leave any of the hidden files without the others."""
+        folder = os.path.dirname(self._image)
         with explained(f"{folder} cannot be listed"):
             names = [name for name in os.listdir(folder) if name.endswith(atomic.SCRATCH_SUFFIX)]
             self.hidden = [os.path.join(folder, name) for name in names if _tag(self._image) in name]
-            self.hidden += [self._draft] * has_draft  # Last, since it is what makes a task look for the others.
+            if os.path.lexists(self._draft):  # After the listing, or that might hold the files of a task just begun.
+                self._hold(self._draft)
+                self.hidden.append(self._draft)
             spared = {file.real for file in needed}
             self.orphans = [self._hold(name) for name in self._recorded() if name not in spared]
 
@@ -78,6 +77,8 @@ class Remains:
         for name in self.hidden:
             with explained(f"{name} cannot be deleted"):
                 atomic.remove(name)
+        if self.hidden:
+            atomic.sync_if_writable(os.path.dirname(self._image))
 
     def close(self) -> None:
         for file in self._held:

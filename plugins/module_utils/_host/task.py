@@ -12,7 +12,7 @@ from .._protocol.errors import Code, DiskError
 from .._protocol.units import parse_size
 from .._protocol.wire import FORMATS
 from .._sandbox import process
-from . import journal, locks, paths
+from . import atomic, journal, locks, paths
 from .chain import Chain
 from .files import File
 from .progress import Progress
@@ -131,7 +131,23 @@ class Task:
         """A chain, by default that of `path`, so far only its newest layer. It stays locked until the task ends."""
         own = checked_path(self.options["path"], "path")
         policy = self.policy(own, (self.path("base"), self.path("top"), *named))
-        return self.keep_open(Chain(path or own, policy, lock))
+        chain = self.keep_open(Chain(path or own, policy, lock))
+        if lock is locks.WRITER:
+            self.sync_folders()
+        return chain
+
+    def sync_folders(self) -> None:
+        """A killed run may have made, renamed or deleted files in the page cache only.
+
+        This run must neither build on that nor report it as done, until it is durable.
+        """
+        if self.check_mode:
+            return
+        folders = {self.state_dir or journal.DEVICE_STATE_DIR}
+        for path in filter(None, map(self.path, ("path", "top", "base"))):
+            folders.update((paths.folder_of(path), os.path.dirname(os.path.realpath(path))))
+        for folder in sorted(folders):
+            atomic.sync_if_writable(folder)
 
     def keep_open(self, thing: _C) -> _C:
         self._cleanup.callback(thing.close)

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import MAX_SIZE
 from ..._protocol.wire import Message
-from .. import dependents, paths, space
+from .. import atomic, dependents, paths, space
 from ..chain import Chain
 from ..draft import Draft
 from ..executor import Executor
@@ -35,6 +35,8 @@ class Build:
         self._request = {**_UNSAID, "compress": False, "name": name, **request}
         self._session = Session(task.sandbox)
         self.require_apart(name)
+        if not task.check_mode:  # A killed run may have renamed or deleted files in the page cache only.
+            atomic.sync_if_writable(os.path.dirname(os.path.realpath(name)))
 
     def require_apart(self, name: str) -> None:
         """Whatever links lead there, or other nodes of the same device."""
@@ -96,7 +98,7 @@ class Build:
         allowances = dict.fromkeys(draft.files, MAX_SIZE)
         executor = self._session.executor = Executor(self._session.files, allowances, task.progress)
         done = self._ask("build", {"bytes_copied": int})
-        executor.finish()
+        executor.drop_cache()
         try:
             draft.publish(replaced)
         finally:

@@ -28,6 +28,7 @@ def finished_base(task: Task) -> Result | None:
     path, base = task.path("path"), task.path("base")
     if not path or not base or os.path.exists(path) or not os.path.exists(base):
         return None
+    task.sync_folders()
     return info.describe_in_part(task, base, task.policy(path, [base]), None, backing_chain=True)[0]
 
 

@@ -62,7 +62,7 @@ class Directory:
     def create(self) -> None:
         with explained(f"The repository {self.name} cannot be created"):
             for folder in self._where.folders:
-                _make_folder(folder)
+                atomic.make_folder(folder)
             self.lock_catalog()
             if not self.exists():
                 records.write(self._where.marker, kind=_KIND)
@@ -76,7 +76,9 @@ class Directory:
     def lock_catalog(self) -> bool:
         self._has_counted = False
         with self._locking() as locks:
-            return locks.lock_catalog()
+            has_changed = locks.lock_catalog()
+            self._sync()  # A killed process may have left a change that we can see, but that is not yet durable.
+        return has_changed
 
     def unlock_catalog(self) -> None:
         with self._locking() as locks:
@@ -217,8 +219,8 @@ class Directory:
         sync_folder(self._where.disks)
 
     def _sync(self) -> None:
-        for folder in self._where.folders:
-            sync_folder(folder)
+        for folder in (self._where.root, *self._where.folders):
+            atomic.sync_if_writable(folder)
 
     @contextlib.contextmanager
     def _locking(self) -> Iterator[LockFile]:
@@ -231,7 +233,6 @@ class Directory:
         with self._locking() as locks, explained(f"The repository {self.name} cannot be changed"):
             if not self._has_counted:
                 locks.count_change()
-                self._sync()  # A killed process may have left a change that we can see, but that is not yet durable.
                 self._has_counted = True
             yield
 
@@ -240,12 +241,3 @@ def _has_entries(folder: str) -> bool:
     with contextlib.suppress(FileNotFoundError), os.scandir(folder) as entries:
         return any(True for _entry in entries)
     return False
-
-
-def _make_folder(folder: str) -> None:
-    parent = os.path.dirname(folder)
-    if not os.path.isdir(parent):
-        _make_folder(parent)
-    with contextlib.suppress(FileExistsError):
-        os.mkdir(folder)
-    sync_folder(parent)
