@@ -168,6 +168,7 @@ CASES = [
 ]
 
 
+@pytest.mark.power_failure
 @pytest.mark.parametrize("make", CASES)
 def test_every_crash_state(engine, make, record_states):
     with scratch() as folder:
@@ -183,6 +184,7 @@ def test_the_simulator_catches_a_removed_sync(engine, sync):
         commit_over_a_snapshot(Qemu(folder), engine).survive(without_sync=sync)
 
 
+@pytest.mark.power_failure
 @settings(max_examples=60 if LONG else 3)
 @given(st.data())
 def test_random_chains(engine, record_states, data):

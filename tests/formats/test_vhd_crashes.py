@@ -145,6 +145,7 @@ CASES = [
 ]
 
 
+@pytest.mark.power_failure
 @pytest.mark.parametrize("make", CASES)
 def test_every_crash_state(engine, make, record_states):
     with scratch() as folder:
@@ -176,7 +177,7 @@ def test_a_length_that_lands_without_its_footer(engine, make, stale):
         case = make(folder, engine)
         recording = Recording(folder, case.action)
         recording.rewind()
-        (append,) = recording.epochs[0]
+        (append,) = recording.cuts[0].unsynced
         assert append.offset >= case.target.length
         case.target.poke(append.offset, stale * 512)
 
@@ -191,7 +192,7 @@ def test_a_fixed_disk_that_lost_its_footer_is_repaired(engine, tmp_path):
     case = grow_fixed(tmp_path, engine)
     recording = Recording(tmp_path, case.action)
     recording.rewind()
-    os.truncate(case.top, recording.epochs[0][0].offset + 512)
+    os.truncate(case.top, recording.cuts[0].unsynced[0].offset + 512)
 
     assert engine("image_check", path=case.top, repair="all").corruptions_fixed == 1
 
@@ -204,13 +205,14 @@ def test_a_fixed_disk_that_lost_its_footer_is_not_taken_for_a_vhd_of_its_guest(e
     disk = build(tmp_path / "a.vhd", 64 * K, writes, kind="fixed")
     recording = Recording(tmp_path, lambda: engine("image_resize", path=disk, size=M))
     recording.rewind()
-    os.truncate(disk, recording.epochs[0][0].offset + 512)
+    os.truncate(disk, recording.cuts[0].unsynced[0].offset + 512)
 
     engine("image_resize", path=disk, size=M)
 
     assert_same(disk.by_libvhdi(), model(M, writes))
 
 
+@pytest.mark.power_failure
 @settings(max_examples=30 if LONG else 1)
 @given(st.data())
 def test_random_chains(engine, record_states, data):

@@ -168,12 +168,14 @@ MORE_CASES = [
 ]
 
 
+@pytest.mark.power_failure
 @pytest.mark.parametrize("make", CASES + MORE_CASES if LONG else CASES)
 def test_every_crash_state(engine, make, record_states):
     with scratch() as folder:
         record_states(make(folder, engine).survive())
 
 
+@pytest.mark.power_failure
 @pytest.mark.parametrize("make", CASES if LONG else [shrink])
 def test_with_a_transaction_for_every_step(engine, make, record_states):
     with scratch() as folder, mock.patch.object(journal, "_FULL", 1):

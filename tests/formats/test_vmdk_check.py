@@ -86,6 +86,7 @@ def test_what_a_crash_leaves_is_no_corruption(engine, tmp_path, disk, damage, le
     disk.assert_reads_as(CONTENT + bytes(M))
 
 
+@pytest.mark.power_failure
 def test_a_repair_survives_a_crash(engine, record_states):
     with scratch() as folder:
         disk = Vmdk(folder / "disk.vmdk").create(M).put(0, CONTENT[: 256 * K]).set_entry(1, FAR, ["rgd"])

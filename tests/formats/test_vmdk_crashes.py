@@ -129,6 +129,7 @@ CASES = [
 ]
 
 
+@pytest.mark.power_failure
 @pytest.mark.parametrize("make", CASES)
 def test_every_crash_state(engine, make, record_states):
     with scratch() as folder:
@@ -145,6 +146,7 @@ def test_the_simulator_catches_a_removed_sync(engine, make, sync):
         make(folder, engine).survive(without_sync=sync)
 
 
+@pytest.mark.power_failure
 def test_a_descriptor_that_cannot_stay_readable_is_refused_by_others_and_never_misread(engine, record_states):
     with scratch() as folder:
         base = filled(folder / "base-with-a-longer-name.vmdk", "monolithicFlat", 96 * K)
@@ -163,6 +165,7 @@ def test_a_descriptor_that_cannot_stay_readable_is_refused_by_others_and_never_m
         assert set(refusals) == {None}
 
 
+@pytest.mark.power_failure
 @pytest.mark.parametrize("size", [40 * K, 200 * K], ids=["shrink", "grow"])
 @pytest.mark.parametrize("end", [*range(486, 560, 5), 511, 512, 513] if LONG else [500])
 def test_wherever_the_last_extent_line_ends_qemu_never_misreads(engine, record_states, end, size):
@@ -193,6 +196,7 @@ def test_a_vm_may_run_between_the_crash_and_the_second_attempt(engine):
             assert (disk.value("CID"), disk.text.partition(b"ddb.geometry.heads")[2]) == (cid, settings_before)
 
 
+@pytest.mark.power_failure
 @settings(max_examples=40 if LONG else 1, phases=[Phase.generate])
 @given(st.data())
 def test_random_chains(engine, record_states, data):

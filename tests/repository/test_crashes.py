@@ -7,6 +7,9 @@ from unittest import mock
 
 import pytest
 from repository.site import PRIMITIVES, SIZE, SYSTEM_CALLS, Site, disk_of, start, was_killed
+from support.chains import scratch
+from support.crashes import Recording, blamed_on, survive
+from support.qemu import assert_same
 
 POINTS = PRIMITIVES + SYSTEM_CALLS if os.environ.get("LONG") else SYSTEM_CALLS
 
@@ -83,6 +86,23 @@ if os.environ.get("LONG"):
     CASES["convert an overlay"] = (layered, image("vm", format="raw"), dict)
 
 
+def private_for_merge_down(repo):
+    for_merge_down(repo)
+    repo.volume("vm").chmod(0o600)
+
+
+def for_sweep(repo):
+    plain(repo)
+    (repo.folder / f"volumes/.{'0' * 32}.json.hermetic-new").write_text("{")
+
+
+POWER_CASES = {
+    **{name: CASES[name] for name in (CASES if os.environ.get("LONG") else ("create", "convert", "clean"))},
+    "merge down, with another mode": (private_for_merge_down, Site.fix, dict),
+    "sweep": (for_sweep, Site.fix, dict),
+}
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_a_kill_at_any_point_loses_nothing_and_leaves_no_garbage(repo, tmp_path, record_states, case):
     prepare, act, outcome = CASES[case]
@@ -110,6 +130,52 @@ def test_a_kill_at_any_point_loses_nothing_and_leaves_no_garbage(repo, tmp_path,
         healed = {name: disk_of(image).content() for name, image in trial.images().items()}
         assert healed in ([after] if count % 2 or seen == after else [before, after]), count
     record_states(count)
+
+
+@pytest.mark.power_failure
+@pytest.mark.parametrize("case", POWER_CASES)
+def test_a_power_failure_loses_nothing_and_leaves_no_garbage(engine, record_states, case):
+    prepare, act, outcome = POWER_CASES[case]
+    with scratch() as folder:
+        repo = Site(folder / "pool/repo", engine)
+        if prepare:
+            prepare(repo)
+        before, after = repo.expected, outcome(repo.expected)
+        modes = []
+
+        def contents():
+            images = repo.images() if repo.folder.exists() else {}
+            seen = {name: disk_of(image).content() for name, image in images.items() if image["state"] != "broken"}
+            assert case == "copy" or seen.keys() == images.keys(), "an image is broken"
+            return seen
+
+        def intact():
+            assert contents() in (before, after), "an image has changed"
+
+        def finished():
+            repo.fix()
+            repo.judge_tidy()
+            assert contents() == after, "an image has changed"
+            modes.append(sorted(path.stat().st_mode for path in repo.folder.glob("disks/volume-*")))
+            assert modes[-1] == modes[0]
+
+        record_states(survive(folder, lambda: act(repo), intact=intact, finished=finished, ignored=".lock"))
+
+
+@pytest.mark.power_failure
+def test_a_snapshot_holds_what_the_guest_left_in_the_page_cache(engine, record_states):
+    with scratch() as folder:
+        repo = Site(folder / "repo", engine)
+        raw(repo)
+        recording = Recording(folder, lambda: (repo.write("vm", (0, 4, 9)), snapshot(repo)), ignored=".lock")
+        count = 0
+        for crash in recording.crashes():
+            count += 1
+            with blamed_on(crash):
+                images = repo.images()
+                if crash.has_returned or "new" in images:
+                    assert_same(disk_of(images["new"]).content(), repo.expected["vm"])
+        record_states(count)
 
 
 @pytest.mark.parametrize("case", CASES)

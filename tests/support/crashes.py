@@ -1,187 +1,179 @@
-"""A crash simulator for any format: every state in which a power failure could leave a task's files.
+"""A crash simulator: the states in which a power failure could leave a task's files.
 
-A real run is recorded at the executor. Between two syncs, the states tried are: a stop after each patch, each patch
-missing alone, each patch landing alone, and random choices of single sectors landing in random order.
+A real run is recorded at its system calls. Just before each `fsync` or `fdatasync`, and when the task returns, any
+subset of the changes that are not synced yet may have reached the disk. docs/recovery.md says which subsets are tried.
 """
 
-import itertools
+import contextlib
 import os
 import random
-import shutil
 from typing import NamedTuple
-from unittest import mock
 
-from ansible_collections.hermetic.disk.plugins.module_utils._host import journal
-from ansible_collections.hermetic.disk.plugins.module_utils._host.executor import Executor
-from ansible_collections.hermetic.disk.plugins.module_utils._host.files import File
-from ansible_collections.hermetic.disk.plugins.module_utils._protocol import patches
+from . import storage
+from .recorder import Recorder, Tree
+from .storage import Sync
 
-SECTOR = 512
 LONG = bool(os.environ.get("LONG"))
 
 
-class Step(NamedTuple):
-    """`data` goes to `offset`. Without `data`, `offset` is the new length, and without either the file is deleted."""
+class Cut(NamedTuple):
+    """A moment at which the task is killed or the power fails. `durable` are nodes, and `unsynced` changes to them."""
 
-    name: str
-    offset: "int | None"
-    data: "bytes | None"
-    is_certain: bool = False
-    """Creating and deleting are synced at once."""
+    syncs: int
+    durable: dict
+    unsynced: list
+    is_new: bool
+    """Whether anything has changed since the cut before. Syncs with no change between them count as one."""
+    has_returned: bool
 
-    def apply(self, files):
-        if self.offset is None:
-            files.pop(self.name, None)
-            return
-        if self.is_certain:
-            files[self.name] = bytearray()
-        content = files.get(self.name, bytearray())
-        content.extend(bytes(max(0, self.offset - len(content))))
-        content[self.offset : None if self.data is None else self.offset + len(self.data)] = self.data or b""
 
-    def sectors(self):
-        """In at most 64 pieces, cut at sector boundaries."""
-        if self.is_certain or not self.data:
-            return [self]
-        stride = -(-len(self.data) // (64 * SECTOR)) * SECTOR
-        cuts = [0, *range(SECTOR - self.offset % SECTOR, len(self.data), stride), len(self.data)]
-        return [Step(self.name, self.offset + a, self.data[a:b]) for a, b in zip(cuts, cuts[1:])]
+class Crash(NamedTuple):
+    description: str
+    has_returned: bool
 
 
 class Recording:
-    """Runs `action` once on the files directly in `folder`. `without_sync` is the number of a sync to leave out."""
+    """Runs `action` once on the tree under `folder`. `without_sync` is the number of a sync to leave out."""
 
-    def __init__(self, folder, action, without_sync=None):
-        self.folder = folder
-        self._originals = folder / ".originals"  # Hard links, so that a restored file is the very same file.
-        self._originals.mkdir()
-        for name in self._names():
-            os.link(folder / name, self._originals / name)
-        self._initial = {name: (folder / name).read_bytes() for name in self._names()}
-        self._seen = {name: (folder / name).stat().st_ino for name in self._initial}
-        self._made = {}
-        self.epochs = [[]]
-        self.syncs = 0
-        apply, delete = Executor.apply, File.delete
+    def __init__(self, folder, action, without_sync=None, ignored=()):
+        self._tree = Tree(folder, ignored)
+        self._action = action
+        self._initial = self._tree.read()
+        self._tried = set()
+        self.cuts = self._record(self._initial, [], without_sync)
 
-        def recorded_apply(executor, patch):
-            self._notice_names()
-            apply(executor, patch)
-            if not isinstance(patch, patches.Sync):
-                self._record(patch, executor._files[patch.device])
-            elif not all(step.is_certain for step in self.epochs[-1]):
-                if self.syncs != without_sync:
-                    self.epochs.append([])
-                self.syncs += 1
+    def keeping(self):
+        """Whatever deletes files between two crash states must do so in this context."""
+        return self._tree.keeping()
 
-        def recorded_delete(file):
-            self._notice_names()
-            delete(file)
-            self._notice_names()
-
-        with mock.patch.object(Executor, "apply", recorded_apply), mock.patch.object(File, "delete", recorded_delete):
-            self.result = action()
-        self._notice_names()
-        self._final = {
-            name: (path.read_bytes(), path.stat()) for name in self._initial for path in [self._originals / name]
-        }
-        assert all(step.is_certain for step in self.epochs[-1]) or without_sync is not None, "no sync at the end"
-        replayed = self._after(itertools.chain.from_iterable(self.epochs), self._initial)
-        assert replayed == {name: (folder / name).read_bytes() for name in self._names()}, "the recording is incomplete"
+    def assert_durable(self):
+        """Nothing that a reader could see is still unsynced when the task returns."""
+        end = self.cuts[-1]
+        now, durable = self._view(storage.after(end.durable, end.unsynced)), self._view(end.durable)
+        lost = sorted(path for path in {*now, *durable} if now.get(path) != durable.get(path))
+        assert not lost, f"not durable when the task returns: {', '.join(lost)}"
 
     def crashes(self):
-        """Put the folder into each distinct state in turn, and yield a description of it."""
-        durable, tried = self._initial, set()
-        for number, epoch in enumerate(self.epochs):
-            for how, steps in _choices(epoch, random.Random(number)):
-                files = self._after(steps, durable)
-                key = hash(tuple((name, bytes(content)) for name, content in sorted(files.items())))
-                if key not in tried:
-                    tried.add(key)
-                    self._restore(files)
-                    yield f"after {number} syncs, {how}"
-            durable = self._after(epoch, durable)
+        """Put the folder into each distinct state in turn, and yield a `Crash`."""
+        for cut in self.cuts:
+            if cut.is_new or cut.has_returned:
+                yield from self._try(cut, _subsets(cut.unsynced, random.Random(cut.syncs)), "after")
+
+    def crashes_after_a_kill(self):
+        """The task is killed before a sync, so its writes stay in the page cache. The power fails in the second run."""
+        for kill in self.cuts[:-1]:
+            self._tree.restore(storage.after(kill.durable, kill.unsynced))
+            inherited = {id(change) for change in kill.unsynced}
+            for cut in self._record(kill.durable, kill.unsynced):
+                subsets = _subsets_without(cut.unsynced, inherited)
+                if cut.has_returned:
+                    subsets.append(("with nothing more", []))
+                yield from self._try(cut, subsets, f"killed after {kill.syncs} syncs, and in the second run after")
 
     def rewind(self):
-        self._restore(self._initial)
-        shutil.rmtree(self._originals)
+        self._tree.restore(self._initial)
 
-    def _names(self):
-        return sorted(path.name for path in self.folder.iterdir() if path.is_file())
+    def _record(self, durable, unsynced, without_sync=None):
+        recorder = Recorder(self._tree, self._action, unsynced)
+        cuts = list(_cuts({**durable, **recorder.created}, unsynced, recorder.events, without_sync))
+        replayed = storage.after(cuts[-1].durable, cuts[-1].unsynced)
+        assert self._view(replayed) == self._view(self._tree.read()), "the recording is incomplete"
+        return cuts
 
-    def _notice_names(self):
-        now = {name: (self.folder / name).stat().st_ino for name in self._names()}
-        made = [name for name in now if now[name] != self._seen.get(name) or name.endswith(journal.SUFFIX)]
-        for name in made:
-            step = Step(name, 0, (self.folder / name).read_bytes(), True)
-            if self._made.get(name) != step:
-                self.epochs[-1].append(step)
-            self._made[name] = step
-        self.epochs[-1] += [Step(name, None, None, True) for name in sorted(self._seen.keys() - now.keys())]
-        self._seen = now
+    def _try(self, cut, subsets, when):
+        for how, changes in subsets:
+            nodes = storage.after(cut.durable, changes)
+            state = hash(tuple(self._view(nodes).items()))
+            if (state, True) not in self._tried and (state, cut.has_returned) not in self._tried:
+                self._tried.add((state, cut.has_returned))
+                self._tree.restore(nodes)
+                moment = "the task's end" if cut.has_returned else f"{cut.syncs} syncs"
+                yield Crash(f"{when} {moment}, {how}", cut.has_returned)
 
-    def _record(self, patch, file):
-        name = os.path.basename(file.real)
-        if isinstance(patch, patches.Truncate):
-            self.epochs[-1].append(Step(name, patch.length, None))
-        elif hasattr(patch, "offset") and (data := os.pread(file.fd, patch.length, patch.offset)):
-            self.epochs[-1].append(Step(name, patch.offset, data))
-
-    @staticmethod
-    def _after(steps, files):
-        files = {name: bytearray(content) for name, content in files.items()}
-        for step in steps:
-            step.apply(files)
-        return files
-
-    def _restore(self, files):
-        for name in self._names():
-            (self.folder / name).unlink()
-        for name, content in files.items():
-            path = self.folder / name
-            if name in self._initial:
-                os.link(self._originals / name, path)
-            if not path.exists() or path.read_bytes() != content:
-                path.write_bytes(content)
-            if name in self._final and self._final[name][0] == content:  # It has had its last write, and that time.
-                os.utime(path, ns=(self._final[name][1].st_atime_ns, self._final[name][1].st_mtime_ns))
+    def _view(self, nodes):
+        return storage.view(nodes, self._tree.root)
 
 
-def _choices(epoch, dice):
-    most = len(epoch) if LONG else 6
+def _cuts(durable, unsynced, events, without_sync):
+    """One before each sync, and one at the end."""
+    unsynced, number, is_new = list(unsynced), -1, True
+    for event in events:
+        if not isinstance(event, Sync):
+            unsynced.append(event)
+            is_new = True
+        else:
+            number += is_new
+            if number != without_sync:
+                syncs = number - (without_sync is not None and number > without_sync)
+                yield Cut(syncs, durable, unsynced, is_new, has_returned=False)
+                durable = storage.after(durable, filter(event.covers, unsynced))
+                unsynced = [change for change in unsynced if not event.covers(change)]
+            is_new = False
+    yield Cut(number + 1, durable, unsynced, is_new, has_returned=True)
 
-    def some(indices):
-        return sorted(dice.sample(indices, min(len(indices), most)))
 
-    for stop in range(len(epoch) + 1):
-        yield f"stopped after patch {stop}", epoch[:stop]
-    for chosen in some(range(len(epoch))):
-        yield f"without patch {chosen}", [s for i, s in enumerate(epoch) if i != chosen or s.is_certain]
-        yield f"with only patch {chosen}", [s for i, s in enumerate(epoch) if i == chosen or s.is_certain]
-    if epoch:
-        yield "with only the last patch", [s for s in epoch if s is epoch[-1] or s.is_certain]
+def _subsets(changes, dice):
+    count = len(changes)
+    for stop in range(count + 1):
+        yield f"stopped after change {stop}", changes[:stop]
+    for chosen in sorted(dice.sample(range(count), count if LONG else min(count, 6))):
+        yield f"without change {chosen}", changes[:chosen] + changes[chosen + 1 :]
+        yield f"with only change {chosen}", [changes[chosen]]
+    yield "with only the last change", changes[-1:]
+    for number, inode in enumerate(dict.fromkeys(change.inode for change in changes)):
+        yield f"without the changes to file or folder {number}", [each for each in changes if each.inode != inode]
     for attempt in range(20 if LONG else 3):
         share = dice.choice([0.2, 0.5, 0.9])
-        landed = [piece for step in epoch for piece in step.sectors() if step.is_certain or dice.random() < share]
-        dice.shuffle(landed)
-        yield f"random sectors, attempt {attempt}", sorted(landed, key=lambda step: step.offset is None)
+        landed = [piece for change in changes for piece in storage.sectors(change) if dice.random() < share]
+        data = [change for change in landed if isinstance(change, (storage.Write, storage.Truncate))]
+        dice.shuffle(data)
+        others = [change for change in landed if not isinstance(change, (storage.Write, storage.Truncate))]
+        yield f"random sectors, attempt {attempt}", data + others
 
 
-def survive(folder, action, *, intact, finished, without_sync=None):
+def _subsets_without(changes, inherited):
+    """All that the second run has done lands, but not what the first one did to some file or folder, or to any."""
+    inodes = list(dict.fromkeys(change.inode for change in changes if id(change) in inherited))
+    losses = [(f"file or folder {number}", [inode]) for number, inode in enumerate(inodes)]
+    if len(inodes) > 1:
+        losses.append(("any file or folder", inodes))
+    return [
+        (
+            f"without the first run's changes to {name}",
+            [change for change in changes if id(change) not in inherited or change.inode not in lost],
+        )
+        for name, lost in losses
+    ]
+
+
+@contextlib.contextmanager
+def blamed_on(crash):
+    try:
+        yield
+    except AssertionError as error:
+        raise AssertionError(f"{crash.description}: {error}") from error
+
+
+def survive(folder, action, *, intact, finished, without_sync=None, ignored=()):
     """In every crash state `intact()` must hold, and after `action()` is run again, `finished()`.
 
-    Both judge by assertions. Returns the number of states.
+    Once a run has returned, `finished()` must hold without another. Both judge by assertions.
+    Returns the number of states.
     """
-    recording = Recording(folder, action, without_sync)
-    finished()
+    recording = Recording(folder, action, without_sync, ignored)
+    with recording.keeping():
+        finished()
+    if without_sync is None:
+        recording.assert_durable()
     count = 0
-    for description in recording.crashes():
-        count += 1
-        try:
-            intact()
-            action()
-            finished()
-        except AssertionError as error:
-            raise AssertionError(f"{description}: {error}") from error
+    for crashes in (recording.crashes(), recording.crashes_after_a_kill()):
+        for crash in crashes:
+            count += 1
+            with recording.keeping(), blamed_on(crash):
+                intact()
+                if crash.has_returned:
+                    finished()
+                action()
+                finished()
     recording.rewind()
     return count
