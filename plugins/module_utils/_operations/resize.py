@@ -59,13 +59,25 @@ class Resize(Change):
 
     def result(self) -> Message:
         affects_children = self._cuts_data or self.breaks_link(0, self._image.format)
-        return {"format": self._image.format, "old": self._old, "new": self._new, "affects_children": affects_children}
+        return {
+            "format": self._image.format,
+            "old": self._old,
+            "new": self._new,
+            "affects_children": affects_children,
+            "uneven_bitmaps": self._uneven_bitmaps(),
+        }
 
     def layers_after(self, index: int) -> Sequence[Layer]:
         return self.images[index:] if index else [Resized(self._whole, self._new)]
 
     def breaks_link(self, index: int, child_format: str) -> bool:
         return not index and self._resizes and self._image.breaks_link(child_format, self._new)
+
+    def _uneven_bitmaps(self) -> list[str]:
+        """Those with a part in a lower layer of another size. qemu cannot join such parts for a backup."""
+        own = {bitmap.name for bitmap in self._image.bitmaps() if bitmap.is_valid} if self._resizes else set()
+        lower = [image for image in self.images[1:] if own and image.size != self._new]
+        return sorted(own.intersection(bitmap.name for image in lower for bitmap in image.bitmaps()))
 
     def _guard_shrink(self) -> None:
         image, request = self._image, self._request

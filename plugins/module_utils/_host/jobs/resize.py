@@ -8,7 +8,7 @@ from .. import dependents, locks
 from ..plan import Plan
 from ..task import Result, Task
 
-_RESULT = {"format": str, "old": int, "new": int, "affects_children": bool}
+_RESULT = {"format": str, "old": int, "new": int, "affects_children": bool, "uneven_bitmaps": [str]}
 _PREALLOCATIONS = ("off", "metadata", "falloc", "full")
 
 
@@ -33,6 +33,8 @@ def run(task: Task) -> Result:
         raise
     if plan.result["affects_children"]:
         dependents.require_none(task, chain, plan)
+    if plan.result["uneven_bitmaps"]:
+        task.warnings.append(warning_of_uneven(plan.result["uneven_bitmaps"], image.name))
     old, new = plan.result["old"], plan.result["new"]
     old_length, new_length = image.length, plan.length_after(image)
     plan.perform()
@@ -48,6 +50,14 @@ def run(task: Task) -> Result:
             "after": {"path": image.name, "virtual_size": new, "file_size": new_length},
         },
     }
+
+
+def warning_of_uneven(bitmaps: list[str], image: str) -> str:
+    return (
+        f"The bitmaps {', '.join(map(repr, bitmaps[:10]))} of {image} have parts of another size in its backing "
+        "files, so an incremental backup from their checkpoints will fail. Take a full backup with a new checkpoint, "
+        "or merge the layers that hold them into one."
+    )
 
 
 def _size(size: object, min_size: object) -> Result:
