@@ -6,7 +6,7 @@ BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH):/usr/sbin:/sbin
 
 DEMO_PACKAGES := libseccomp2 libzstd1
-TEST_PACKAGES := $(DEMO_PACKAGES) qemu-utils e2fsprogs xfsprogs strace git libvhdi-utils libvmdk-utils \
+TEST_PACKAGES := $(DEMO_PACKAGES) qemu-utils e2fsprogs xfsprogs btrfs-progs bindfs strace git libvhdi-utils libvmdk-utils \
 	libdeflate0 python3-libvhdi python3-libvmdk python3-cffi python3-construct \
 	libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients qemu-system-x86 openssh-server openssh-client
 GUEST_PACKAGES := binutils binutils-x86-64-linux-gnu

@@ -11,8 +11,9 @@ options:
     description:
       - The image's format, in any letter case. One of V(raw), V(qcow2), V(vmdk), V(vhd) (or V(vpc)) or V(vhdx).
         It is detected when omitted.
-      - Set it for raw disks. A guest can write any format's header to its own disk, and detection would believe it.
-      - A format that is recognised but not supported is refused, unless you say V(raw).
+      - Set it for raw disks. A guest can write any format's header to its own disk, and detection may believe it.
+        A task that writes fails with C(not_allowed) if the file's name or its data contradict the detected format.
+      - A format that is not supported, an archive, a compressed file or a web page is refused, unless you say V(raw).
       - The format that an image records for its backing file always beats detection.
     type: str
   sandbox:
@@ -79,7 +80,8 @@ options:
   mode:
     description:
       - The permissions of the image's files, as for M(ansible.builtin.file). Quote octal numbers, as in V("0640").
-      - Without it, a new file follows the umask, and one that is replaced passes on its owner, mode and labels.
+      - Without it, a new file follows the umask, and one that is replaced passes on its owner, mode, labels,
+        flags and extended attributes.
       - A new copy also gives the group or others nothing if they cannot read its source.
     type: raw
   owner:
@@ -101,7 +103,7 @@ options:
     description: The level part of their SELinux context, or V(_default).
     type: str
   attributes:
-    description: Their attributes, as for C(chattr).
+    description: Their attributes, as for C(chattr). V(+C), for btrfs, takes effect only on a new image.
     type: str
     aliases: [attr]
 attributes:

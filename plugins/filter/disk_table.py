@@ -22,6 +22,11 @@ options:
     type: str
     choices: [merge, resize]
     default: merge
+  check_mode:
+    description: Whether the results are a forecast. The table then says C(would merge) or C(would resize).
+    type: bool
+    default: false
+    version_added: 1.1.0
 """
 
 EXAMPLES = r"""
@@ -33,7 +38,7 @@ EXAMPLES = r"""
 
 - name: Show what was merged
   ansible.builtin.debug:
-    msg: "{{ merged.results | hermetic.disk.disk_table }}"
+    msg: "{{ merged.results | hermetic.disk.disk_table(check_mode=ansible_check_mode) }}"
 """
 
 RETURN = r"""
@@ -53,8 +58,10 @@ from ..module_utils._protocol.units import short_size
 
 Row = Mapping[str, Any]
 
+_FORECASTS = {"merged": "would merge", "resized": "would resize"}
 
-def disk_table(results: Iterable[Row], kind: str = "merge") -> list[str]:
+
+def disk_table(results: Iterable[Row], kind: str = "merge", *, check_mode: bool = False) -> list[str]:
     if kind not in ("merge", "resize"):
         raise AnsibleFilterError(f"disk_table: the kind {kind!r} is neither merge nor resize.")
     results = [result for result in results if not result.get("skipped")]
@@ -65,6 +72,8 @@ def disk_table(results: Iterable[Row], kind: str = "merge") -> list[str]:
         cells += [["total", "", *totals, ""]] if len(rows) > 1 else []
     else:
         cells = [["DISK", "BEFORE", "AFTER", "RESULT"], *map(_resize_cells, rows)]
+    if check_mode:
+        cells = [[*line[:-1], _FORECASTS.get(line[-1], line[-1])] for line in cells]
     cells = [[_printable(cell) for cell in line] for line in cells]
     widths = [max(map(_width, column)) for column in zip(*cells)]
     padded = ([cell + " " * (width - _width(cell)) for cell, width in zip(line, widths)] for line in cells)

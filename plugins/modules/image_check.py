@@ -13,7 +13,9 @@ extends_documentation_fragment:
   - hermetic.disk.image.writer
   - hermetic.disk.image.state
 description:
-  - Checks one image, without its backing chain. For qcow2 the counts are those of C(qemu-img check).
+  - Checks one image, or with O(chain) all its layers. For qcow2 the counts are those of C(qemu-img check).
+  - A raw image has no metadata, and fails with C(unsupported). A file that has the name or the tables of another
+    format, but not its header, fails with C(corrupt).
   - It fails with C(corrupt) while corruptions remain. Leaks only waste space, and do not fail the task.
   - A repair never changes what a guest sees. An image with damage that it cannot mend is not written at all.
 options:
@@ -29,12 +31,26 @@ options:
     type: str
     choices: [none, leaks, all]
     default: none
+  chain:
+    description:
+      - Also check every layer below O(path), and every link between layers. Raw layers count as clean.
+      - A broken link fails the task with its own code, such as C(not_found). Without this option it is a warning.
+      - The counts and problems are then those of the whole chain. O(repair) still writes only to O(path), since other
+        images may rest on the layers below.
+    type: bool
+    default: false
+    version_added: 1.1.0
 """
 
 EXAMPLES = r"""
 - name: Check an image
   hermetic.disk.image_check:
     path: /var/lib/libvirt/images/web1.qcow2
+
+- name: Check a disk with all its snapshots
+  hermetic.disk.image_check:
+    path: /var/lib/libvirt/images/web1.snap3
+    chain: true
 
 - name: Free the space that a power failure has leaked
   hermetic.disk.image_check:
@@ -79,6 +95,15 @@ problems:
   type: list
   elements: str
   sample: []
+layers:
+  description:
+    - Each layer that could be reached, newest first, with its C(path), C(format), C(clean), C(corruptions), C(leaks),
+      C(image_end_offset) and C(problems). A broken link is a problem of the layer that holds it.
+    - A task that fails on what it has found returns this too.
+  returned: when O(chain) is true
+  type: list
+  elements: dict
+  version_added: 1.1.0
 sandbox:
   description: The sandbox that parsed the images, V(kvm) or V(seccomp).
   returned: success
@@ -96,6 +121,7 @@ def main() -> None:
         {
             "path": {"type": "path", "required": True},
             "repair": {"type": "str", "default": "none", "choices": ["none", "leaks", "all"]},
+            "chain": {"type": "bool", "default": False},
             **STATE_OPTIONS,
         },
     )

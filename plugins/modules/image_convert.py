@@ -29,7 +29,9 @@ options:
     type: path
     required: true
   target_format:
-    description: One of V(raw), V(qcow2), V(vmdk), V(vhd) (or V(vpc)) and V(vhdx), in any letter case.
+    description:
+      - One of V(raw), V(qcow2), V(vmdk), V(vhd) (or V(vpc)) and V(vhdx), in any letter case.
+      - The name of O(dest) does not choose it. The task warns if that name suggests another format.
     type: str
     default: qcow2
   target_options:
@@ -42,7 +44,7 @@ options:
   snapshot:
     description:
       - Copy this internal snapshot of O(path), given by id or name.
-      - As with C(qemu-img convert -l), the disk has its present size, even if the snapshot was taken at another.
+      - The disk has the size that it had when the snapshot was taken. An id beats a name, with a warning.
     type: str
   force:
     description:

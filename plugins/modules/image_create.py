@@ -26,7 +26,7 @@ options:
   size:
     description:
       - The size that a guest sees, in bytes or with a unit such as V(10G). It is rounded up to whole sectors.
-      - By default, that of O(backing_file).
+      - By default, that of O(backing_file). A smaller one hides the rest of the parent, and gets a warning.
     type: raw
   format:
     description: One of V(raw), V(qcow2), V(vmdk), V(vhd) (or V(vpc)) and V(vhdx), in any letter case.
@@ -38,6 +38,8 @@ options:
   backing_file:
     description:
       - The parent. It is recorded as given, so a relative name starts at the folder of O(path).
+        A leading C(~) is expanded.
+      - If it is in another folder, later tasks on the new image need that folder in O(allowed_paths).
       - A qcow2 image can rest on any format, and a VMDK, VHD or VHDX only on its own.
     type: str
   backing_format:
@@ -62,6 +64,7 @@ EXAMPLES = r"""
     path: /var/lib/libvirt/images/web2.qcow2
     backing_file: /srv/templates/debian.qcow2
     backing_format: qcow2
+    allowed_paths: [., /srv/templates]  # Every later task on web2.qcow2 needs this, to reach the template.
 """
 
 RETURN = r"""

@@ -36,7 +36,7 @@ options:
   snapshot:
     description:
       - Measure this internal snapshot of O(path), given by id or name.
-      - As with C(qemu-img convert -l), the disk has its present size, even if the snapshot was taken at another.
+      - The disk has the size that it had when the snapshot was taken. An id beats a name, with a warning.
     type: str
 """
 

@@ -1,6 +1,7 @@
 """The roles, through ansible-playbook: on the unprivileged user's own qemu:///session, and on loop devices."""
 
 import os
+import re
 import shlex
 
 import pytest
@@ -41,7 +42,7 @@ def test_a_domain_is_merged_and_starts_and_a_running_one_is_left_alone(ansible, 
     assert fingerprint(pool.folder) == before
     real = ansible.merge([], "-e", f"@{listed}", status=2, **variables)
 
-    assert real.table == forecast.table
+    assert [re.sub(r"  merged$", "  would merge", line) for line in real.table] == forecast.table
     assert [" ".join(line.split()) for line in real.table[:4]] == [
         "DISK LAYERS MOVED FREED RESULT",
         "8 - - - FAILED (not_found)",

@@ -95,3 +95,53 @@ def test_the_corrupt_mark_stops_writers_until_a_repair(engine, disk):
 
 def test_raw_has_nothing_to_check(qemu, engine):
     engine.refused("unsupported", "image_check", path=qemu.create("disk", M, "raw"))
+
+
+@pytest.mark.parametrize(("name", "wiped"), [("x.qcow2", 512), ("x.qcow2", 256 * K), ("web1.snap3", 64 * K)])
+def test_a_wiped_header_is_told_from_a_raw_disk(qemu, engine, name, wiped):
+    disk = qemu.create(name, M).write(0, K, 1).poke(0, bytes(wiped))
+
+    assert "no header" in engine.refused("corrupt", "image_check", path=disk).msg
+    engine.refused("unsupported", "image_check", path=disk, format="raw")
+
+
+def test_a_lost_parent_is_a_warning_and_fails_the_check_of_a_chain(qemu, engine):
+    base, middle, top = qemu.chain(3)
+    assert not engine("image_check", path=top).warnings
+    base.path.unlink()
+    top.img("check", top, ok=(1,))
+
+    alone = engine("image_check", path=top)
+    whole = engine.refused("not_found", "image_check", path=top, chain=True)
+
+    assert alone.clean
+    assert "'0.qcow2'" in alone.warnings[0]
+    assert [(layer["path"], layer["clean"]) for layer in whole.layers] == [(str(top), True), (str(middle), False)]
+
+
+def test_every_layer_of_a_chain_is_checked_and_only_the_newest_repaired(qemu, engine):
+    base = qemu.create("base", 4 * M, "raw")
+    middle = base.overlay("middle").put(0, pattern(1, 256 * K))
+    top = middle.overlay("top").put(0, pattern(2, 256 * K))
+    assert engine("image_check", path=top, chain=True).clean
+    qcow2.leak(top)
+    MENDABLE["a refcount of zero"](middle)
+    content, theirs = top.content(), [disk.check() for disk in (top, middle, base)]
+
+    found = engine.refused("corrupt", "image_check", path=top, chain=True)
+    repaired = engine.refused("corrupt", "image_check", path=top, chain=True, repair="all")
+
+    assert [(each["corruptions"], each["leaks"], each["image_end_offset"]) for each in found.layers] == theirs
+    assert found.msg.startswith(f"{middle} has")
+    assert (repaired.leaks_fixed, top.check().clean, middle.check()) == (1, True, theirs[1])
+    assert_same(top.content(), content)
+
+
+def test_a_parent_that_was_written_since_is_a_broken_link(qemu, engine):
+    base = qemu.create("base.vmdk", M, "vmdk")
+    top = base.overlay("top.vmdk", format="vmdk")
+    assert engine("image_check", path=top, chain=True).clean
+
+    base.write(0, K, 1)
+
+    assert "parentCID" in engine.refused("corrupt", "image_check", path=top, chain=True).msg

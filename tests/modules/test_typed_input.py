@@ -56,7 +56,7 @@ def test_the_obvious_size(qemu, engine, text, size):
         ("image_merge", "rate_limit: 10MB", "invalid_argument", "10MiB"),
         ("image_commit", "overlay: off", "invalid_argument", "one of: empty, keep, delete"),
         ("image_check", "repair: yes", "invalid_argument", "one of: none, leaks, all"),
-        ("image_rebase", "backing_file: ~/x", "not_found", "~/x"),
+        ("image_rebase", "backing_file: ~/x", "not_found", os.path.expanduser("~/x")),
         ("image_measure", "target_options: {cluster_size: 1.5}", "invalid_argument", "cluster_size"),
         ("image_measure", "target_options: {compat: 1.10, extended_l2: maybe}", "invalid_argument", "extended_l2"),
         ("image_convert", "dest: /nowhere/folder/", "invalid_argument", "ends with a slash"),

@@ -1,6 +1,7 @@
 """The role cold_merge, through its playbook."""
 
 import os
+import re
 
 import pytest
 from fleet.text import HARD, failure_of, unsafe
@@ -29,7 +30,7 @@ def test_each_disk_has_its_own_outcome_as_forecast_and_the_play_fails_last(ansib
         assert fingerprint(tmp_path) == before
         real = ansible.merge(disks, "--diff", status=2, **QUICK)
 
-    assert real.table == forecast.table
+    assert [re.sub(r"  merged$", "  would merge", line) for line in real.table] == forecast.table
     assert [(row[0], " ".join(row[1:4]), row[-1]) for row in map(str.split, real.table[1:6])] == [
         (str(busy[2]), "- - -", "(in_use)"),
         (str(tmp_path / "none"), "- - -", "(not_found)"),

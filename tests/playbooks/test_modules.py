@@ -109,3 +109,4 @@ def test_missing_library_gives_ansibles_usual_message(ansible, qemu, python_with
 
     assert f"Failed to import the required Python library ({missing})" in line
     assert str(ansible.python) in line
+    assert "hermetic.disk.host_setup" in line

@@ -92,6 +92,8 @@ class Image(ABC):
     backing: Backing | None = None
     starts_with_data = False
     """Whether the first bytes of the file are the guest's, so that it can make the file look like any format."""
+    is_guessed = False
+    """Whether its format was detected, since neither the task nor its child states it."""
 
     def __init__(self, device: Device, size: int) -> None:
         self.device = device
@@ -137,6 +139,10 @@ class Image(ABC):
 
     def verify(self) -> None:  # noqa: B027
         """Raise unless all of the image's content can be trusted, before it is copied and the original given up."""
+
+    def accounted_end(self) -> int:
+        """Where all that its header and tables account for ends in its own file. See `guesses`."""
+        return self.device.length
 
     def snapshots(self) -> list[Snapshot]:
         return []

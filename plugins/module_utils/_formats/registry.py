@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._protocol.errors import Code
+from .._protocol.errors import Code, DiskError
 from .._protocol.wire import FORMATS
 from .device import Device
 from .image import Image
@@ -76,4 +76,22 @@ def open_without_parts(device: Device, declared: str | None) -> Image:
             f"has the format {name}, which is not supported. Convert it to one of {', '.join(FORMATS)}. "
             "If it is a raw disk that only looks like this, set format: raw.",
         )
-    return lookup(name).open(device)
+    try:
+        image = lookup(name).open(device)
+    except DiskError as error:
+        if declared and error.code in (Code.CORRUPT, Code.UNSUPPORTED):
+            raise _of_another_format(device, name, error) from None
+        raise
+    image.is_guessed = not declared
+    return image
+
+
+def _of_another_format(device: Device, declared: str, error: DiskError) -> DiskError:
+    """A file that does not open as `declared` may be a healthy one of another format."""
+    found = detect_in(device)
+    hint = "format says what a file is already. To convert it, use the target_format of image_convert."
+    if found == declared:
+        return error
+    if found == "raw":
+        return DiskError(error.code, f"{error.msg} Or it is not {declared} at all: {hint}")
+    return device.error(error.code, f"is a {found} image, but is stated to be {declared}. The option {hint}")

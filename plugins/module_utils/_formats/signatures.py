@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from typing import NamedTuple
 
 from .._protocol.units import MIB, SECTOR
 from .device import Device
@@ -31,6 +32,47 @@ _SIGNATURES = {
 }
 
 
+class Content(NamedTuple):
+    """A kind of file that is no disk image, but is easily given for one."""
+
+    name: str
+    description: str
+    advice: str
+    signature: bytes
+
+
+_UNPACK = "Unpack it first."
+_EXTRACT = "Extract the disk from it first."
+_DOWNLOAD = "If it was downloaded, the server sent this in place of the image."
+_TEXT = rb"(?:\xef\xbb\xbf)?\s*"
+_MARKUP = _TEXT + rb"(?:<\?xml[^>]*>\s*)?(?:<!--[^>]*>\s*)*"
+
+_CONTENTS = (
+    Content("tar", "a tar archive, such as an OVA", _EXTRACT, rb"[^\0].{256}ustar(?:\x0000|  \0)"),
+    Content("xz", "compressed with xz", _UNPACK, rb"\xfd7zXZ\0"),
+    Content("gzip", "compressed with gzip", _UNPACK, rb"\x1f\x8b\x08[\0-\x1f]"),
+    Content("zstd", "compressed with zstd", _UNPACK, rb"(?:\x50\x2a\x4d\x18\x04\0\0\0.{4})?\x28\xb5\x2f\xfd"),
+    Content("bzip2", "compressed with bzip2", _UNPACK, rb"BZh[1-9]1AY&SY"),
+    Content("lz4", "compressed with lz4", _UNPACK, rb"\x04\x22\x4d\x18|\x02\x21\x4c\x18"),
+    Content("lzop", "compressed with lzop", _UNPACK, rb"\x89LZO\0\r\n\x1a\n"),
+    Content("lzip", "compressed with lzip", _UNPACK, rb"LZIP\x01"),
+    Content("lzma", "compressed with lzma", _UNPACK, rb"\x5d\0\0..\xff{8}"),
+    Content("zip", "a zip archive", _EXTRACT, rb"PK\x03\x04"),
+    Content("7z", "a 7z archive", _EXTRACT, rb"7z\xbc\xaf\x27\x1c"),
+    Content("rar", "a RAR archive", _EXTRACT, rb"Rar!\x1a\x07"),
+    Content("vma", "a Proxmox backup (VMA)", _EXTRACT, rb"VMA\0\0\0\0\x01"),
+    Content("wim", "a Windows file archive (WIM)", "Apply it to a disk first.", rb"MSWIM\0\0\0"),
+    Content("save", "the saved memory of a VM", "Name the VM's disk.", rb"LibvirtQemud(?:Save|Part)|QEVM\0\0\0\x03"),
+    Content("ovf", "an OVF descriptor", "Name the disk that it lists.", _MARKUP + rb"<(?:\w+:)?Envelope\s"),
+    Content("html", "an HTML page", _DOWNLOAD, _MARKUP + rb"(?i:<(?:!doctype\s+html|html|head|body|title|h1)[\s>])"),
+    Content("xml", "an XML document", _DOWNLOAD, _TEXT + rb"<(?:\?xml\s|[A-Za-z][\w:-]+[\s>][^\0]*</[A-Za-z])"),
+    Content("json", "a JSON document", _DOWNLOAD, _TEXT + rb'\{\s*"[\w$@. -]+"\s*:'),
+    Content("lfs", "a Git LFS pointer", "Run git lfs pull.", rb"version https://git-lfs\."),
+)
+_CONTENT_SIGNATURES = [(content, re.compile(content.signature, re.DOTALL)) for content in _CONTENTS]
+_PARTITION_TABLE = re.compile(rb".{446}(?:[\0\x80].{15}){4}\x55\xaa", re.DOTALL)
+
+
 def detect(head: bytes, tail: bytes) -> str:
     """The format of a file that starts with `head` and whose last sector is `tail`."""
     for name, signature in _SIGNATURES.items():
@@ -41,6 +83,19 @@ def detect(head: bytes, tail: bytes) -> str:
 
 def detect_in(device: Device) -> str:
     return detect(device.read(0, HEAD_LENGTH), device.read(max(device.length - SECTOR, 0), SECTOR))
+
+
+def content_in(device: Device) -> Content | None:
+    """What a file that is in no image format holds, if it is known not to be a raw disk."""
+    head = device.read(0, HEAD_LENGTH)
+    if has_partition_table(head):  # Partitioning a disk leaves its first bytes as they were.
+        return None
+    return next((content for content, signature in _CONTENT_SIGNATURES if signature.match(head)), None)
+
+
+def has_partition_table(head: bytes) -> bool:
+    """A GPT starts with such a table too."""
+    return _PARTITION_TABLE.match(head) is not None
 
 
 def may_be_growing_vhd(device: Device) -> bool:

@@ -12,7 +12,7 @@ from .._protocol.wire import NEW_PART
 from . import atomic, remains
 from .chain import MAX_FILES
 from .files import File, explained, sync_folder
-from .new_file import NewFile, copy_attributes
+from .new_file import NewFile
 
 AT_FDCWD, RENAME_NOREPLACE = -100, 1
 
@@ -49,7 +49,7 @@ class Draft:
                 self._parts[name] = _Hidden(path, remains.hidden_beside(own, len(self._parts) + 1))
         return self._parts[name]
 
-    def open(self, model: File | None, mode: int, configure: Callable[[str], None]) -> None:
+    def open(self, model: File | None, mode: int, configure: Callable[[File, str], None]) -> None:
         """Create the hidden files, like `model` or else with `mode` less the umask, and as `configure` changes that.
 
         Whoever opens a file once can read all that it will ever hold. So the permissions are worked out on one that
@@ -61,10 +61,10 @@ class Draft:
             with contextlib.closing(_Hidden(self.image.name, remains.hidden_beside(self.image.real, 0))) as sample:
                 self._create(sample, 0o600 if model else mode)
                 if model:
-                    copy_attributes(model.fd, sample.fd)
-                configure(sample.hidden)
-                for made in self.files:
-                    copy_attributes(sample.fd, made.fd)
+                    sample.take_after(model)
+                configure(sample, sample.hidden)
+                for made in (self.image, *self._parts.values()):
+                    made.take_after(sample, exactly=True)
             os.unlink(self._litter.pop())
             sync_folder(self.image.folder)  # Once the image has its name, no task looks for the sample.
 

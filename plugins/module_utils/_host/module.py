@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 from ansible.module_utils.basic import AnsibleModule, missing_required_lib
 
 from .._protocol.errors import Code, DiskError, MissingLibraryError
+from . import flags
 from .task import Result, Task
 
 COMMON_OPTIONS: dict[str, dict[str, Any]] = {
@@ -30,6 +32,9 @@ FILE_OPTIONS: dict[str, dict[str, Any]] = {
     **{name: {"type": "str"} for name in ("owner", "group", "seuser", "serole", "selevel", "setype")},
     "attributes": {"type": "str", "aliases": ["attr"]},
 }
+_SET_BY_THE_FILESYSTEM = set("eEINV")
+_PROTECTING = set("ia")
+"""With these attributes a draft could be neither written nor renamed."""
 
 
 class _Module(AnsibleModule):  # type: ignore[misc]
@@ -40,9 +45,33 @@ class _Module(AnsibleModule):  # type: ignore[misc]
 
     def set_file_options(self, path: str, is_draft: bool) -> bool:
         wanted = {**self.load_file_common_arguments(self.params, path), "path": path}  # It is expanded already.
-        if is_draft:
-            wanted["attributes"] = None
+        if wanted.get("attributes"):
+            wanted["attributes"] = self._attributes_to_set(path, wanted["attributes"], is_draft)
         return bool(self.set_fs_attributes_if_different(wanted, False, expand=False))
+
+    def _attributes_to_set(self, path: str, given: str, is_draft: bool) -> str | None:
+        """None if they are as asked. Ansible compares the texts, and so would report a change on every run."""
+        sign = given[0] if given[0] in "+-" else ""
+        letters = set(given.lstrip("+-="))
+        present = set(self.get_file_attributes(path, include_version=False).get("attr_flags", ""))
+        if sign == "+":
+            wanted = present | letters
+        elif sign == "-":
+            wanted = present - letters
+        else:
+            wanted = letters | (present & _SET_BY_THE_FILESYSTEM)
+        if is_draft:
+            wanted -= _PROTECTING
+        elif "C" in wanted ^ present and os.path.getsize(path) and flags.has_nocow(os.path.dirname(path)):
+            self.warn(_printable(f"The attribute C of {path} stays as it is: only an empty file can have it changed."))
+            wanted ^= {"C"}
+        if wanted == present:
+            return None
+        if not present - wanted:
+            return "+" + "".join(sorted(wanted - present))
+        if not wanted - present:
+            return "-" + "".join(sorted(present - wanted))
+        return "".join(sorted(wanted))
 
 
 def run(
@@ -56,7 +85,9 @@ def run(
     try:
         result = task.run(job)
     except DiskError as error:
-        msg = missing_required_lib(error.library) if isinstance(error, MissingLibraryError) else error.msg
+        msg = error.msg
+        if isinstance(error, MissingLibraryError):
+            msg = f"{missing_required_lib(error.library)}. The role hermetic.disk.host_setup installs it."
         result = {**error.details, "msg": msg, "error_code": error.code.value}
     except OSError as error:
         result = {"msg": str(error), "error_code": Code.IO_ERROR.value}

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import stat
 
 from .._protocol.errors import Code, DiskError
-from . import locks, paths
+from . import flags, locks, paths
 from .files import File, explained, identity_of, sync_folder
 
 _ACCESS_LIST = "system.posix_acl_access"
+_COPIED_ATTRIBUTES = ("user.", "trusted.", "btrfs.", "security.selinux", "security.SMACK64")
+"""Not those that vouch for the old content, such as security.ima."""
+_REFUSALS = (errno.EPERM, errno.EACCES, errno.EOPNOTSUPP, errno.ENOSYS)
 
 
 class NewFile(File):
@@ -40,23 +44,36 @@ class NewFile(File):
     def open_for_writing(self) -> None:
         with explained(f"{self.name} cannot be created"):
             self._create(0o600)
-            copy_attributes(self._owner.fd, self.fd)
+            self.take_after(self._owner)
             os.fsync(self.fd)
             sync_folder(self.folder)
 
+    def take_after(self, model: File, *, exactly: bool = False) -> None:
+        """While it is empty. Where chmod is refused, as on some shares, it is created again with the right mode."""
+        mode = copy_attributes(model.fd, self.fd, exactly=exactly)
+        if os.fstat(self.fd).st_mode & 0o777 != mode:
+            os.unlink(self._place)
+            self._create(mode)
+            copy_attributes(model.fd, self.fd, exactly=exactly)
+
     def _create(self, mode: int) -> None:
-        self.write_fd = os.open(self._place, os.O_RDWR | os.O_CREAT | os.O_EXCL, mode)
+        previous, self.write_fd = self.write_fd, os.open(self._place, os.O_RDWR | os.O_CREAT | os.O_EXCL, mode)
+        if previous is not None:
+            os.close(previous)
         os.dup2(self.write_fd, self.fd, inheritable=False)
         self.identity = identity_of(os.fstat(self.fd))
         self._lock = locks.NONE
         self.lock(locks.WRITER)
 
 
-def copy_attributes(source: int, target: int) -> None:
-    """Owner, mode, access list and security label, as far as this user and the filesystem allow.
+def copy_attributes(source: int, target: int, *, exactly: bool = False) -> int:
+    """Owner, mode, access list, extended attributes and flags, as far as this user and the filesystem allow.
 
     Nobody gains access: not by the folder's default list, and not as a member of a group that could not be changed.
+    Returns the mode that the target is meant to have. See `flags.copy` for `exactly`.
     """
+    flags.copy(source, target, exactly=exactly)
+    _copy_extended_attributes(source, target)
     status, own = os.fstat(source), os.fstat(target)
     if (own.st_uid, own.st_gid) != (status.st_uid, status.st_gid):
         for owner in ((-1, status.st_gid), (status.st_uid, -1)):
@@ -65,10 +82,33 @@ def copy_attributes(source: int, target: int) -> None:
     with contextlib.suppress(OSError):
         os.removexattr(target, _ACCESS_LIST)
     mode, has_group = status.st_mode & 0o777, os.fstat(target).st_gid == status.st_gid
-    for attribute in ("security.selinux", *[_ACCESS_LIST] * has_group):
+    if has_group:
         with contextlib.suppress(OSError):
-            os.setxattr(target, attribute, os.getxattr(source, attribute))
-    if not has_group:
+            os.setxattr(target, _ACCESS_LIST, os.getxattr(source, _ACCESS_LIST))
+    else:
         mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
-    if stat.S_IMODE(os.fstat(target).st_mode) != mode:  # Some filesystems have one mode for all, and refuse the call.
-        os.fchmod(target, mode)
+    _set_mode(target, mode)
+    return mode
+
+
+def _copy_extended_attributes(source: int, target: int) -> None:
+    try:
+        names = os.listxattr(source)
+    except OSError:
+        return
+    for name in names:
+        if name.startswith(_COPIED_ATTRIBUTES):
+            with contextlib.suppress(OSError):
+                os.setxattr(target, name, os.getxattr(source, name))
+
+
+def _set_mode(fd: int, mode: int) -> None:
+    """A filesystem may refuse, which is an error only if that leaves the file more open than it should be."""
+    present = stat.S_IMODE(os.fstat(fd).st_mode)
+    if present == mode:
+        return
+    try:
+        os.fchmod(fd, mode)
+    except OSError as error:
+        if error.errno not in _REFUSALS or present & ~mode & (stat.S_IRWXG | stat.S_IRWXO):
+            raise

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -51,9 +52,12 @@ class Policy:
     def require(self, real: str, is_block: bool, subject: str) -> None:
         roots = self._for_devices if is_block else self._for_files
         if real not in self._named and not any(_is_within(real, root) for root in roots):
+            folder = os.path.dirname(real)
+            entry = real if is_block or folder == "/" else folder
             raise DiskError(
                 Code.NOT_ALLOWED,
-                f"{subject} leads to {real}, which is outside allowed_paths. If you trust it, add it to allowed_paths.",
+                f"{subject} leads to {real}, which is outside allowed_paths. If you trust it, add {entry} to "
+                f"allowed_paths, as in allowed_paths: {json.dumps(['.', entry], ensure_ascii=False)}.",
             )
 
 

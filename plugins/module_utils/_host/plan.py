@@ -52,7 +52,8 @@ class Plan:
                 task.require_legal(layer)
         self._targets += if_needed
         self._session = session = Session(task.sandbox)
-        answer = self._ask("rehearse", {"effects": [EFFECT], "result": shape})
+        answer = self._ask("rehearse", {"effects": [EFFECT], "result": shape, "warnings": (None, [str])})
+        task.warn(*answer["warnings"] or ())
         self.result: Message = answer["result"]
         if any(effect["device"] >= len(session.files) for effect in answer["effects"]):
             raise DiskError(Code.SANDBOX_FAILED, f"The plan for {chain.layers[0].name} writes to an unknown file.")

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Protocol, TypeVar
 
 from .._protocol.errors import Code, DiskError
-from .._protocol.units import parse_size
+from .._protocol.units import bare_size_warning, parse_size
 from .._protocol.wire import FORMATS
 from .._sandbox import process
 from . import atomic, journal, locks, paths
@@ -56,6 +56,9 @@ class Task:
             rate = None if limit is None or limit is False else parse_size(limit, "rate_limit")
             report = self.options.get("progress_file")
             self.progress = Progress(None if report is None else new_path(report, "progress_file"), rate)
+            for option in ("size", "min_size"):
+                if warning := bare_size_warning(self.options.get(option), option):
+                    self.warn(warning)
             self.progress.start(check_mode=self.check_mode)
             try:
                 result = job(self)
@@ -64,6 +67,12 @@ class Task:
                 raise
             self.progress.enter("done")
             return result
+
+    def warn(self, *warnings: str) -> None:
+        """Each only once."""
+        for warning in warnings:
+            if warning not in self.warnings:
+                self.warnings.append(warning)
 
     @property
     def state_dir(self) -> str | None:
@@ -97,16 +106,23 @@ class Task:
         names: list[str] = self.options[option]
         return [",".join(names)] if len(names) > 1 and os.path.lexists(",".join(names)) else names
 
+    def backing_name(self) -> str | None:
+        """What to record for `backing_file`. qemu does not expand `~`, so that is done here, unless it names a file."""
+        name: str | None = self.options["backing_file"]
+        if not name or not name.startswith("~") or os.path.lexists(self.path("backing_file") or ""):
+            return name
+        return os.path.expanduser(name)
+
     def backing_path(self) -> str | None:
         """The file that `backing_file` will lead to, once it is recorded in `path`."""
-        name = self.options["backing_file"]
+        name = self.backing_name()
         if self.options["backing_format"] and not name:
             raise DiskError(Code.INVALID_ARGUMENT, "backing_format needs a backing_file.")
         if name and paths.is_protocol(name):
             raise DiskError(
                 Code.UNSUPPORTED, f"backing_file {name!r} is not a local file to qemu. Start it with ./ if it is."
             )
-        return self.path("backing_file") if name else None
+        return checked_path(name, "backing_file", os.path.dirname(self.path("path") or "")) if name else None
 
     def set_file_options(self, path: str, *, is_draft: bool = False) -> None:
         if self._file_options and self._file_options(path, is_draft) and not is_draft:

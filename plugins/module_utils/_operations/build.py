@@ -8,6 +8,7 @@ from .._formats.blank import laid_out
 from .._formats.chain import open_chain
 from .._formats.device import Host
 from .._formats.extents import Extent
+from .._formats.guesses import contradiction, misnamed
 from .._formats.image import Backing, Image
 from .._formats.options import Options
 from .._formats.registry import lookup, open_image
@@ -16,6 +17,7 @@ from .._formats.target import Parent, Target, usage_of
 from .._formats.zeros import without_zeros
 from .._protocol.errors import Code, DiskError
 from .._protocol.patches import Patch, Sync
+from .._protocol.suffixes import format_named_by
 from .._protocol.units import SECTOR, round_up, show_size
 from .._protocol.wire import Message
 from .forecast import forecast
@@ -40,7 +42,8 @@ def outline(host: Host, request: Message) -> Message:
     if target.preallocation not in ("falloc", "full"):  # Holes take no space, though they count towards a length.
         required = min(required, max(fully_allocated - size, 0) + usage.units * target.unit)
     moved = size if target.preallocation == "full" else usage.data_bytes
-    return {"space": required, "moved": moved, "description": blank.describe()}
+    notes = {"nocow": build.nocow, "warnings": [*build.warnings, *build.surprises(blank)]}
+    return {"space": required, "moved": moved, "description": blank.describe(), **notes}
 
 
 def rehearse(host: Host, request: Message) -> Message:
@@ -56,7 +59,16 @@ def perform(host: Host, request: Message) -> Message:
 
 def compare(host: Host, request: Message) -> Message:
     """How the `existing` image differs from the one that would be made, or None."""
-    return {"difference": _Build(host, request).difference(request["existing"])}
+    build = _Build(host, request)
+    return {"difference": build.difference(request["existing"]), "nocow": build.nocow, "warnings": build.warnings}
+
+
+def open_replaced(host: Host, request: Message) -> Message:
+    """Have the host open the parts of an `image` in any format, and tell whether they are `surely_its_own`."""
+    try:
+        return {"surely_its_own": contradiction(open_image(host.device(request["image"]), None)) is None}
+    except DiskError:
+        return {"surely_its_own": True}  # Without a header that can be read it has no parts to doubt.
 
 
 def _require_all_seen(chain: list[Image]) -> None:
@@ -80,11 +92,15 @@ class _Build:
         self.sources = self._open("source", request["format"])
         self._parents = self._open("parent", request["backing_format"])
         self.view, self.copied, self._counted = NOTHING, 0, 0
+        self.warnings = misnamed(self.sources or self._parents)
+        self.nocow = False
         if self.sources:
             source, *lower = self.sources
-            top = source if request["snapshot"] is None else snapshot_of(source, request["snapshot"])
-            self.view = Stack([Resized(top, source.size), *lower])
-        size = request["size"] if request["size"] is not None else (self.sources or self._parents)[0].size
+            wanted = request["snapshot"]
+            self.view = Stack([source if wanted is None else snapshot_of(source, wanted, self.warnings.append), *lower])
+        size = request["size"]
+        if size is None:
+            size = self.view.size if self.sources else self._parents[0].size
         size = round_up(size, SECTOR)
         if not size:
             raise DiskError(Code.INVALID_ARGUMENT, f"{request['name']} would have a size of zero, which no disk has.")
@@ -105,6 +121,25 @@ class _Build:
     def image(self) -> Image:
         """Once `blank` has run to its end."""
         return open_image(self._host.device(self._request["draft"]), self._format)
+
+    def surprises(self, blank: Image) -> Iterator[str]:
+        """Warnings of what the task may not have meant."""
+        name, named = self._request["name"], format_named_by(self._request["name"])
+        if named not in (None, self._format):
+            option = "target_format" if self.sources else "format"
+            yield f"{name} is named like a {named} image, but is made as {self._format}. For {named}, set {option}."
+        if self._parents and blank.size < self._parents[0].size:
+            yield (
+                f"{name} is {show_size(blank.size)}, shorter than its backing file of "
+                f"{show_size(self._parents[0].size)}. The guest will not see the rest. Leave size out to keep it all."
+            )
+        model = max(self.sources or self._parents, key=lambda image: image.sector, default=None)
+        if model and model.sector != blank.sector:
+            yield (
+                f"{model.device.name} has sectors of {model.sector} bytes, which {name} does not record. Its "
+                f"partition table counts in them, so the VM needs a disk with logical_block_size {model.sector}: in "
+                f"libvirt, <blockio logical_block_size='{model.sector}' physical_block_size='4096'/>."
+            )
 
     def patches(self) -> Iterator[Patch]:
         yield from self.blank()
@@ -141,6 +176,7 @@ class _Build:
         target = lookup(self._format).target(options)
         if self._parents:
             options.text("backing_file")  # It is no option of the user's. A format without parents says so in `blank`.
+        self.nocow = options.flag("nocow")  # The host sees to it, for any format.
         options.refuse_others()
         for model in (self.sources or self._parents)[:1]:
             target.take_after(model)

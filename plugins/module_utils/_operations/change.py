@@ -14,6 +14,7 @@ from .._protocol.wire import Message
 class Change(ABC):
     images: list[Image]
     """The chain, newest first."""
+    only_reads = False
 
     def validate(self) -> None:  # noqa: B027
         """The refusals that `patches` does not come upon by itself."""

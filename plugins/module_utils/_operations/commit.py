@@ -11,11 +11,12 @@ from .._formats.device import Host
 from .._formats.dirty import Handover, hand_over, losing_a_part, warning_of_loss
 from .._formats.extents import DATA, UNALLOCATED, ZERO, Extent, Layer
 from .._formats.image import Changes
-from .._formats.signatures import HEAD_LENGTH, detect
+from .._formats.preview import Preview
+from .._formats.registry import apparent_format
+from .._formats.signatures import content_in
 from .._formats.stack import Stack, differences, first_difference
 from .._protocol.errors import Code
 from .._protocol.patches import Patch
-from .._protocol.units import SECTOR
 from .._protocol.wire import Message
 from .change import Change
 
@@ -183,8 +184,10 @@ class Commit(Change):
         """A guest can write anything to its disk, including the header of an image."""
         base, child = self.images[self._base], self.images[self._base - 1]
         if base.starts_with_data and child.backing and not child.backing.format:
-            after = Stack(self.layers_after(self._base))
-            looks_like = detect(after.read(0, HEAD_LENGTH), after.read(max(self._size - SECTOR, 0), SECTOR))
+            after = Preview(base.device, Stack(self.layers_after(self._base)))
+            looks_like = apparent_format(after)
+            if looks_like == base.format == "raw" and (content := content_in(after)):
+                looks_like = content.name
             if looks_like not in ("raw", base.format):
                 raise base.device.error(
                     Code.NOT_ALLOWED,

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from .._formats.chain import open_chain
 from .._formats.device import Host
 from .._formats.extents import Layer
+from .._formats.guesses import warnings_for_reader
 from .._formats.image import Image
 from .._formats.options import Options
 from .._formats.registry import lookup
@@ -16,26 +19,36 @@ from .._protocol.wire import Message
 
 
 def measure(host: Host, request: Message) -> Message:
+    warnings: list[str] = []
     if request["image"] is None:
         source, size, view = None, round_up(request["size"], SECTOR), Stack([])
     else:
         source, *parents = open_chain(host.device(request["image"]), request["format"])
-        top = source if request["snapshot"] is None else snapshot_of(source, request["snapshot"])
-        view = Stack(
-            [Resized(source.as_measured(top), source.size), *(parent.as_measured(parent) for parent in parents)]
-        )
-        size = source.size  # Also for a snapshot of another size: this is what qemu-img convert -l writes.
+        warnings += warnings_for_reader([source, *parents])
+        top = source if request["snapshot"] is None else snapshot_of(source, request["snapshot"], warnings.append)
+        size = top.size
+        view = Stack([Resized(source.as_measured(top), size), *(parent.as_measured(parent) for parent in parents)])
     options = Options(request["target_options"], size)
     target = lookup(request["target_format"]).target(options)
+    options.flag("nocow")  # It changes no size, but the options of a conversion must be valid here.
     options.refuse_others()
     usage = usage_of(view.extents(0, size), target.unit)
-    return {**target.measure(size, usage, source)._asdict(), "virtual_size": size, "allocated_bytes": usage.data_bytes}
+    measurement = target.measure(size, usage, source)
+    return {**measurement._asdict(), "virtual_size": size, "allocated_bytes": usage.data_bytes, "warnings": warnings}
 
 
-def snapshot_of(image: Image, wanted: str) -> Layer:
+def snapshot_of(image: Image, wanted: str, warn: Callable[[str], None]) -> Layer:
     """By id, or else by name."""
     snapshots = image.snapshots()
-    for snapshot in (*(s for s in snapshots if s.id == wanted), *(s for s in snapshots if s.name == wanted)):
-        return snapshot.layer
+    matches = [snapshot for snapshot in snapshots if snapshot.id == wanted]
+    matches += [snapshot for snapshot in snapshots if snapshot.name == wanted and snapshot.id != wanted]
+    if len(matches) > 1:
+        taken, other = matches[:2]
+        warn(
+            f"{image.device.name} has several snapshots with the id or name {wanted!r}. That with the id {taken.id} "
+            f"and the name {taken.name!r} is used. For the one named {other.name!r}, give its id, {other.id}."
+        )
+    if matches:
+        return matches[0].layer
     names = ", ".join(repr(snapshot.name) for snapshot in snapshots[:20]) or "none"
     raise image.device.error(Code.NOT_FOUND, f"has no snapshot {wanted!r}. It has: {names}.")

@@ -8,6 +8,7 @@ from .._formats.chain import open_chain
 from .._formats.device import Host
 from .._formats.dirty import Handover, pull_up, warning_of_loss
 from .._formats.extents import DATA, UNALLOCATED, Extent
+from .._formats.guesses import require_plausible
 from .._formats.image import Backing, Image, no_changes
 from .._formats.registry import open_image
 from .._formats.stack import Stack, differences, first_difference
@@ -75,7 +76,9 @@ class Rebase(Change):
         """Where the new chain joins the old one it gets the same objects, so that shared data need not be compared."""
         device = host.device(self._request["parent"])
         if self._request["unsafe"]:
-            return [] if declared else [open_image(device, None)]
+            parents = [] if declared else [open_image(device, None)]
+            require_plausible(parents)  # Its format is about to be recorded.
+            return parents
         parents = open_chain(device, declared)
         if self._request["shared"]:
             depth, place = self._request["shared"]

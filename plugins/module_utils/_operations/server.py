@@ -5,7 +5,7 @@ from __future__ import annotations
 import gc
 from collections.abc import Callable
 
-from .._formats import registry
+from .._formats import guesses, registry
 from .._formats.device import Host
 from .._protocol.errors import Code, DiskError
 from .._protocol.units import show_size
@@ -35,9 +35,14 @@ def _change(host: Host, request: Message) -> Change:
 def _rehearse(host: Host, request: Message) -> Message:
     """Everything that `_perform` does, and every refusal, with no patch leaving the sandbox."""
     change = _change(host, request)
+    if change.only_reads:
+        warnings = guesses.warnings_for_reader(change.images)
+    else:
+        guesses.require_plausible(change.images)
+        warnings = guesses.misnamed(change.images)
     change.validate()
     effects = forecast(host, change.patches())
-    return {"effects": effects, "result": change.result()}
+    return {"effects": effects, "result": change.result(), "warnings": warnings}
 
 
 def _perform(host: Host, request: Message) -> Message:
@@ -62,6 +67,7 @@ _HANDLERS: dict[str, Callable[[Host, Message], Message]] = {
     "rehearse-build": build.rehearse,
     "build": build.perform,
     "compare-build": build.compare,
+    "open-replaced": build.open_replaced,
 }
 
 

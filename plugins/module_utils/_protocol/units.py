@@ -56,6 +56,15 @@ def parse_size(value: object, option: str) -> int:
     return size
 
 
+def bare_size_warning(value: object, option: str) -> str | None:
+    """For the size of a disk. Other tools take a number without a unit for GiB or MiB."""
+    match = re.fullmatch(r"([+-]?)([0-9]{1,30})(?:\.0+)?", str(value).strip())
+    if not match or not 0 < int(match[2]) < MIB:
+        return None
+    sign, number = match.groups()
+    return f"{option}: {value} has no unit, so it means {number} bytes. Write {sign}{number}G if you mean GiB."
+
+
 def short_size(size: int) -> str:
     """`50 GiB`."""
     power = min((size.bit_length() - 1) // 10, len(_PREFIXES))

@@ -168,6 +168,8 @@ def _make(
         options.update(backing_format=parent and repo.catalog.volume_of(parent).format)
     job = held.enter_context(Subtask(repo.task, {**_FIXED, **options}, rehearsal=rehearse, file_options=file_options))
     job.perform(convert.run if source else create.run)
+    if source:  # In check mode the rehearsal is all that reads it.
+        repo.task.warn(*job.warnings)
 
 
 def _imitating(model: File) -> FileOptions:
@@ -177,7 +179,9 @@ def _imitating(model: File) -> FileOptions:
         if is_draft:
             with explained(f"{path} cannot be given the owner and mode of {model.name}"), open(path, "rb") as draft:
                 copy_attributes(model.fd, draft.fileno())
-                os.fchmod(draft.fileno(), stat.S_IMODE(os.fstat(draft.fileno()).st_mode) | stat.S_IWUSR)
+                mode = stat.S_IMODE(os.fstat(draft.fileno()).st_mode)
+                if not mode & stat.S_IWUSR:
+                    os.fchmod(draft.fileno(), mode | stat.S_IWUSR)
         return False
 
     return imitate

@@ -78,7 +78,9 @@
 
 - name: Show the table
   ansible.builtin.debug:
-    msg: "{{ (cold_merge_result.results + cold_merge_domain_result.results) | hermetic.disk.disk_table }}"
+    msg: >-
+      {{ (cold_merge_result.results + cold_merge_domain_result.results)
+         | hermetic.disk.disk_table(check_mode=ansible_check_mode) }}
   when: cold_merge_disks is truthy or cold_merge_domains is truthy
 
 - name: Fail if any disk did

@@ -36,7 +36,7 @@
 
 - name: Show the table
   ansible.builtin.debug:
-    msg: "{{ disk_resize_result.results | hermetic.disk.disk_table('resize') }}"
+    msg: "{{ disk_resize_result.results | hermetic.disk.disk_table('resize', check_mode=ansible_check_mode) }}"
   when: disk_resize_result is not skipped
 
 - name: Fail if any disk did

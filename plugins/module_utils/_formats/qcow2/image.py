@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator
 
 from ..._protocol.errors import Code
 from ..._protocol.patches import Patch
+from ..._protocol.units import MIB
 from ..device import Device
 from ..dirty import DirtyBitmap, Handover
 from ..extents import Extent, Layer
@@ -14,6 +15,7 @@ from ..image import Backing, Changes, Image, Report, Snapshot, no_changes
 from ..stack import Stack
 from . import layout, refblocks
 from .bitmaps import dirty_ranges
+from .census import Census
 from .check import check
 from .clusters import ClusterMap
 from .measured import Measured
@@ -80,6 +82,13 @@ class Qcow2(Image):
 
     def verify(self) -> None:
         verified(self.metadata)
+
+    def accounted_end(self) -> int:
+        """The refcounts tell at once. They may be stale or damaged, so the tables are walked if much lies past them."""
+        end = refblocks.end_in_use(self._header)
+        if self.device.length - end < MIB:
+            return end
+        return max(end, Census(self.metadata).report.image_end_offset)
 
     def snapshots(self) -> list[Snapshot]:
         return [Snapshot(entry.id, entry.name, self.metadata.snapshot_map(entry)) for entry in self.metadata.snapshots]

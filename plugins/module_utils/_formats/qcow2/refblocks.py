@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from ..._protocol.units import round_up
 from ..runs import WORD, is_uniform
-from .counts import Values
+from .counts import Values, flags
 from .header import Header
 
 _CODES = {8: "B", 16: "H", 32: "I", 64: "Q"}
@@ -70,6 +70,18 @@ def stored_blocks(header: Header, table: array[int]) -> Iterator[tuple[int, byte
         indices, header.device.read_each((table[i] for i in indices), header.cluster_size)
     ):
         yield index, block
+
+
+def end_in_use(header: Header) -> int:
+    """The end of the last cluster that the file's last block counts."""
+    clusters = round_up(header.device.length, header.cluster_size) // header.cluster_size
+    table = read_table(header)[: clusters // header.block_entries + 1]
+    index = next((index for index in reversed(range(len(table))) if 0 < table[index] < header.device.length), None)
+    if index is None:
+        return 0
+    first = index * header.block_entries
+    counts = unpack(header.device.read(table[index], header.cluster_size), header.refcount_bits)[: clusters - first]
+    return (first + len(flags(counts).rstrip(b"\0"))) * header.cluster_size
 
 
 def has_in_use(header: Header, least: int) -> bool:

@@ -45,6 +45,12 @@ class Dynamic(Disk):
     def verify(self) -> None:
         self._verified()
 
+    def accounted_end(self) -> int:
+        """With the footer that follows. One in the last sector accounts for the whole file."""
+        if not self._tail.fault and self._tail.unique_id == self.footer.unique_id:
+            return self.device.length
+        return self._surveyed().space.end + len(self.footer.data)
+
     def absorb(self, changes: Changes, size: int | None, below: Stack, preallocation: str) -> Iterator[Patch]:
         """The added range is prepared while it is still out of sight. The new size comes last."""
         if size is not None:

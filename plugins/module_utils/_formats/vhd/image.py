@@ -84,6 +84,9 @@ class Vhd(Image):
         self._disk.verify()
         self._require_no_disputed_data(self.size, self.widest, NOTHING)
 
+    def accounted_end(self) -> int:
+        return self._disk.accounted_end() if isinstance(self._disk, Dynamic) else self.device.length
+
     def grow(self, size: int, below: Stack, preallocation: str) -> Iterator[Patch]:
         if size < self.widest and self._disk.can_shrink_to(size):
             return self._disk.shrink(size)

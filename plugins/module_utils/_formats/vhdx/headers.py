@@ -74,6 +74,12 @@ class Headers:
     def has_our_log(self) -> bool:
         return self.log_guid.startswith(_OURS)
 
+    @property
+    def was_changed_by_us(self) -> bool:
+        """Since it was made, and by nobody else after that."""
+        is_new = self._fields["sequence_number"] <= len(layout.HEADER_OFFSETS)
+        return not is_new and bytes(self._fields["file_write_guid"]).startswith(_OURS)
+
     def update(self, **fields: bytes) -> Iterator[Patch]:
         """The older copy first, so that one is always whole. Then the other, so that either can be lost later."""
         self._fields.update(fields)

@@ -70,6 +70,12 @@ class Vhdx(Image):
     def verify(self) -> None:
         Census(self._structures, self.size).require_sound()
 
+    def accounted_end(self) -> int:
+        """An interrupted change of ours leaves blocks that nothing lists yet, and the format has no mark for that."""
+        if self._headers.was_changed_by_us:
+            return self.device.length
+        return Census(self._structures, self.size).end
+
     def as_measured(self, layer: Layer) -> Layer:
         return _WithoutHoles(layer) if self._metadata.is_fixed else layer
 

@@ -122,6 +122,11 @@ class Vmdk(Image):
     def verify(self) -> None:
         verify(self._parts)
 
+    def accounted_end(self) -> int:
+        if self._own:
+            return self._own.end_in_use()
+        return self.device.length if self._home.journal else len(self._descriptor.text)
+
     def grow(self, size: int, below: Stack, preallocation: str) -> Iterator[Patch]:
         return self._writer().absorb(no_changes, size, below, preallocation)
 

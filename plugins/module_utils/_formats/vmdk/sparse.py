@@ -46,6 +46,7 @@ class Sparse:
     def __init__(self, device: Device, fields: dict[str, Any], *, has_footer: bool = False) -> None:
         self.device = device
         self.fields = fields
+        self._has_footer = has_footer
         self.size: int = fields["capacity"] * SECTOR
         self.grain: int = fields["grain_size"] * SECTOR
         self.entries: int = fields["table_entries"]
@@ -84,6 +85,19 @@ class Sparse:
         upcoming = (later * SECTOR for later in self.directory[index + 1 : index + _READ_AHEAD] if later)
         table = self.device.read_table(sector * SECTOR, length, upcoming)
         return layout.unpack(self.trimmed(table, index, self.size if size is None else size))
+
+    def end_in_use(self) -> int:
+        """Where its last table or grain ends at the latest. A compressed grain may be longer than a plain one."""
+        if self._has_footer:
+            return self.device.length
+        last_table = max(self.directory, default=0)
+        last_grain = max((max(self.table(index)) for index, sector in enumerate(self.directory) if sector), default=0)
+        return max(
+            self.fields["overhead"] * SECTOR,
+            max(self.directories) + self.tables_for(self.size) * ENTRY,
+            last_table * SECTOR + self.entries * ENTRY,
+            last_grain * SECTOR + self.grain * (2 if self.is_compressed else 1),
+        )
 
     def trimmed(self, table: bytes, index: int, size: int) -> bytes:
         return table[: div_up(size - index * self.span, self.grain) * ENTRY].ljust(len(table), b"\0")

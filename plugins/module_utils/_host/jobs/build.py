@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import MAX_SIZE
 from ..._protocol.wire import Message
-from .. import atomic, dependents, paths, space
+from .. import atomic, dependents, flags, paths, space
 from ..chain import Chain
 from ..draft import Draft
 from ..executor import Executor
@@ -23,6 +23,7 @@ from .descent import files_of
 from .info import LAYER
 
 _UNSAID = {"format": None, "size": None, "snapshot": None, "backing_file": None, "backing_format": None}
+_NOTES = {"nocow": bool, "warnings": [str]}
 
 
 class Build:
@@ -34,6 +35,7 @@ class Build:
         self._chains = chains
         self._request = {**_UNSAID, "compress": False, "name": name, **request}
         self._session = Session(task.sandbox)
+        self._nocow = False
         self.require_apart(name)
         if not task.check_mode:  # A killed run may have renamed or deleted files in the page cache only.
             atomic.sync_if_writable(os.path.dirname(os.path.realpath(name)))
@@ -51,7 +53,9 @@ class Build:
 
     def difference(self, existing: Chain) -> str | None:
         """How an image differs from the one that would be made."""
-        answer = self._ask("compare-build", {"difference": (None, str)}, existing=self._session.introduce(existing))
+        shape = {"difference": (None, str), **_NOTES}
+        answer = self._ask("compare-build", shape, existing=self._session.introduce(existing))
+        self._take_notes(answer)
         needed = {file.identity for file in self._inputs}
         if shared := next((part for part in existing.layers[0].parts if part.identity in needed), None):
             return f"it keeps its data in {shared.name}"
@@ -63,6 +67,8 @@ class Build:
         image = existing.layers[0]
         for file in files_of([image]):
             self._task.set_file_options(file.real)
+            if self._nocow and not flags.read(file.fd) & flags.NOCOW:
+                self._task.warn(f"{file.name} exists without nocow, which only a new file can get. Make a copy.")
         if os.path.lexists(record_of(image.real)):
             remains = self._find_remains(image.real, existing.files)
             self._task.changed = True
@@ -78,7 +84,8 @@ class Build:
         draft = task.keep_open(Draft(replaced[0].real if replaced else self._name))
         draft.image.require_writable()
         self._request["draft"] = self._session.introduce(draft)
-        outline = self._ask("outline", {"space": int, "moved": int, "description": LAYER})
+        outline = self._ask("outline", {"space": int, "moved": int, "description": LAYER, **_NOTES})
+        self._take_notes(outline)
         remains = self._find_remains(draft.image.real, replaced)
         self._require_names(draft, {file.real for file in (*replaced, *remains.orphans)})
         with explained(f"{self._name} cannot be created"):
@@ -91,7 +98,7 @@ class Build:
         task.changed |= bool(remains.orphans)
         remains.remove()
         model = min(replaced or remains.orphans, key=_readers, default=None)
-        draft.open(model, self._new_mode(), lambda name: task.set_file_options(name, is_draft=True))
+        draft.open(model, self._new_mode(), self._configure)
         remains.close()  # An open file keeps its space.
         task.progress.expect(outline["moved"])
         task.progress.enter("copy")
@@ -112,6 +119,17 @@ class Build:
     @property
     def _inputs(self) -> list[File]:
         return [file for chain in self._chains.values() for file in chain.files]
+
+    def _take_notes(self, answer: Message) -> None:
+        self._task.warn(*answer["warnings"])
+        self._nocow = answer["nocow"] and flags.has_nocow(os.path.dirname(os.path.realpath(self._name)))
+        if answer["nocow"] and not self._nocow:
+            self._task.warn(f"nocow has no effect on {self._name}, which is not on btrfs.")
+
+    def _configure(self, draft: File, path: str) -> None:
+        if self._nocow:
+            flags.set_nocow(draft.fd)
+        self._task.set_file_options(path, is_draft=True)
 
     def _new_mode(self) -> int:
         """The group and others get no access to a copy of what they cannot read."""

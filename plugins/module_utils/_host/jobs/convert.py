@@ -60,11 +60,12 @@ def _give_up(task: Task, existing: Chain, source: Chain, difference: str) -> lis
             "Set force: true to replace it.",
         )
     session = Session(task.sandbox)  # This opens its parts, also if it has another format than the new image.
-    session.ask("info", {}, image=session.introduce(existing), format=None, backing_chain=False, in_part=True)
+    answer = session.ask("open-replaced", {"surely_its_own": bool}, image=session.introduce(existing))
     needed = {file.identity for file in source.files}
     files = [image]
     for part in image.parts:
-        if is_named_after(image.real, part.real) and not part.is_block and part.identity not in needed:
+        is_own = answer["surely_its_own"] and is_named_after(image.real, part.real)
+        if is_own and not part.is_block and part.identity not in needed:
             files.append(part)
         else:
             task.warnings.append(f"{part.name} is kept. The old {image.name} had data in it, and the new one has none.")

@@ -16,14 +16,14 @@ from .build import Build
 
 def run(task: Task) -> Result:
     options, path, declared = task.options, new_path(task.options["path"], "path"), task.format("backing_format")
-    name, parent = options["backing_file"], task.backing_path()
+    name, parent = task.backing_name(), task.backing_path()
     if options["size"] is None and not parent:
         raise DiskError(Code.INVALID_ARGUMENT, f"{path} needs a size, or a backing_file to take its size from.")
     exists, policy, chains = os.path.lexists(path), task.policy(path, [parent]), {}
     if parent:  # An image that is there already may well be in use, and so may its parent.
         chains["parent"] = task.keep_open(Chain(parent, policy, locks.NONE if exists else locks.READER))
         surveyed = Session(task.sandbox).survey(chains["parent"], declared)
-    request = {
+    request: Result = {
         "size": None if options["size"] is None else parse_size(options["size"], "size"),
         "target_format": task.format() or "qcow2",
         "target_options": options["options"] or {},

@@ -6,6 +6,7 @@ import contextlib
 import os
 
 from ..._protocol.errors import Code, DiskError, MissingLibraryError
+from ..._protocol.suffixes import mismatch_warnings
 from ..._protocol.wire import error_from
 from .. import journal
 from ..chain import Chain
@@ -42,6 +43,9 @@ def run(task: Task) -> Result:
             images += [_entry_in_folder(task, name, policy) for name in files_in(path)]
         else:
             images.append(describe(task, path, policy, task.format(), backing_chain=task.options["backing_chain"]))
+    for entry in images:
+        if "format" in entry and not task.format():
+            task.warn(*mismatch_warnings(entry["path"], entry["format"]))
     return {"images": images}
 
 

@@ -18,9 +18,9 @@ def run(task: Task) -> Result:
     size = None if options["size"] is None else parse_size(options["size"], "size")
     chain = None if options["path"] is None else task.open(locks.READER)
     session = Session(task.sandbox)
-    return session.ask(
+    result = session.ask(
         "measure",
-        _RESULT,
+        {**_RESULT, "warnings": [str]},
         image=chain and session.introduce(chain),
         format=task.format(),
         size=size,
@@ -28,3 +28,5 @@ def run(task: Task) -> Result:
         target_format=task.format("target_format"),
         target_options=options["target_options"] or {},
     )
+    task.warn(*result.pop("warnings"))
+    return result

@@ -21,7 +21,7 @@ _RESULT = {
 
 
 def run(task: Task) -> Result:
-    name, declared, unsafe = task.options["backing_file"], task.format("backing_format"), task.options["unsafe"]
+    name, declared, unsafe = task.backing_name(), task.format("backing_format"), task.options["unsafe"]
     parent = task.backing_path()
     chain = task.open(locks.WRITER, named=[parent])
     image = chain.layers[0]
