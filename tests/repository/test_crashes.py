@@ -141,12 +141,15 @@ def test_a_power_failure_loses_nothing_and_leaves_no_garbage(engine, record_stat
         if prepare:
             prepare(repo)
         before, after = repo.expected, outcome(repo.expected)
+        paths = {name: repo.disk(name).path for name in before}
         modes = []
 
         def contents():
             images = repo.images() if repo.folder.exists() else {}
             seen = {name: disk_of(image).content() for name, image in images.items() if image["state"] != "broken"}
             assert case == "copy" or seen.keys() == images.keys(), "an image is broken"
+            for name, path in paths.items():
+                assert images[name]["path"] == str(path) or not os.path.lexists(path), "an old path leads astray"
             return seen
 
         def intact():
@@ -163,18 +166,22 @@ def test_a_power_failure_loses_nothing_and_leaves_no_garbage(engine, record_stat
 
 
 @pytest.mark.power_failure
-def test_a_snapshot_holds_what_the_guest_left_in_the_page_cache(engine, record_states):
+def test_an_image_is_sealed_only_with_what_the_guest_left_in_the_page_cache(engine, record_states):
+    def write_and_seal():
+        repo.write("vm", (0, 4, 9))
+        repo.image("vm", mutable=False)
+
     with scratch() as folder:
         repo = Site(folder / "repo", engine)
         raw(repo)
-        recording = Recording(folder, lambda: (repo.write("vm", (0, 4, 9)), snapshot(repo)), ignored=".lock")
         count = 0
-        for crash in recording.crashes():
+        for crash in Recording(folder, write_and_seal, ignored=".lock").crashes():
             count += 1
             with blamed_on(crash):
-                images = repo.images()
-                if crash.has_returned or "new" in images:
-                    assert_same(disk_of(images["new"]).content(), repo.expected["vm"])
+                found = repo.images()["vm"]
+                if crash.has_returned or not found["mutable"]:
+                    assert not found["mutable"]
+                    assert_same(disk_of(found).content(), repo.expected["vm"])
         record_states(count)
 
 

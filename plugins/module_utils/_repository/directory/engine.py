@@ -77,7 +77,8 @@ class Directory:
         self._has_counted = False
         with self._locking() as locks:
             has_changed = locks.lock_catalog()
-            self._sync()  # A killed process may have left a change that we can see, but that is not yet durable.
+            if has_changed:
+                self._sync()  # A killed process may have left a change that we can see, but that is not yet durable.
         return has_changed
 
     def unlock_catalog(self) -> None:
