@@ -87,8 +87,8 @@ def test_a_link_to_another_folder(engine, tmp_path, absolute):
 
     engine("image_merge", path=top, base=base)
 
-    name = wide(str(base).replace("/", "\\") if absolute else "..\\bases\\base.vhd")
-    assert top.locators() == {b"W2ku" if absolute else b"W2ru": name}
+    also = {b"W2ku": wide(str(base).replace("/", "\\"))} if absolute else {}
+    assert top.locators() == {b"W2ru": wide("..\\bases\\base.vhd"), **also}
     assert engine("image_info", path=top, allowed_paths=[tmp_path]).images[0]["chain"][0]["path"] == str(base)
     assert_same(top.content(), fitted(pattern(1, 4 * K), M))
 
@@ -121,9 +121,11 @@ def test_a_commit_into_a_copy_of_the_parent_links_to_that_copy(engine, tmp_path)
     original = build(tmp_path / "bases" / "base.vhd", M, [(0, pattern(1, 8 * K))])
     top = build(tmp_path / "vm" / "top.vhd", M, [(0, pattern(2, 4 * K))], parent=original)
     copy, expected = Vhd(shutil.copy(original, top.path.parent)), top.content()
+    away = original.path.rename(tmp_path / "away")
 
     assert predicted_and_run(engine, top.path.parent, "image_commit", path=top).base == str(copy)
 
+    away.rename(original)
     assert_same(top.content(), expected)
     assert_settled(engine, top.path.parent, "image_commit", path=top, allowed_paths=[tmp_path])
 

@@ -109,7 +109,7 @@ def test_a_hint_from_another_machine_leads_beside_the_child(engine, tmp_path, hi
     text = top.edit(b"base.vmdk", hint).text
     engine("image_commit", path=top)
     assert base.holds(0, K, 1)
-    assert top.text == text
+    assert top.text == (text if hint == rb".\base.vmdk" else text.replace(hint, b"base.vmdk"))
 
 
 @pytest.mark.parametrize(("before", "after"), [(2080, 16383), (20805, 41610)], ids=["as VMware", "as qemu"])

@@ -17,7 +17,7 @@ from ansible_collections.hermetic.disk.plugins.module_utils._host.plan import EF
 from ansible_collections.hermetic.disk.plugins.module_utils._host.progress import Progress
 from ansible_collections.hermetic.disk.plugins.module_utils._host.session import Session
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import DiskError
-from ansible_collections.hermetic.disk.plugins.module_utils._protocol.wire import BACKING, NEW_PART, PART, Wire
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol.wire import BACKING, NEW_PART, PARENT, PART, Wire
 from ansible_collections.hermetic.disk.plugins.module_utils._sandbox.process import Sandbox
 
 from .bounds import require
@@ -60,7 +60,7 @@ _MESSAGES = [
 _VALUES = [
     *(None, True, False, -1, 0.5, float("inf"), float("nan"), [], {}, [[]], [0], [[0, 0, 0]], {"kind": "result"}),
     *("", ".", "..", "upper", "lower", "lower/x", "a:b", "\0", "\ud800", "\udcff", "x" * 300, "x" * 70000),
-    *("result", "error", "apply", "verify", "read", "open", "map", "scan", BACKING, PART, NEW_PART),
+    *("result", "error", "apply", "verify", "read", "open", "map", "scan", BACKING, PARENT, PART, NEW_PART),
 ]
 
 

@@ -10,7 +10,7 @@ from ansible_collections.hermetic.disk.plugins.module_utils._host.shapes import 
 from ansible_collections.hermetic.disk.plugins.module_utils._operations import decoder, server
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol import patches
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
-from ansible_collections.hermetic.disk.plugins.module_utils._protocol.wire import BACKING, NEW_PART, Wire
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol.wire import BACKING, NEW_PART, PARENT, Wire
 
 from .bounds import Fault, require
 from .memory_file import MemoryFile
@@ -58,7 +58,7 @@ class _Chain:
         self.is_sealed = False
 
     def follow(self, owner, reference, role):
-        key, name = (owner, reference, role == BACKING), reference.removeprefix("./")
+        key, name = (owner, reference, role in (BACKING, PARENT)), reference.removeprefix("./")
         if key not in self._followed:
             if name not in self._folder and role != NEW_PART:
                 raise DiskError(Code.NOT_FOUND, f"{name!r} of {owner.name} does not exist.")

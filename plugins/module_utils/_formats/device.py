@@ -169,6 +169,8 @@ class Device:
         self.host = host
         self.number: int = facts["number"]
         self.name: str = facts["name"]
+        self.folder: str = facts["folder"]
+        """Where relative names start: the folder of `name`, with links resolved."""
         self.length: int = facts["length"]
         self.usage: int = facts["usage"]
         self.is_block: bool = facts["is_block"]
@@ -181,8 +183,8 @@ class Device:
         self.host.fetched = [(device, offset, stream.read(length)) for offset, length in ranges]
         return device
 
-    def open_backing(self, name: str, ahead: Ranges = HEAD) -> Device:
-        return self.open(name, BACKING, ahead)
+    def open_backing(self, name: str) -> Device:
+        return self.open(name, BACKING, HEAD)
 
     def with_length(self, length: int) -> Device:
         """As it would be once cut off or lengthened. Do not read past a cut: the bytes are still there."""

@@ -44,6 +44,8 @@ class Backing(NamedTuple):
 
     name: str
     format: str | None
+    absolute_name: str | None = None
+    """With slashes, in a format that records one beside a relative `name`."""
 
 
 class Snapshot(NamedTuple):

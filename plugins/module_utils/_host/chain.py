@@ -7,10 +7,12 @@ import os
 
 from .._protocol.errors import Code, DiskError
 from .._protocol.units import MIB
-from .._protocol.wire import BACKING, NEW_PART
-from . import locks, paths
+from .._protocol.wire import BACKING, NEW_PART, PARENT
+from . import letter_case, locks, paths
 from .files import File, identity_of
 from .new_file import NewFile
+
+_LAYERS = (BACKING, PARENT)
 
 MAX_LAYERS = 1024
 MAX_FILES = 65536 + 2 * MAX_LAYERS
@@ -45,28 +47,32 @@ class Chain:
 
     def follow(self, owner: File, reference: str, role: str) -> File:
         """Open what `owner` refers to. Raises ValueError for a request that no chain could give rise to."""
-        if known := self._followed.get((owner, reference, role == BACKING)):
+        is_layer = role in _LAYERS
+        if known := self._followed.get((owner, reference, is_layer)):
             return known
         if miss := self._missed.get((owner, reference, role)):  # Each request tries an image's names afresh.
             raise miss.with_traceback(None)
-        if self.is_sealed or (owner is not self.layers[-1] if role == BACKING else owner not in self.layers):
+        if self.is_sealed or (owner is not self.layers[-1] if is_layer else owner not in self.layers):
             raise ValueError("a request to open a file out of turn")
         self._spent_on_names += _COST_OF_A_NAME + len(reference)
         if self._spent_on_names > _MOST_FOR_NAMES:
             raise ValueError("endless requests to open files")
         try:
-            file = self._followed[owner, reference, role == BACKING] = self._add(owner, reference, role)
+            file = self._followed[owner, reference, is_layer] = self._add(owner, reference, role)
         except DiskError as error:
             self._missed[owner, reference, role] = error
             raise
         return file
 
     def _add(self, owner: File, reference: str, role: str) -> File:
-        subject = f"The {role} {reference!r} of {owner.name}"
+        subject = f"The {BACKING if role == PARENT else role} {reference!r} of {owner.name}"
         if paths.is_protocol(reference) or "\0" in reference:
             raise DiskError(Code.UNSUPPORTED, f"{subject} is not a local file. Only files and devices are supported.")
         self._require_room(role)
-        name = paths.absolute(os.path.join(os.path.dirname(owner.name), reference))
+        if role == PARENT:
+            name = _parent_in_any_case(owner, reference, subject)
+        else:
+            name = paths.absolute(os.path.join(os.path.dirname(owner.name), reference))
         is_new = role == NEW_PART and not os.path.lexists(name)
         file = NewFile(name, owner) if is_new else File(name, self._policy, subject)
         if twin := self._files.get(file.identity):
@@ -74,11 +80,11 @@ class Chain:
             raise DiskError(Code.CORRUPT, f"{subject} leads back to {twin.name}: the chain has a loop.")
         self._files[file.identity] = file
         file.lock(self._lock)
-        (self.layers if role == BACKING else owner.parts).append(file)
+        (self.layers if role in _LAYERS else owner.parts).append(file)
         return file
 
     def _require_room(self, role: str) -> None:
-        is_too_deep = role == BACKING and len(self.layers) >= MAX_LAYERS
+        is_too_deep = role in _LAYERS and len(self.layers) >= MAX_LAYERS
         if is_too_deep or len(self._files) >= MAX_FILES:
             most = f"{MAX_LAYERS} layers" if is_too_deep else f"{MAX_FILES} files"
             raise DiskError(
@@ -105,3 +111,12 @@ class Chain:
     def close(self) -> None:
         for file in self._files.values():
             file.close()
+
+
+def _parent_in_any_case(child: File, reference: str, subject: str) -> str:
+    """A parent from another folder may have the child's own name in another letter case. That is no match."""
+    folder = os.path.dirname(child.name)
+    found = letter_case.find(folder, reference)
+    if found is None or (found != os.path.join(folder, reference) and os.path.realpath(found) == child.real):
+        raise DiskError(Code.NOT_FOUND, f"{subject} does not exist.")
+    return paths.absolute(found)

@@ -13,6 +13,7 @@ from .._protocol.wire import (
     FORMATS,
     MAX_DATA,
     NEW_PART,
+    PARENT,
     PART,
     TAIL,
     Message,
@@ -22,7 +23,7 @@ from .._protocol.wire import (
 )
 from .._sandbox import limits
 from .._sandbox.process import Sandbox
-from . import unpacking
+from . import paths, unpacking
 from .chain import Chain
 from .executor import Executor
 from .files import File, explained
@@ -56,7 +57,7 @@ class Session:
             self._known[file] = len(self.files), chain
             self.files.append(file)
         with explained(f"{file.name} cannot be read"):
-            facts = {"length": file.length, "usage": file.usage}
+            facts = {"length": file.length, "usage": file.usage, "folder": paths.folder_of(file.name)}
         return {"number": self._known[file][0], "name": file.name, "is_block": file.is_block, **facts}
 
     def ask(self, kind: str, shape: dict[str, Any], **request: object) -> Message:
@@ -131,7 +132,7 @@ class Session:
                 wire.send("answer", answer, **fields)
 
     def _open(self, file: File, call: Message) -> tuple[Message, bytes | memoryview]:
-        if call.get("role") not in (BACKING, PART, NEW_PART):
+        if call.get("role") not in (BACKING, PARENT, PART, NEW_PART):
             raise ValueError("an unknown kind of reference")
         chain, (ranges, total) = self._known[file][1], _ranges(call)
         found = chain.follow(file, shaped(call.get("name"), str), call["role"])

@@ -207,7 +207,8 @@ class _Build:
             name.replace("\\", "/").removeprefix("./") for name in (backing.name, self._request["backing_file"])
         )
         declared = self._request["backing_format"]
-        return recorded == wanted and (not declared or (backing.format or "").replace("vpc", "vhd") == declared)
+        is_named = recorded == wanted or backing.absolute_name == wanted
+        return is_named and (not declared or (backing.format or "").replace("vpc", "vhd") == declared)
 
     def _open(self, key: str, declared: str | None) -> list[Image]:
         return open_chain(self._host.device(self._request[key]), declared) if key in self._request else []

@@ -37,6 +37,8 @@ TAIL = SECTOR
 """The end of a file, where a format may keep a footer."""
 
 BACKING = "backing file"
+PARENT = "parent"
+"""A backing file whose name may be from Windows. Any letter case will do, and `not_found` means absent."""
 PART = "data file"
 NEW_PART = "new data file"
 """A part beside its image that need not exist. It reads as empty, and is created before the first patch."""

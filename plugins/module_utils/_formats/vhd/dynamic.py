@@ -11,6 +11,7 @@ from ..device import Device
 from ..extents import Extent
 from ..image import Changes, Report, may_repair
 from ..stack import Stack
+from ..windows import Link
 from . import layout
 from .blocks import Blocks
 from .disk import Disk
@@ -82,20 +83,19 @@ class Dynamic(Disk):
     def can_shrink_to(self, size: int) -> bool:
         return size <= self._capacity
 
-    def relink(self, name: str, parent_id: bytes) -> Iterator[Patch]:
+    def relink(self, link: Link, parent_id: bytes) -> Iterator[Patch]:
         metadata = self._writable()
         yield from metadata.mend()
-        yield from metadata.replace_header(self.header.linked(self.device, name, parent_id))
+        yield from metadata.replace_header(self.header.linked(self.device, link, parent_id))
         yield from metadata.trim()
 
-    def empty(self, name: str, parent_id: bytes) -> Iterator[Patch]:
-        """The link comes first: without its data, the image would show what the layers in between still hold."""
+    def empty(self, link: Link | None, parent_id: bytes) -> Iterator[Patch]:
+        """A new link comes first: without its data, the image would show what the layers in between still hold."""
         metadata = self._writable()
-        is_linked = parent_id == self.header.parent_id and self.header.parent_names()[:1] == [name]
-        if not is_linked or metadata.has_blocks(0) or metadata.slack or metadata.is_header_astray:
+        if link or metadata.has_blocks(0) or metadata.slack or metadata.is_header_astray:
             yield from metadata.mend()
-            if not is_linked:
-                yield from metadata.replace_header(self.header.linked(self.device, name, parent_id))
+            if link:
+                yield from metadata.replace_header(self.header.linked(self.device, link, parent_id))
             yield from metadata.drop_blocks(0, self._capacity)
             yield from metadata.give_back()
 

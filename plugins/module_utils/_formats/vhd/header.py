@@ -12,7 +12,7 @@ from ..._protocol.errors import Code
 from ..._protocol.units import SECTOR, round_up
 from .. import limits
 from ..device import PAST_THE_END, Device
-from ..windows import to_windows
+from ..windows import Link, from_windows, to_windows
 from . import layout
 
 _PLATFORMS = (b"W2ru", b"Wi2r", b"MacX", b"W2ku", b"Wi2k")
@@ -90,6 +90,11 @@ class Header(NamedTuple):
     def data(self) -> bytes:
         return layout.sealed(layout.HEADER.build(self.fields), layout.HEADER_CHECKSUM_AT)
 
+    @property
+    def absolute_name(self) -> str | None:
+        names = (name for locator in self.locators if locator.platform == b"W2ku" for name in locator.names())
+        return next(map(from_windows, names), None)
+
     def parent_names(self) -> list[str]:
         """In the order in which to try them."""
         ordered = (locator for platform in _PLATFORMS for locator in self.locators if locator.platform == platform)
@@ -106,20 +111,19 @@ class Header(NamedTuple):
         entries += [_NO_LOCATOR] * (layout.LOCATORS - len(entries))
         return Header(offset, {**self.fields, "locators": entries}, locators)
 
-    def linked(self, device: Device, name: str, parent_id: bytes) -> Header:
+    def linked(self, device: Device, link: Link, parent_id: bytes) -> Header:
         """With another parent, and none of the old one's names. It has yet to be `placed`."""
-        text = os.fsencode(name).decode(errors="replace")
-        file_name = codecs.utf_16_be_encode(text.rpartition("/")[2])[0]
-        if _native(text) != name or "\\" in text:
-            raise device.error(
-                Code.UNSUPPORTED,
-                f"cannot record the parent {name!r}: a VHD needs valid UTF-8 without a backslash. Rename it first.",
-            )
-        locator = Locator(b"W2ku" if text.startswith("/") else b"W2ru", codecs.utf_16_le_encode(to_windows(text))[0])
-        limits.HEADERS.charge(device, len(locator.data), is_planned=True)
+        names = {b"W2ru": link.relative, b"W2ku": link.absolute}
+        locators = [
+            Locator(platform, codecs.utf_16_le_encode(to_windows(_recordable(device, name)))[0])
+            for platform, name in names.items()
+            if name
+        ]
+        limits.HEADERS.charge(device, sum(len(locator.data) for locator in locators), is_planned=True)
+        file_name = codecs.utf_16_be_encode(_recordable(device, link.relative).rpartition("/")[2])[0]
         parent_name = file_name.ljust(layout.NAME_LENGTH, b"\0")[: layout.NAME_LENGTH]
         header = self.changed(parent_id=parent_id, parent_timestamp=0, parent_name=parent_name)
-        return header._replace(locators=[locator])
+        return header._replace(locators=locators)
 
     def _require_supported(self, device: Device) -> None:
         block_size = self.block_size
@@ -154,6 +158,16 @@ def _read_locator(device: Device, entry: dict[str, Any]) -> Locator:
         )
     # The specification counts the space in sectors, and Windows in bytes.
     return Locator(entry["platform"], device.read(offset, length), offset, space * (SECTOR if space < SECTOR else 1))
+
+
+def _recordable(device: Device, name: str) -> str:
+    text = os.fsencode(name).decode(errors="replace")
+    if _native(text) != name or "\\" in text:
+        raise device.error(
+            Code.UNSUPPORTED,
+            f"cannot record the parent {name!r}: a VHD needs valid UTF-8 without a backslash. Rename it first.",
+        )
+    return text
 
 
 def _native(text: str) -> str:

@@ -14,7 +14,7 @@ from ..device import Device
 from ..extents import Extent
 from ..image import Backing, Changes, Image, Report, no_changes
 from ..stack import NOTHING, Stack, first_difference
-from ..windows import find_parent
+from ..windows import find_parent, link_to, mended_name
 from . import layout
 from .disk import Disk, last_sector, uncovered
 from .dynamic import Dynamic
@@ -29,10 +29,11 @@ class Vhd(Image):
         self._disk = disk = _open(device)
         super().__init__(device, min(disk.readings))
         self.starts_with_data = isinstance(disk, Fixed)
-        self._stand_in: str | None = None
+        self._has_stand_in = False
         self._child = disk if isinstance(disk, Dynamic) and disk.has_parent else None
         if self._child:
-            self.backing = Backing(next(iter(self._child.header.parent_names()), ""), self.format)
+            header = self._child.header
+            self.backing = Backing(next(iter(header.parent_names()), ""), self.format, header.absolute_name)
 
     @property
     def widest(self) -> int:
@@ -61,9 +62,8 @@ class Vhd(Image):
         }
 
     def open_backing(self, backing: Backing) -> Device:
-        found = find_parent(self.device, self._child.header.parent_names() if self._child else ())
-        self._stand_in = found.name if found.is_stand_in else None
-        return found.device
+        parent, self._has_stand_in = find_parent(self.device, self._child.header.parent_names() if self._child else ())
+        return parent
 
     def accept_parent(self, parent: Image) -> None:
         """From here on the parent is read as Hyper-V reads it: qemu's way plays no part in a chain of VHDs."""
@@ -110,16 +110,18 @@ class Vhd(Image):
 
     def relink(self, name: str, parent: Image) -> Iterator[Patch]:
         if self._child and isinstance(parent, Vhd):
-            return self._child.relink(name, parent._disk.footer.unique_id)
+            return self._child.relink(link_to(self.device, parent.device, name), parent._disk.footer.unique_id)
         return super().relink(name, parent)
 
     def empty(self, name: str, parent: Image) -> Iterator[Patch]:
         """A copy of the parent has its UUID too, so the link must lead to the very file that took the data."""
-        if self._stand_in and self.backing and name == self.backing.name:
-            name = self._stand_in
-        if self._child and isinstance(parent, Vhd):
-            return self._child.empty(name, parent._disk.footer.unique_id)
-        return super().empty(name, parent)
+        if not self._child or not self.backing or not isinstance(parent, Vhd):
+            return super().empty(name, parent)
+        parent_id = parent._disk.footer.unique_id
+        if name == self.backing.name:
+            name = mended_name(self.device, parent.device, name, is_stand_in=self._has_stand_in)
+        is_linked = name == self.backing.name and parent_id == self._child.header.parent_id
+        return self._child.empty(None if is_linked else link_to(self.device, parent.device, name), parent_id)
 
     def check(self, found: Report, left: Report, repair: str) -> Iterator[Patch]:
         return self._disk.check(found, left, repair)

@@ -1,7 +1,8 @@
-"""Writing a new VHD. A dynamic one is the footer's copy, the header, any locator, the BAT, blocks and the footer."""
+"""Writing a new VHD. A dynamic one is the footer's copy, the header, any locators, the BAT, blocks and the footer."""
 
 from __future__ import annotations
 
+import itertools
 import os
 import time
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from ..device import Device
 from ..extents import split
 from ..filling import put, slotted
 from ..image import Changes, with_zeros
+from ..windows import Link
 from . import layout
 from .blocks import Blocks
 from .disk import last_sector
@@ -44,8 +46,8 @@ def new_footer(disk_type: int, size: int, geometry: tuple[int, int, int]) -> Foo
     )
 
 
-def blank_dynamic(device: Device, footer: Footer, block_size: int, link: tuple[str, bytes] | None) -> Iterator[Patch]:
-    """`link` is the name and the UUID of a parent."""
+def blank_dynamic(device: Device, footer: Footer, block_size: int, link: tuple[Link, bytes] | None) -> Iterator[Patch]:
+    """`link` is the names and the UUID of a parent."""
     header = Header(footer.header_offset, dict(layout.HEADER.parse(bytes(layout.HEADER_LENGTH))), []).changed(
         cookie=layout.HEADER_COOKIE,
         data_offset=_NOWHERE,
@@ -55,7 +57,9 @@ def blank_dynamic(device: Device, footer: Footer, block_size: int, link: tuple[s
     )
     end = header.offset + layout.HEADER_LENGTH
     if link:
-        header = header.linked(device, *link).placed(header.offset, [end])
+        header = header.linked(device, *link)
+        offsets = itertools.accumulate((locator.length for locator in header.locators), initial=end)
+        header = header.placed(header.offset, list(offsets))
     header = header.changed(table_offset=end + sum(locator.length for locator in header.locators))
     locators = b"".join(locator.data.ljust(locator.length, b"\0") for locator in header.locators)
     table = layout.UNUSED_BYTE * layout.table_length(header.entries)

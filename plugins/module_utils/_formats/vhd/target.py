@@ -9,12 +9,14 @@ from typing import Any, cast
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.patches import Patch, Write
 from ..._protocol.units import SECTOR, div_up, round_up, show_size
+from .. import limits
 from ..device import Device
 from ..filling import FLAT_HOLE, HOLE, fill_flat
 from ..image import Changes, Image
 from ..options import Options
 from ..stack import Stack
 from ..target import Measurement, Parent, Target, Usage, subformat_of
+from ..windows import link_to
 from . import layout
 from .new import blank_dynamic, fill_dynamic, new_footer
 
@@ -63,6 +65,8 @@ class VhdTarget(Target):
         empty = 2 * SECTOR + layout.HEADER_LENGTH + layout.table_length(blocks)
         if self.backing_file:
             empty += round_up(2 * len(os.fsencode(f"./{self.backing_file}")), SECTOR)
+            if self.backing_file.startswith("/"):  # The length of the relative name depends on the child's folder.
+                empty += 2 * limits.LONGEST_NAME
         holds_all = self.preallocation != "off" or (source and self.backing_file)
         return Measurement(empty + (blocks if holds_all else usage.units) * stride, empty + blocks * stride)
 
@@ -73,9 +77,12 @@ class VhdTarget(Target):
         footer = new_footer(disk_type, size, _geometry_around(size) if self.is_rounded else layout.geometry(size))
         if self.is_fixed:
             yield Write(device.number, size, footer.data)
+        elif parent:
+            link = link_to(device, parent.image.device, parent.name)
+            parent_id = bytes.fromhex(_details(parent.image)["uuid"].replace("-", ""))
+            yield from blank_dynamic(device, footer, self.unit, (link, parent_id))
         else:
-            link = parent and (parent.name, bytes.fromhex(_details(parent.image)["uuid"].replace("-", "")))
-            yield from blank_dynamic(device, footer, self.unit, link)
+            yield from blank_dynamic(device, footer, self.unit, None)
 
     def fill(self, image: Image, content: Changes, below: Stack, *, compress: bool) -> Iterator[Patch]:
         return (fill_flat if self.is_fixed else fill_dynamic)(image.device, content, image.size, self.preallocation)

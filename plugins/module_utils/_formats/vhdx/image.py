@@ -12,7 +12,7 @@ from ..device import Device
 from ..extents import Extent, Layer, without_holes
 from ..image import Backing, Changes, Image, Report, no_changes
 from ..stack import Stack
-from ..windows import find_parent
+from ..windows import find_parent, link_to, mended_name
 from .census import Census
 from .check import check, leaked_blocks
 from .headers import is_ours, new_guid
@@ -31,8 +31,9 @@ class Vhdx(Image):
         super().__init__(device, structures.size)
         self.sector = structures.geometry.sector
         self._parent: Image | None = None
-        if self._metadata.locator:
-            self.backing = Backing(self._metadata.locator.paths[0], self.format)
+        self._has_stand_in = False
+        if locator := self._metadata.locator:
+            self.backing = Backing(locator.paths[0], self.format, locator.absolute_name)
 
     def extents(self, start: int, end: int) -> Iterator[Extent]:
         return self._structures.bat.extents(start, end)
@@ -55,7 +56,8 @@ class Vhdx(Image):
         }
 
     def open_backing(self, backing: Backing) -> Device:
-        return find_parent(self.device, self._locator.paths, USUAL_STRUCTURES).device
+        parent, self._has_stand_in = find_parent(self.device, self._locator.paths, USUAL_STRUCTURES)
+        return parent
 
     def accept_parent(self, parent: Image) -> None:
         actual = show_guid(self._as_parent(parent)._headers.data_write_guid)
@@ -112,6 +114,8 @@ class Vhdx(Image):
         return self._relink(name, parent)
 
     def empty(self, name: str, parent: Image) -> Iterator[Patch]:
+        if name == self._locator.paths[0]:
+            name = mended_name(self.device, parent.device, name, is_stand_in=self._has_stand_in)
         locator = self._link_to(name, parent)
         runs = self._structures.bat.runs(0, self._structures.geometry.blocks(self.size))
         if self._is_unsettled(locator) or any(entry for _block, _count, entry in runs):
@@ -141,7 +145,10 @@ class Vhdx(Image):
         return parent
 
     def _link_to(self, name: str | None, parent: Image) -> Locator:
-        return self._locator.linked(self._as_parent(parent)._headers.data_write_guid, name=name)
+        guid = self._as_parent(parent)._headers.data_write_guid
+        if name is None or name == self._locator.paths[0]:
+            return self._locator.linked(guid)
+        return self._locator.linked(guid, link=link_to(self.device, parent.device, name))
 
     def _is_unsettled(self, locator: Locator) -> bool:
         return self._headers.has_our_log or not locator.means_the_same(self._locator)

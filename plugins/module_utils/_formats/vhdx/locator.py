@@ -7,7 +7,7 @@ import codecs
 from ..._protocol.errors import Code
 from .. import limits
 from ..device import Device
-from ..windows import to_windows
+from ..windows import Link, from_windows, to_windows, verbatim
 from . import layout
 
 _LINKAGES = ("parent_linkage", "parent_linkage2")
@@ -20,6 +20,7 @@ class Locator:
         self._pairs = pairs
         self.paths = [path for key in _PATHS if (path := pairs.get(key))]
         """In the order in which they are to be tried."""
+        self.absolute_name = from_windows(pairs.get("absolute_win32_path", "")) or None
         first, second = ("{" + pairs.get(key, "").strip("{} ").lower() + "}" for key in _LINKAGES)
         self.linkages = [first] if second in ("{}", layout.show_guid(layout.NO_GUID)) else [first, second]
         """The parent's DataWriteGuid must be one of these."""
@@ -55,18 +56,21 @@ class Locator:
         limits.HEADERS.charge(device, total)
         return cls(device, dict(zip(texts[::2], texts[1::2])))
 
-    def linked(self, *guids: bytes, name: str | None = None) -> Locator:
-        """Accepting just these one or two GUIDs. A new `name` replaces all paths, since they lead to the old parent."""
+    def linked(self, *guids: bytes, link: Link | None = None) -> Locator:
+        """Accepting just these one or two GUIDs. A new `link` replaces all paths, since they lead to the old parent."""
         pairs = {key: value for key, value in self._pairs.items() if key != _LINKAGES[1]}
         ordered = sorted(guids, key=any)  # In second place, a GUID of zeros would mean that there is none.
         pairs.update(zip(_LINKAGES, map(layout.show_guid, ordered)))
-        if name is not None and name != self.paths[0]:
-            if "\\" in name or any("\ud800" <= character <= "\udfff" for character in name):
-                raise self._device.error(
-                    Code.UNSUPPORTED, f"cannot record {name!r} as a Windows path. Rename that parent first."
-                )
+        if link:
+            for name in filter(None, link):
+                if "\\" in name or any("\ud800" <= character <= "\udfff" for character in name):
+                    raise self._device.error(
+                        Code.UNSUPPORTED, f"cannot record {name!r} as a Windows path. Rename that parent first."
+                    )
             pairs = {key: value for key, value in pairs.items() if key not in _PATHS}
-            pairs[_PATHS[0]] = to_windows(name)
+            pairs["relative_path"] = to_windows(link.relative)
+            if link.absolute:
+                pairs["absolute_win32_path"] = verbatim(link.absolute)
         return Locator(self._device, pairs)
 
     def means_the_same(self, other: Locator) -> bool:

@@ -16,6 +16,7 @@ from ..filling import put, slotted
 from ..image import Changes, with_zeros
 from ..runs import WORD, progression
 from ..target import Parent
+from ..windows import link_to
 from . import layout
 from .bat import swapped
 from .checksum import sealed
@@ -110,7 +111,8 @@ class NewVhdx:
         }
         if parent and theirs:
             unlinked = Locator(device, {"parent_linkage": layout.show_guid(layout.NO_GUID), "relative_path": "/"})
-            items[layout.PARENT_LOCATOR] = unlinked.linked(theirs.headers.data_write_guid, name=parent.name).build()
+            link = link_to(device, parent.image.device, parent.name)
+            items[layout.PARENT_LOCATOR] = unlinked.linked(theirs.headers.data_write_guid, link=link).build()
         return items
 
 

@@ -12,7 +12,7 @@ from ..device import PAST_THE_END, Device
 from ..extents import Extent
 from ..image import Backing, Changes, Image, Report, may_repair, no_changes
 from ..stack import Stack
-from ..windows import find_parent
+from ..windows import find_parent, relative_name
 from . import layout
 from .check import Check
 from .descriptor import NO_PARENT
@@ -50,6 +50,7 @@ class Vmdk(Image):
         self._hints = descriptor.readings(descriptor.raw("parentfilenamehint"))
         if self._hints[0]:
             self.backing = Backing(self._hints[0], "vmdk")
+        self._has_stand_in = False
         self._parts: list[Part] = []
         self._starts: list[int] = []
         self._own = own
@@ -104,7 +105,8 @@ class Vmdk(Image):
         return self._descriptor.value(key)
 
     def open_backing(self, backing: Backing) -> Device:
-        return find_parent(self.device, self._hints).device
+        parent, self._has_stand_in = find_parent(self.device, self._hints)
+        return parent
 
     def accept_parent(self, parent: Image) -> None:
         if self._parent_id is None or self._parent_id != _id_of(parent):
@@ -148,7 +150,12 @@ class Vmdk(Image):
         return self._writer().relink(name, parent_id)
 
     def empty(self, name: str, parent: Image) -> Iterator[Patch]:
-        """The link comes first: without its data, the image would show what the layers in between still hold."""
+        """The link comes first: without its data, the image would show what the layers in between still hold.
+
+        A copy of the parent has its CID too, so the link must lead to the very file that took the data.
+        """
+        if self._has_stand_in and name == self._hints[0]:
+            name = relative_name(self.device, parent.device)
         yield from self.relink(name, parent)
         yield from Writer(self.device, self._home, self._parts).empty()
 
