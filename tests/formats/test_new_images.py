@@ -364,3 +364,23 @@ def test_a_refusal_leaves_nothing_behind(tmp_path, engine, check_mode, code, for
     assert not engine.refused(code, "image_create", check_mode=check_mode, **task).changed
 
     assert fingerprint(tmp_path) == before
+
+
+def test_a_stream_may_be_larger_than_its_file_can_be(qemu, engine):
+    source, dest = qemu.create("source", 3 * T).write(0, K, 1).write(3 * T - K, K, 2), Vmdk(qemu.folder / "dest.vmdk")
+    task = {"path": source, "target_format": "vmdk", "target_options": {"subformat": "streamOptimized"}}
+
+    engine("image_convert", dest=dest, **task)
+
+    assert dest.size == 3 * T and dest.holds(0, K, 1) and dest.holds(2 * T, M, 0) and dest.holds(3 * T - K, K, 2)
+    assert dest.by_libvmdk((3 * T - K, 3 * T)) == (3 * T, hashlib.sha256(b"\2" * K).hexdigest())
+    assert dest.length <= engine("image_measure", **task).required
+    assert not engine("image_convert", dest=dest, **task).changed
+    engine.refused(
+        "limit_exceeded",
+        "image_create",
+        path=qemu.folder / "new",
+        size=17 * T,
+        format="vmdk",
+        options=task["target_options"],
+    )

@@ -31,6 +31,7 @@ class VhdTarget(Target):
         self.unit = options.power_of_two(
             "block_size", layout.DEFAULT_BLOCK_SIZE, layout.MIN_BLOCK_SIZE, layout.MAX_BLOCK_SIZE
         )
+        self._model: Image | None = None
         if self.is_fixed and options.text("block_size"):
             raise options.invalid("block_size", "has no meaning for a fixed VHD")
         if options.size > layout.MAX_DISK_SIZE:
@@ -49,6 +50,9 @@ class VhdTarget(Target):
     @property
     def grain(self) -> int:
         return FLAT_HOLE if self.is_fixed else min(self.unit, HOLE)
+
+    def take_after(self, model: Image) -> None:
+        self._model = model if model.format == "vhd" else None
 
     def size_for(self, size: int) -> int:
         return _rounded(size) if self.is_rounded else size
@@ -74,7 +78,7 @@ class VhdTarget(Target):
         if parent:
             parent.require_fit(device, "vhd", self.preallocation)
         disk_type = layout.FIXED if self.is_fixed else layout.DIFFERENCING if parent else layout.DYNAMIC
-        footer = new_footer(disk_type, size, _geometry_around(size) if self.is_rounded else layout.geometry(size))
+        footer = new_footer(disk_type, size, self._geometry(size))
         if self.is_fixed:
             yield Write(device.number, size, footer.data)
         elif parent:
@@ -94,6 +98,16 @@ class VhdTarget(Target):
             "block_size": facts["cluster_size"] == self.unit,
             "force_size": image.size == image.widest,
         }
+
+    def _geometry(self, size: int) -> tuple[int, int, int]:
+        """A guest's BIOS sees it, so a disk of the model's size keeps the model's."""
+        if self.is_rounded:
+            return _geometry_around(size)
+        if self._model and self._model.widest == size:
+            cylinders, heads, sectors = map(int, _details(self._model)["geometry"].split("/"))
+            if cylinders and heads and sectors:
+                return cylinders, heads, sectors
+        return layout.geometry(size)
 
 
 def _details(image: Image) -> dict[str, Any]:

@@ -25,7 +25,6 @@ from .locator import Locator
 from .structures import Structures
 
 _CREATOR = "hermetic.disk"
-_PHYSICAL_SECTOR = 4096
 _ITEM_IS_VIRTUAL_DISK = 2
 
 
@@ -40,7 +39,7 @@ class NewVhdx:
         self._bitmaps_offset = self._bat_offset + self.bat_length
         self.payload_offset = self._bitmaps_offset + geometry.has_parent * geometry.chunks(size) * layout.BITMAP_LENGTH
 
-    def blank(self, device: Device, parent: Parent | None, *, is_fixed: bool) -> Iterator[Patch]:
+    def blank(self, device: Device, parent: Parent | None, physical_sector: int, *, is_fixed: bool) -> Iterator[Patch]:
         number = device.number
         yield Write(number, 0, layout.MAGIC + codecs.utf_16_le_encode(_CREATOR)[0])
         header = {
@@ -57,7 +56,8 @@ class NewVhdx:
             yield Write(number, offset, sealed(page.ljust(layout.PAGE, b"\0")))
         regions = self._region_table()
         yield from (Write(number, offset, regions) for offset in layout.REGION_TABLE_OFFSETS)
-        yield Write(number, self._metadata_offset, _metadata_region(self._items(device, parent, is_fixed=is_fixed)))
+        items = self._items(device, parent, physical_sector, is_fixed=is_fixed)
+        yield Write(number, self._metadata_offset, _metadata_region(items))
         yield Truncate(number, self.payload_offset)
 
     def list_zeros(self, device: Device) -> Iterator[Patch]:
@@ -97,11 +97,12 @@ class NewVhdx:
             )
         return sealed(table.ljust(layout.TABLE_LENGTH, b"\0"))
 
-    def _items(self, device: Device, parent: Parent | None, *, is_fixed: bool) -> dict[bytes, bytes]:
+    def _items(
+        self, device: Device, parent: Parent | None, physical_sector: int, *, is_fixed: bool
+    ) -> dict[bytes, bytes]:
         """To a guest, a child is the same disk as its parent."""
         flags = layout.HAS_PARENT if parent else layout.LEAVE_BLOCKS_ALLOCATED * is_fixed
         theirs = Structures(parent.image.device) if parent else None
-        physical_sector = theirs.metadata.physical_sector if theirs else _PHYSICAL_SECTOR
         items = {
             layout.FILE_PARAMETERS: layout.PARAMETERS.build({"block_size": self.geometry.block, "flags": flags}),
             layout.VIRTUAL_DISK_SIZE: self._size.to_bytes(8, "little"),

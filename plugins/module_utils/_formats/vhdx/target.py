@@ -17,6 +17,7 @@ from . import layout
 from .new import NewVhdx
 from .structures import Structures
 
+_PHYSICAL_SECTOR = 4096
 _AFTER_THE_BAT = 5 * MIB
 """The metadata region, and room that qemu leaves behind it."""
 _DEFAULT_BLOCKS = ((GIB, 8 * MIB), (100 * GIB, 16 * MIB), (32 * 1024 * GIB, 32 * MIB), (layout.MAX_SIZE, 64 * MIB))
@@ -48,11 +49,16 @@ class VhdxTarget(Target):
         self.sector = parse_size(options.text("logical_sector_size") or SECTOR, "logical_sector_size")
         if self.sector not in layout.SECTOR_SIZES:
             raise options.invalid("logical_sector_size", "is neither 512 nor 4096")
+        self.physical_sector = _PHYSICAL_SECTOR
 
     def take_after(self, model: Image) -> None:
-        """A guest's partition table counts in sectors."""
+        """A guest's partition table counts in logical sectors, and its databases go by physical ones."""
         if not self.has_own_sector:
             self.sector = model.sector
+        if model.format == "vhdx":
+            self.physical_sector = Structures(model.device).metadata.physical_sector
+        if self.sector > model.sector:
+            self.physical_sector = self.sector
 
     def size_for(self, size: int) -> int:
         return round_up(size, self.sector)
@@ -79,7 +85,7 @@ class VhdxTarget(Target):
         if self.insists_on_zero and (parent or self.holds_all):
             cause = "that would hide its backing file" if parent else "all its blocks are allocated"
             raise device.error(Code.INVALID_ARGUMENT, f"cannot have block_state_zero, as {cause}. Leave it out.")
-        return self._new(size).blank(device, parent, is_fixed=self.is_fixed)
+        return self._new(size).blank(device, parent, self.physical_sector, is_fixed=self.is_fixed)
 
     def fill(self, image: Image, content: Changes, below: Stack, *, compress: bool) -> Iterator[Patch]:
         new = self._new(image.size)

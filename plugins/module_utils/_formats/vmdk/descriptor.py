@@ -85,7 +85,7 @@ class Descriptor:
         is_enough = end and all(span[0] < end for key in _ESSENTIAL for span in self._values.get(key, ()))
         return self.text[:end] if is_enough else None
 
-    def resized(self, sizes: Sequence[int], added: Sequence[bytes] = ()) -> Descriptor:
+    def resized(self, sizes: Sequence[int], added: Sequence[bytes] = (), *, keep_geometry: bool = False) -> Descriptor:
         """With one extent for each of `sizes`. Those past the present ones are like the last, and named by `added`."""
         if list(sizes) == [line.size for line in self.lines]:
             return self
@@ -99,7 +99,9 @@ class Descriptor:
             ]
             is_ended = self.text.endswith((b"\n", b"\r"), 0, last.span[1])
             edits.append(((last.span[1], last.span[1]), (b"" if is_ended else newline) + b"".join(more)))
-        return self._edited([*edits, *self._geometry(sum(sizes) // SECTOR)])
+        if not keep_geometry:
+            edits += self._geometry(sum(sizes) // SECTOR)
+        return self._edited(edits)
 
     def linked(self, name: str, parent_id: int, *, keep_length: bool = False) -> Descriptor:
         """With `keep_length`, spaces at the end of the hint's line take up the difference, as far as they can."""

@@ -51,6 +51,7 @@ class Vmdk(Image):
         if self._hints[0]:
             self.backing = Backing(self._hints[0], "vmdk")
         self._has_stand_in = False
+        self._parent: Vmdk | None = None
         self._parts: list[Part] = []
         self._starts: list[int] = []
         self._own = own
@@ -101,8 +102,13 @@ class Vmdk(Image):
         }
 
     def setting(self, key: str) -> str:
-        """A value of the descriptor, by its key in lower case."""
-        return self._descriptor.value(key)
+        """A value of the descriptor, by its key in lower case. VMware's children leave most to their parent."""
+        image: Vmdk | None = self
+        while image:
+            if value := image._descriptor.value(key):
+                return value
+            image = image._parent
+        return ""
 
     def open_backing(self, backing: Backing) -> Device:
         parent, self._has_stand_in = find_parent(self.device, self._hints)
@@ -116,6 +122,7 @@ class Vmdk(Image):
                 f"{_hex(_id_of(parent))}. That is another disk, or it was written after this one was made on it. "
                 "Restore the parent, or correct parentCID if you know that its content is the same.",
             )
+        self._parent = parent if isinstance(parent, Vmdk) else None
 
     def require_readable(self) -> None:
         if self._obstacle:

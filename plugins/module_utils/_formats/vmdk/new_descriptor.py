@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ..._protocol.errors import Code
@@ -29,13 +29,7 @@ RW 0 %(kind)s "%(name)s"%(offset)s
 # The Disk Data Base
 #DDB
 
-ddb.virtualHWVersion = "%(hardware)s"
-ddb.geometry.cylinders = "0"
-ddb.geometry.heads = "%(heads)d"
-ddb.geometry.sectors = "63"
-ddb.adapterType = "%(adapter)s"
-ddb.toolsVersion = "%(tools)s"
-"""
+%(database)s"""
 
 
 class Settings(NamedTuple):
@@ -43,6 +37,20 @@ class Settings(NamedTuple):
     adapter_type: str
     hardware_version: str
     tools_version: str
+    more: Mapping[str, str]
+    """Entries of the disk database that come from another disk."""
+
+    @property
+    def database(self) -> dict[str, str]:
+        return {
+            "ddb.virtualHWVersion": self.hardware_version,
+            "ddb.geometry.cylinders": "0",
+            "ddb.geometry.heads": "16" if self.adapter_type.lower() == "ide" else "255",
+            "ddb.geometry.sectors": "63",
+            "ddb.adapterType": self.adapter_type,
+            "ddb.toolsVersion": self.tools_version,
+            **self.more,
+        }
 
     @property
     def kind(self) -> bytes:
@@ -58,9 +66,13 @@ class Settings(NamedTuple):
 
 
 def new_descriptor(
-    device: Device, settings: Settings, sizes: Sequence[int], link: tuple[str, int] | None
+    device: Device, settings: Settings, sizes: Sequence[int], link: tuple[str, int] | None, model_size: int
 ) -> Descriptor:
-    """With an extent for each of `sizes`. `link` is the name and the CID of a parent."""
+    """With an extent for each of `sizes`. `link` is the name and the CID of a parent.
+
+    A geometry that comes from a disk of `model_size` stays as it is, if that is the size of this one.
+    """
+    has_cylinders = "ddb.geometry.cylinders" in settings.more and sum(sizes) == model_size
     first, *others = (_spelled(device, name) for name in _extent_names(device, settings, len(sizes)))
     values = {
         b"id": int.from_bytes(os.urandom(8), "little") % (NO_PARENT - _RESERVED_IDS) + 1,
@@ -70,12 +82,9 @@ def new_descriptor(
         b"kind": settings.kind,
         b"name": first,
         b"offset": b" 0" if settings.kind == b"FLAT" else b"",
-        b"hardware": settings.hardware_version.encode(),
-        b"heads": 16 if settings.adapter_type == "ide" else 255,
-        b"adapter": settings.adapter_type.encode(),
-        b"tools": settings.tools_version.encode(),
+        b"database": "".join(f'{key} = "{value}"\n' for key, value in settings.database.items()).encode(),
     }
-    descriptor = Descriptor(device, _TEXT % values).resized(sizes, others)
+    descriptor = Descriptor(device, _TEXT % values).resized(sizes, others, keep_geometry=has_cylinders)
     if len(descriptor.text) > layout.MAX_DESCRIPTOR:
         raise device.error(
             Code.LIMIT_EXCEEDED, f"cannot list {len(sizes)} extents in its descriptor. Choose another subformat."

@@ -25,6 +25,9 @@ from .parts import references, seen_from
 
 _ADAPTERS = ("ide", "lsilogic", "buslogic", "legacyESX")
 _UNMANAGED_TOOLS = "2147483647"
+_OF_THE_HARDWARE = ("adapter_type", "hwversion", "compat6", "toolsversion")
+_GEOMETRY = ("cylinders", "heads", "sectors")
+_FOR_THE_GUEST = ("ddb.toolsInstallType", "ddb.logicalSectorSize", "ddb.physicalSectorSize")
 _LONGEST_LINE = 300
 _QEMU_SPLIT_SIZE = 2 * GIB
 
@@ -38,7 +41,9 @@ class VmdkTarget(Target):
             options.choice("adapter_type", _ADAPTERS),
             _number(options, "hwversion", "6" if options.flag("compat6") else "4"),
             _number(options, "toolsversion", _UNMANAGED_TOOLS),
+            {},
         )
+        self._is_given = {name: options.text(name) is not None for name in _OF_THE_HARDWARE}
         self.unit = options.power_of_two("grain_size", layout.DEFAULT_GRAIN, 8 * KIB, layout.MAX_GRAIN)
         self.backing_file = options.text("backing_file")
         options.choice("backing_fmt", ("vmdk",))  # image_measure takes it, as qemu-img does.
@@ -58,11 +63,31 @@ class VmdkTarget(Target):
             raise options.invalid("grain_size", "is more than the 64 KiB that VMware's open-vmdk reads in a stream")
         self._split_size = round_down(layout.SPLIT_SIZE, self.unit)
         self._require_room(options.size)
+        self._model_size = 0
         self._parts: list[tuple[Device, int, NewSparse | None]] = []
 
     @property
     def grain(self) -> int:
         return FLAT_HOLE if self.settings.is_flat else min(self.unit, HOLE)
+
+    def take_after(self, model: Image) -> None:
+        """In the hardware that a VM finds. How the data is stored is the task's to say."""
+        if not isinstance(model, Vmdk):
+            return
+        given, settings = self._is_given, self.settings
+        adapter, hardware = model.setting("ddb.adaptertype"), _digits(model, "ddb.virtualHWVersion")
+        if not given["adapter_type"] and re.fullmatch(r"[A-Za-z0-9]{1,32}", adapter):
+            settings = settings._replace(adapter_type=adapter)
+        is_ruled_out = given["compat6"] and "6" in (hardware, settings.hardware_version)
+        if hardware and not given["hwversion"] and not is_ruled_out:
+            settings = settings._replace(hardware_version=hardware)
+        if not given["toolsversion"]:
+            settings = settings._replace(tools_version=_digits(model, "ddb.toolsVersion") or settings.tools_version)
+        more = {key: _digits(model, key) for key in _FOR_THE_GUEST}
+        if settings.adapter_type.lower() == (adapter.lower() or "ide"):  # A geometry goes with its adapter.
+            more.update(_geometries(model))
+        self.settings = settings._replace(more={key: value for key, value in more.items() if value})
+        self._model_size = model.size
 
     def measure(self, size: int, usage: Usage, source: Image | None) -> Measurement:
         ours, qemus = self._sizes(size, self._split_size), self._sizes(size, _QEMU_SPLIT_SIZE)
@@ -81,7 +106,7 @@ class VmdkTarget(Target):
 
     def blank(self, device: Device, size: int, parent: Parent | None) -> Iterator[Patch]:
         link = self._link(device, parent) if parent else None
-        descriptor = new_descriptor(device, self.settings, self._sizes(size, self._split_size), link)
+        descriptor = new_descriptor(device, self.settings, self._sizes(size, self._split_size), link, self._model_size)
         is_embedded = not self.settings.is_flat and not self.settings.is_split
         if not is_embedded:
             yield Write(device.number, 0, descriptor.text)
@@ -123,6 +148,8 @@ class VmdkTarget(Target):
         settings = self.settings
         if settings.is_split:
             fits = div_up(size, self._split_size) <= layout.MAX_EXTENTS
+        elif self.is_stream:  # Only the file is bound to 2 TiB, and nothing is added to it later.
+            fits = NewStream(size, self.unit).tables <= layout.MAX_TABLES
         else:
             fits = settings.is_flat or size <= layout.MAX_SPARSE_BYTES
         if fits and not settings.is_flat:
@@ -141,6 +168,22 @@ class VmdkTarget(Target):
                 Code.UNSUPPORTED, "would be an overlay that nothing can write to. Choose another subformat."
             )
         return parent.name, id_to_link(parent.image)
+
+
+def _digits(image: Vmdk, key: str) -> str:
+    """The setting, if it is a whole number."""
+    value = image.setting(key.lower())
+    return value if re.fullmatch(r"[0-9]{1,10}", value) else ""
+
+
+def _geometries(image: Vmdk) -> dict[str, str]:
+    """The disk's own, and the one for the BIOS, as far as they are complete."""
+    found = {}
+    for names in (_GEOMETRY, [f"bios{name.title()}" for name in _GEOMETRY]):
+        values = {f"ddb.geometry.{name}": _digits(image, f"ddb.geometry.{name}") for name in names}
+        if all(value.strip("0") for value in values.values()):
+            found.update(values)
+    return found
 
 
 def _number(options: Options, name: str, default: str) -> str:
