@@ -257,7 +257,9 @@ class TestParents:
         child = disk.child("child.avhdx", paths={key: f"{paths[key]}\\disk.vhdx"}).store(0, b"x" * K)
         engine("image_commit", path=child)
         assert libvhdi.content(child, disk, length=K) == b"x" * K
-        assert child.locator[key].startswith(paths[key])
+        assert {name: path for name, path in child.locator.items() if "path" in name} == {
+            "relative_path": ".\\disk.vhdx"
+        }
 
     def test_a_name_that_no_file_can_have_is_passed_over(self, engine, disk):
         paths = {"relative_path": "di\0k.vhdx", "absolute_win32_path": "C:\\VMs\\disk.vhdx"}

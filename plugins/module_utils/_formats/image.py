@@ -106,6 +106,23 @@ class Image(ABC):
         """The largest size that any reader sees, where readers disagree. `extents` answers up to here."""
         return self.size
 
+    @property
+    def narrowest(self) -> int:
+        """The smallest size that any reader sees, counting old versions of qemu."""
+        return self.size
+
+    @property
+    def obstacle_to_qemu(self) -> str | None:
+        """Why qemu does not see this image's content, as the end of a sentence that starts with its name."""
+        return None
+
+    def as_misread_by_qemu(self) -> Layer | None:
+        """What qemu shows in place of this image and all below it, if it opens the image despite an obstacle."""
+        return None
+
+    def is_shorter_than(self, size: int) -> bool:
+        return self.size < size
+
     @abstractmethod
     def extents(self, start: int, end: int) -> Iterator[Extent]:
         """See `Layer`."""

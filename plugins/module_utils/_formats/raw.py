@@ -23,6 +23,10 @@ class Raw(Image):
     def __init__(self, device: Device) -> None:
         super().__init__(device, round_up(device.length, SECTOR))
 
+    def is_shorter_than(self, size: int) -> bool:
+        """qemu pads a last sector that is not whole. A loop device, or dd into a volume, does not."""
+        return self.device.length < size
+
     def extents(self, start: int, end: int) -> Iterator[Extent]:
         return without_holes([Extent(start, end, DATA, self.device, start)])
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from .._protocol.errors import Code
@@ -33,6 +33,7 @@ class Parent(NamedTuple):
 
     name: str
     image: Image
+    ancestors: Sequence[Image] = ()
 
     def require_fit(self, child: Device, format: str, preallocation: str) -> None:
         """For a format that rests only on its own."""
@@ -66,7 +67,7 @@ class Target(ABC):
 
     def size_over(self, parent: Image) -> int:
         """The size of an overlay that is not asked to have one."""
-        return parent.size
+        return parent.widest
 
     def size_for(self, size: int) -> int:
         """The size that an image gets if it is asked to have `size`, which is whole sectors of 512 bytes."""

@@ -14,6 +14,7 @@ from .._formats.options import Options
 from .._formats.registry import lookup, open_image
 from .._formats.stack import NOTHING, Resized, Stack, first_difference
 from .._formats.target import Parent, Target, usage_of
+from .._formats.under_qcow2 import require_no_misreading
 from .._formats.zeros import without_zeros
 from .._protocol.errors import Code, DiskError
 from .._protocol.patches import Patch, Sync
@@ -33,6 +34,7 @@ def outline(host: Host, request: Message) -> Message:
         image.verify()
     if build.sources:
         _require_all_seen(build.sources)
+        require_no_misreading(build.sources)
     for _patch in build.blank():
         pass
     target, size, blank = build.target, build.size, build.image()
@@ -72,7 +74,7 @@ def open_replaced(host: Host, request: Message) -> Message:
 
 
 def _require_all_seen(chain: list[Image]) -> None:
-    """A copy has the smaller size where readers disagree."""
+    """Where readers disagree a copy has the larger size, but it cannot show both of two different disks."""
     top = chain[0]
     if first_difference(Stack([Resized(top, top.widest), *chain[1:]]), NOTHING, top.size, top.widest) is not None:
         raise top.device.error(
@@ -97,10 +99,11 @@ class _Build:
         if self.sources:
             source, *lower = self.sources
             wanted = request["snapshot"]
-            self.view = Stack([source if wanted is None else snapshot_of(source, wanted, self.warnings.append), *lower])
+            whole = Resized(source, source.widest)
+            self.view = Stack([whole if wanted is None else snapshot_of(source, wanted, self.warnings.append), *lower])
         size = request["size"]
         if size is None:
-            size = self.view.size if self.sources else self._parents[0].size
+            size = self.view.size if self.sources else self._parents[0].widest
         size = round_up(size, SECTOR)
         if not size:
             raise DiskError(Code.INVALID_ARGUMENT, f"{request['name']} would have a size of zero, which no disk has.")
@@ -115,7 +118,7 @@ class _Build:
         self.size = self.target.size_for(size)
 
     def blank(self) -> Iterator[Patch]:
-        parent = Parent(self._request["backing_file"], self._parents[0]) if self._parents else None
+        parent = Parent(self._request["backing_file"], self._parents[0], self._parents[1:]) if self._parents else None
         return laid_out(self._host, self.target.blank(self._host.device(self._request["draft"]), self.size, parent))
 
     def image(self) -> Image:

@@ -15,6 +15,7 @@ from .._formats.preview import Preview
 from .._formats.registry import apparent_format
 from .._formats.signatures import content_in
 from .._formats.stack import Stack, differences, first_difference
+from .._formats.under_qcow2 import Misreading, find_misreading
 from .._protocol.errors import Code
 from .._protocol.patches import Patch
 from .._protocol.wire import Message
@@ -51,6 +52,7 @@ class Commit(Change):
         self._tally = {DATA: 0, ZERO: 0}
         self._tallied_to = 0
         self._is_validated = False
+        self._misreading: Misreading | None = None
         self._handover = self._hand_over_bitmaps() if request["bitmaps"] else Handover()
         self._base_bitmaps = images[self._base].bitmaps()
         self._names_above_base = {bitmap.name for image in images[: self._base] for bitmap in image.bitmaps()}
@@ -62,6 +64,9 @@ class Commit(Change):
     def validate(self) -> None:
         for image in self.images[self._top : self._base]:
             image.verify()
+        self._misreading = find_misreading(self.images)
+        if self._misreading and self._top <= self._misreading.depth < self._base:  # qemu's view would become ours.
+            raise self._misreading.error
         self._keep_base_recognisable()
         if not self._request["ignore_snapshots"]:
             self._protect_snapshots()
@@ -128,6 +133,8 @@ class Commit(Change):
         top, base = self.images[self._top].device.name, self.images[self._base].device.name
         if self._request["lost"] and not self._top and self._size > self._upper.size:
             yield f"{base} is larger than {top} was, and keeps its old content past that size."
+        if self._misreading:
+            yield self._misreading.error.msg
         if lost := self._dropped_bitmaps & self._names_above_base:  # The others were pruned on request.
             yield warning_of_loss(lost, base)
 

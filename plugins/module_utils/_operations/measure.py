@@ -26,7 +26,7 @@ def measure(host: Host, request: Message) -> Message:
         source, *parents = open_chain(host.device(request["image"]), request["format"])
         warnings += warnings_for_reader([source, *parents])
         top = source if request["snapshot"] is None else snapshot_of(source, request["snapshot"], warnings.append)
-        size = top.size
+        size = source.widest if top is source else top.size
         view = Stack([Resized(source.as_measured(top), size), *(parent.as_measured(parent) for parent in parents)])
     options = Options(request["target_options"], size)
     target = lookup(request["target_format"]).target(options)

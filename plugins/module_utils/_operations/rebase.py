@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 
-from .._formats.chain import open_chain
+from .._formats.chain import open_chain, walk
 from .._formats.device import Host
 from .._formats.dirty import Handover, pull_up, warning_of_loss
 from .._formats.extents import DATA, UNALLOCATED, Extent
@@ -12,7 +13,8 @@ from .._formats.guesses import require_plausible
 from .._formats.image import Backing, Image, no_changes
 from .._formats.registry import open_image
 from .._formats.stack import Stack, differences, first_difference
-from .._protocol.errors import Code
+from .._formats.under_qcow2 import require_legible_to_qemu, require_no_misreading
+from .._protocol.errors import Code, DiskError
 from .._protocol.patches import Patch
 from .._protocol.wire import Message
 from .change import Change
@@ -35,7 +37,7 @@ class Rebase(Change):
         name, declared = request["backing_file"], request["backing_format"]
         if not declared and image.backing and image.backing.name == name:
             declared = image.backing.format
-        parents = self._open_parents(host, declared) if "parent" in request else []
+        self._parents = parents = self._open_parents(host, declared) if "parent" in request else []
         self._backing = Backing(name, parents[0].format if parents else declared) if name else None
         self._old_below, self._new_below = Stack(self.images[1:]), Stack(parents)
         self._copied = 0
@@ -46,6 +48,9 @@ class Rebase(Change):
             image.accept_bitmaps(self._handover)
 
     def validate(self) -> None:
+        if self._backing != self._recorded_backing and self._image.format == "qcow2":
+            require_legible_to_qemu(self._image.device, self._new_chain())
+            require_no_misreading(self.images)
         if self._request["unsafe"]:
             return
         self._copied = sum(extent.length for extent in self._changes(0, self._image.size) if extent.kind is DATA)
@@ -72,6 +77,19 @@ class Rebase(Change):
             "warnings": [warning_of_loss(dropped, self._image.device.name)] if dropped else [],
         }
 
+    @property
+    def _recorded_backing(self) -> Backing | None:
+        old = self._image.backing
+        return old._replace(format="vhd") if old and old.format == "vpc" else old
+
+    def _new_chain(self) -> Iterator[Image]:
+        """For an unsafe rebase, as much of it as can be opened."""
+        if not self._request["unsafe"]:
+            yield from self._parents
+        elif self._backing and "parent" in self._request:
+            with contextlib.suppress(DiskError):
+                yield from walk(self._image.device.host.device(self._request["parent"]), self._backing.format)
+
     def _open_parents(self, host: Host, declared: str | None) -> list[Image]:
         """Where the new chain joins the old one it gets the same objects, so that shared data need not be compared."""
         device = host.device(self._request["parent"])
@@ -89,4 +107,18 @@ class Rebase(Change):
     def _changes(self, start: int, end: int) -> Iterator[Extent]:
         gaps = (extent for extent in self._image.extents(start, end) if extent.kind is UNALLOCATED)
         shown = (extent for gap in gaps for extent in self._old_below.extents(gap.start, gap.end))
-        return differences(shown, self._new_below)
+        bottom = self._parents[-1] if self._parents else None
+        if not bottom or bottom in self.images or bottom.narrowest == bottom.size:
+            return differences(shown, self._new_below)
+        return self._without_relying_on_tail(shown, bottom)
+
+    def _without_relying_on_tail(self, shown: Iterator[Extent], bottom: Image) -> Iterator[Extent]:
+        """Some readers see zeros at the end of the new `bottom` layer, so data there is taken in even if it has it."""
+        for extent in shown:
+            inner = (edge for edge in (bottom.narrowest, bottom.size) if extent.start < edge < extent.end)
+            edges = [extent.start, *inner, extent.end]
+            for piece in map(extent.clip, edges, edges[1:]):
+                if piece.kind is DATA and bottom.narrowest <= piece.start < bottom.size:
+                    yield piece
+                else:
+                    yield from differences([piece], self._new_below)

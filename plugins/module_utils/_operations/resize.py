@@ -28,7 +28,8 @@ class Resize(Change):
         self._new = round_up(wanted, image.sector)
         if request["meaning"] == "minimum":
             self._new = max(self._new, image.widest) if self._new > self._old else self._old
-        self._resizes = self._new != self._old or (self._new < image.widest and request["meaning"] != "minimum")
+        self._grows = self._new >= self._old and image.is_shorter_than(wanted)
+        self._resizes = self._grows or (self._new < image.widest and request["meaning"] != "minimum")
         self._whole = Stack([Resized(image, image.widest), *self.images[1:]])
         self._cuts_data = False
 
@@ -50,7 +51,7 @@ class Resize(Change):
             self._keep_recognisable()
 
     def patches(self) -> Iterator[Patch]:
-        if self._new > self._old:
+        if self._grows:
             yield from self._image.grow(self._new, Stack(self.images[1:]), self._request["preallocation"])
         elif self._request["shrink"] and self._request["meaning"] != "minimum":
             yield from self._image.shrink(self._new)
@@ -63,6 +64,7 @@ class Resize(Change):
             "format": self._image.format,
             "old": self._old,
             "new": self._new,
+            "grows": self._grows,
             "affects_children": affects_children,
             "uneven_bitmaps": self._uneven_bitmaps(),
         }

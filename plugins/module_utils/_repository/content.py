@@ -61,7 +61,7 @@ def size_of(task: Task, source: Source) -> int:
     with Subtask(task, source._asdict()) as job:
         Session(job.sandbox).survey(job.open(locks.READER), job.format())
         entry = info.describe(job, source.path, job.policy(source.path), job.format(), backing_chain=False)
-    return int(entry["virtual_size"])
+    return int(entry["details"].get("largest_size", entry["virtual_size"]))
 
 
 def is_in_use(repo: Repository, volume: Volume) -> bool:

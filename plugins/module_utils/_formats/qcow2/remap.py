@@ -37,7 +37,10 @@ class _Table:
 
 
 class Remap:
-    """With a `preallocation` other than off, zero extents get clusters of their own."""
+    """With a `preallocation` other than off, zero extents get clusters of their own.
+
+    With extended L2 entries those are only set aside, as by qemu: none of their subclusters counts as data.
+    """
 
     def __init__(
         self, active: ClusterMap, refcounts: Refcounts, below: Stack = NOTHING, preallocation: str = "off"
@@ -51,6 +54,7 @@ class Remap:
         self._old_view = Stack([Resized(active, 1 << 64), *below.layers])  # Stale data may lie past the end.
         self._preallocation = preallocation
         self._dense = preallocation != "off" or header.has_raw_data_file
+        self._sets_aside = preallocation != "off" and header.extended and not header.has_raw_data_file
         self._external = active.data is not header.device
         self._cluster = header.cluster_size
         self._unit = header.cluster_size // layout.SUBCLUSTERS
@@ -177,8 +181,20 @@ class Remap:
             for host, clusters in self._homes(old, start):
                 end = start + clusters * self._cluster
                 yield from self._put(piece.clip(start, end), host)
-                self._codec.encode_data(table.entries, (start - table.base) // self._cluster, clusters, host)
+                if piece.kind is ZERO and self._sets_aside:
+                    self._set_aside(table, start, clusters, host)
+                else:
+                    self._codec.encode_data(table.entries, (start - table.base) // self._cluster, clusters, host)
                 start = end
+
+    def _set_aside(self, table: _Table, start: int, clusters: int, host: int) -> None:
+        """Those that would show the parent get zero flags."""
+        first = (start - table.base) // self._cluster
+        masked = min(clusters, max(0, div_up(self._below.size - start, self._cluster)))
+        for skipped, count, zero in ((0, masked, WHOLE), (masked, clusters - masked, 0)):
+            if count:
+                mapping = Mapping(first + skipped, count, host + skipped * self._cluster, 0, zero, copied=True)
+                self._codec.encode(table.entries, mapping)
 
     def _write_into_cluster(self, table: _Table, start: int, pieces: list[Extent]) -> Iterator[Patch]:
         """Subclusters that are stored in a cluster of our own are patched. Any other that is needed is made whole."""

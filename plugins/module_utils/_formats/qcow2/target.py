@@ -15,6 +15,7 @@ from ..options import Options
 from ..runs import WORD
 from ..stack import Stack
 from ..target import Measurement, Parent, Target, Usage
+from ..under_qcow2 import require_legible_to_qemu
 from . import layout
 from .bitmaps import Bitmap
 from .census import Census
@@ -54,8 +55,15 @@ class Qcow2Target(Target):
 
     def blank(self, device: Device, size: int, parent: Parent | None) -> Iterator[Patch]:
         """The header, and a refcount table and an L1 table that never have to grow. `fill` adds the refcounts."""
-        if parent and self.preallocation != "off":
-            raise device.error(Code.UNSUPPORTED, "cannot be preallocated, as that would hide its backing file.")
+        if parent:
+            require_legible_to_qemu(device, (parent.image, *parent.ancestors))
+            if parent.image.size < min(size, parent.image.widest):
+                parent.image.verify()  # qemu would show zeros in place of any data that only other readers see.
+        if parent and self.preallocation != "off" and not self.extended:
+            raise device.error(
+                Code.UNSUPPORTED,
+                "cannot be preallocated, as that would hide its backing file. With extended_l2: true it would not.",
+            )
         cluster, l1_size = self.unit, self._l2_tables(size)
         table = min(self._when_full(size)[1], layout.MAX_REFCOUNT_TABLE_BYTES // cluster)
         compression = layout.COMPRESSIONS.index(self.compression)
@@ -84,7 +92,7 @@ class Qcow2Target(Target):
 
     def fill(self, image: Image, content: Changes, below: Stack, *, compress: bool) -> Iterator[Patch]:
         metadata = cast(Qcow2, image).metadata
-        return Writer(metadata, Census(metadata)).fill(content, below, self.preallocation, compress=compress)
+        return Writer(metadata, Census(metadata)).fill(content, self.preallocation, compress=compress)
 
     def agreement(self, image: Image) -> Mapping[str, bool]:
         header = cast(Qcow2, image).metadata.header

@@ -13,7 +13,7 @@ from ..dirty import Handover
 from ..image import Backing, Changes, no_changes, with_zeros
 from ..runs import WORD
 from ..signatures import detect_in
-from ..stack import Stack
+from ..stack import NOTHING, Stack
 from . import flags, layout
 from .census import Census
 from .metadata import Metadata
@@ -109,11 +109,11 @@ class Writer:
         if self._header.device.is_block:  # The device's own length says nothing about how much of it is needed.
             yield Truncate(self._header.device.number, self._refcounts.counts.end() * self._header.cluster_size)
 
-    def fill(self, content: Changes, below: Stack, preallocation: str, *, compress: bool) -> Iterator[Patch]:
-        """For an image that is new and empty."""
+    def fill(self, content: Changes, preallocation: str, *, compress: bool) -> Iterator[Patch]:
+        """For an image that is new and empty. An overlay gets no content, so there is nothing below to hide."""
         yield from self.repair()
         size = self._header.size
-        remap = (Packer if compress else Remap)(self._active, self._refcounts, below, preallocation)
+        remap = (Packer if compress else Remap)(self._active, self._refcounts, NOTHING, preallocation)
         whole = round_up(size, self._header.cluster_size)
         yield from remap.write(content(0, size) if preallocation == "off" else with_zeros(content, 0, whole))
         yield from self._refcounts.finish()

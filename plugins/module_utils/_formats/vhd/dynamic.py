@@ -39,6 +39,11 @@ class Dynamic(Disk):
     def extents(self, start: int, end: int) -> Iterator[Extent]:
         return self._view.extents(start, end)
 
+    @property
+    def without_parent(self) -> Blocks:
+        """Whole blocks, whatever their bitmaps say, as qemu reads them."""
+        return self._blocks
+
     def honour_bitmaps(self) -> None:
         """Read a sector that its bitmap leaves out as zeros. qemu does not, but every reader of a VHD chain does."""
         self._view = Blocks(self.device, self.header, by_sector=True)

@@ -44,17 +44,25 @@ class Footer:
         return None if self.geometry == layout.MAX_GEOMETRY else layout.capacity(self.geometry) or None
 
     @property
-    def readings(self) -> set[int]:
-        """The sizes that Hyper-V and qemu see. qemu has no say on a differencing disk, which it cannot read."""
+    def size_to_old_qemu(self) -> int:
+        """Before version 10. qemu has no say on a differencing disk, which it cannot read."""
         if self.fields["creator"] in layout.EXACT_CREATORS or self.disk_type == layout.DIFFERENCING:
-            return {self.size}
-        return {self.size, self.chs_size or self.size}
+            return self.size
+        return self.chs_size or self.size
+
+    @property
+    def readings(self) -> set[int]:
+        """The sizes that Hyper-V and qemu see. An old qemu counts only where it sees more of the disk than they do."""
+        old = self.size_to_old_qemu
+        if self.fields["creator"] in layout.GEOMETRY_CREATORS or (old > self.size and self.disk_type != layout.FIXED):
+            return {self.size, old}
+        return {self.size}
 
     def changed(self, **fields: object) -> Footer:
         return Footer(layout.sealed(layout.FOOTER.build({**self.fields, **fields}), layout.FOOTER_CHECKSUM_AT))
 
     def resized(self, size: int) -> Footer:
-        """With exactly one reading. original_size follows, since that is where libvhdi takes the size from."""
+        """With one size to every reader. original_size follows, since that is where libvhdi takes the size from."""
         cylinders, heads, sectors = chs = layout.geometry(size)
         creator = self.fields["creator"]
         if creator not in layout.EXACT_CREATORS and chs != layout.MAX_GEOMETRY and layout.capacity(chs) != size:

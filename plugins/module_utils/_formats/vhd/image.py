@@ -1,6 +1,6 @@
 """Fixed, dynamic and differencing VHD, as an `Image`.
 
-Readers can disagree on the size of a VHD. `size` is what all of them see, and `widest` what any of them sees.
+Readers can disagree on the size of a VHD. `size` is what all of today's see, and `widest` what any of them sees.
 """
 
 from __future__ import annotations
@@ -11,9 +11,9 @@ from ..._protocol.errors import Code
 from ..._protocol.patches import Patch
 from ..._protocol.units import SECTOR, show_size
 from ..device import Device
-from ..extents import Extent
+from ..extents import Extent, Layer
 from ..image import Backing, Changes, Image, Report, no_changes
-from ..stack import NOTHING, Stack, first_difference
+from ..stack import NOTHING, Resized, Stack, first_difference
 from ..windows import find_parent, link_to, mended_name
 from . import layout
 from .disk import Disk, last_sector, uncovered
@@ -28,6 +28,7 @@ class Vhd(Image):
     def __init__(self, device: Device) -> None:
         self._disk = disk = _open(device)
         super().__init__(device, min(disk.readings))
+        self._has_vhd_child = False
         self.starts_with_data = isinstance(disk, Fixed)
         self._has_stand_in = False
         self._child = disk if isinstance(disk, Dynamic) and disk.has_parent else None
@@ -38,6 +39,17 @@ class Vhd(Image):
     @property
     def widest(self) -> int:
         return self._disk.size
+
+    @property
+    def narrowest(self) -> int:
+        return min(self.size, *(footer.size_to_old_qemu for footer in self._disk.footers))
+
+    @property
+    def obstacle_to_qemu(self) -> str | None:
+        return "is a differencing VHD, whose parent qemu ignores" if self._child else None
+
+    def as_misread_by_qemu(self) -> Layer | None:
+        return Resized(self._child.without_parent, self.size) if self._child else None
 
     def extents(self, start: int, end: int) -> Iterator[Extent]:
         return self._disk.extents(start, end)
@@ -54,6 +66,7 @@ class Vhd(Image):
                 "chs_size": footer.chs_size,
                 "geometry": "/".join(map(str, footer.geometry)),
                 "size_is_ambiguous": len(disk.readings) > 1,
+                "largest_size": self.widest,
                 "creator": footer.fields["creator"].decode(errors="replace").rstrip(" \0"),
                 "uuid": layout.show_id(footer.unique_id),
                 "parent_uuid": layout.show_id(self._child.header.parent_id) if self._child else None,
@@ -76,6 +89,7 @@ class Vhd(Image):
                 f"was made on a parent with the UUID {layout.show_id(wanted)}, but {parent.device.name} has "
                 f"{layout.show_id(disk.footer.unique_id)}. Put the right parent in its place.",
             )
+        parent._has_vhd_child = True
         parent.size = min(footer.size for footer in disk.footers)
         if isinstance(disk, Dynamic):
             disk.honour_bitmaps()
@@ -96,7 +110,7 @@ class Vhd(Image):
         return self._disk.shrink(size)
 
     def absorb(self, changes: Changes, size: int, below: Stack) -> Iterator[Patch]:
-        if size <= self.size:
+        if size <= self.size and not self._hides_from_old_qemu(changes):
             return self._disk.absorb(changes, None, below, "off")
         if self.size < (disputed_end := min(size, self.widest)):
             for start, end in uncovered(changes(self.size, disputed_end), self.size, disputed_end):
@@ -125,6 +139,12 @@ class Vhd(Image):
 
     def check(self, found: Report, left: Report, repair: str) -> Iterator[Patch]:
         return self._disk.check(found, left, repair)
+
+    def _hides_from_old_qemu(self, changes: Changes) -> bool:
+        """Then the footer must change: such a qemu saw the changes in the overlay, and would not see them here."""
+        if self._has_vhd_child or self.narrowest == self.size:
+            return False
+        return any(extent.source for extent in changes(self.narrowest, self.size))
 
     def _require_no_disputed_data(self, start: int, end: int, below: Stack) -> None:
         if first_difference(Stack([self._disk, *below.layers]), NOTHING, start, end) is not None:

@@ -34,9 +34,11 @@ MAJOR_VERSION = 1
 FIXED, DYNAMIC, DIFFERENCING = 2, 3, 4
 SUBFORMATS = {FIXED: "fixed", DYNAMIC: "dynamic", DIFFERENCING: "differencing"}
 
+GEOMETRY_CREATORS = (b"vpc ", b"qemu")
+"""For these, every qemu takes the size from the geometry, unless that is the largest."""
 EXACT_CREATOR = b"qem2"
 EXACT_CREATORS = (EXACT_CREATOR, b"win ", b"d2v ", b"CTXS", b"tap\0")
-"""For any other creator, qemu 7.2 takes the size from the geometry, unless that is the largest."""
+"""Before version 10, qemu did so for every creator but these."""
 MAX_GEOMETRY = (65535, 16, 255)
 
 HEADER_COOKIE = b"cxsparse"

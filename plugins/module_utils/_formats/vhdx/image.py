@@ -7,7 +7,7 @@ from functools import cached_property
 
 from ..._protocol.errors import Code
 from ..._protocol.patches import Patch
-from ..._protocol.units import round_up
+from ..._protocol.units import SECTOR, round_up
 from ..device import Device
 from ..extents import Extent, Layer, without_holes
 from ..image import Backing, Changes, Image, Report, no_changes
@@ -34,6 +34,14 @@ class Vhdx(Image):
         self._has_stand_in = False
         if locator := self._metadata.locator:
             self.backing = Backing(locator.paths[0], self.format, locator.absolute_name)
+
+    @property
+    def obstacle_to_qemu(self) -> str | None:
+        if self.backing:
+            return "is a differencing VHDX, which qemu cannot open"
+        if self.sector != SECTOR:
+            return f"is a VHDX with {self.sector}-byte sectors, which qemu cannot open"
+        return None
 
     def extents(self, start: int, end: int) -> Iterator[Extent]:
         return self._structures.bat.extents(start, end)

@@ -8,7 +8,7 @@ from .. import dependents, locks
 from ..plan import Plan
 from ..task import Result, Task
 
-_RESULT = {"format": str, "old": int, "new": int, "affects_children": bool, "uneven_bitmaps": [str]}
+_RESULT = {"format": str, "old": int, "new": int, "grows": bool, "affects_children": bool, "uneven_bitmaps": [str]}
 _PREALLOCATIONS = ("off", "metadata", "falloc", "full")
 
 
@@ -40,7 +40,7 @@ def run(task: Task) -> Result:
     plan.perform()
     return {
         "format": plan.result["format"],
-        "action": "grow" if new > old else "shrink" if plan.writes and options["shrink"] else "noop",
+        "action": "grow" if plan.result["grows"] else "shrink" if plan.writes and options["shrink"] else "noop",
         "old_virtual_size": old,
         "new_virtual_size": new,
         "old_file_size": old_length,
