@@ -39,6 +39,7 @@ class Case:
 
     def finished(self):
         """Down to the bytes of the descriptors, and with no file left over."""
+        assert len({path.stat().st_mode for path in self.target.files}) == 1, "an extent has a mode of its own"
         files = frozenset((path, path.read_bytes()) for path in self.folder.iterdir() if path.is_file())
         if files in self.judged:
             return

@@ -1,5 +1,6 @@
 """Journals, deletions and new images, whenever the power fails. The formats have crash tests of their own."""
 
+import functools
 import os
 import stat
 from unittest import mock
@@ -7,6 +8,7 @@ from unittest import mock
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.device import Host
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.patches import Sync
+from support import runners
 from support.chains import scratch
 from support.crashes import Recording, blamed_on, survive
 from support.qemu import K, Qemu, assert_same, pattern
@@ -104,6 +106,20 @@ def test_a_new_image_is_whole_or_absent(engine, folder, record_states, old, new)
         assert {stat.S_IMODE(path.stat().st_mode) for path in disk.files} == {mode}
 
     record_states(survive(disk.path.parent, lambda: convert(new), intact=intact, finished=finished))
+
+
+@pytest.mark.power_failure
+def test_a_new_mode_for_an_image_that_exists_is_durable(engine, folder):
+    disk = Qemu(folder).create("disk.raw", len(OLD), "raw")
+
+    def set_mode(path, _is_draft):
+        os.chmod(path, 0o400)
+        return True
+
+    with mock.patch.object(runners, "Task", functools.partial(runners.Task, file_options=set_mode)):
+        recording = Recording(folder, lambda: engine("image_create", path=disk, size=len(OLD), format="raw"))
+
+    assert {stat.S_IMODE(disk.path.stat().st_mode) for crash in recording.crashes() if crash.has_returned} == {0o400}
 
 
 @pytest.mark.power_failure

@@ -10,7 +10,7 @@ import struct
 from unittest import mock
 
 import pytest
-from ansible_collections.hermetic.disk.plugins.module_utils._host import draft
+from ansible_collections.hermetic.disk.plugins.module_utils._host import atomic, draft
 from support.qemu import Disk, K, assert_same, fingerprint, pattern
 from support.vmdk import Vmdk, small_extents
 
@@ -79,7 +79,7 @@ def at_step(number, action):
 
     def publish_counted(self, replaced):
         with contextlib.ExitStack() as patches:
-            for module, name in ((os, "unlink"), (os, "replace"), (draft, "sync_folder"), (draft, "_rename")):
+            for module, name in ((os, "unlink"), (os, "replace"), (draft, "sync_folder"), (atomic, "rename")):
                 patches.enter_context(mock.patch.object(module, name, counted(getattr(module, name))))
             publish(self, replaced)
 

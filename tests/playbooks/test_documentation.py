@@ -9,7 +9,7 @@ import pytest
 import yaml
 from ansible.module_utils.basic import AnsibleModule
 from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
-from ansible_collections.hermetic.disk.plugins.module_utils._host import draft
+from ansible_collections.hermetic.disk.plugins.module_utils._host import atomic
 from support.runners import MODULES, ROOT
 
 NAMES = sorted(module.stem for module in ROOT.glob("plugins/modules/[!_]*.py"))
@@ -61,7 +61,7 @@ def test_a_refusal_suggests_ignore_dependents_only_where_there_is_such_an_option
     old = qemu.create("disk.vmdk", "1M", "vmdk", **flat)
     descriptor = old.path.read_bytes()
     convert = {"path": qemu.create("source", "2M"), "dest": old, "target_format": "vmdk", "target_options": flat}
-    with mock.patch.object(draft, "_rename", side_effect=OSError(errno.EIO, "I/O error")):
+    with mock.patch.object(atomic, "rename", side_effect=OSError(errno.EIO, "I/O error")):
         engine.refused("io_error", "image_convert", **convert, force=True)
     (qemu.folder / "rescued.vmdk").write_bytes(descriptor)  # It gives the orphaned extent a user again.
 

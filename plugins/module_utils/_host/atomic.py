@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import hashlib
 import json
 import os
 import stat
 
+from .._protocol.errors import Code, DiskError
 from .._protocol.units import MIB
 from .files import explained, sync_folder
 
+AT_FDCWD, RENAME_NOREPLACE = -100, 1
 SCRATCH_SUFFIX = ".hermetic-new"
 _LONGEST_NAME = 255 - len(f".{SCRATCH_SUFFIX}")
 _MAX_LENGTH = 16 * MIB
@@ -47,6 +50,21 @@ def read_json(path: str) -> object:
             return json.loads(file.read(_MAX_LENGTH))
         except RecursionError:
             raise ValueError("nested too deeply") from None
+
+
+def rename(source: str, target: str, *, replace: bool) -> None:
+    from .._protocol.libc import checked, libc  # Not at the top: a host without cffi must get as far as saying so.
+
+    try:
+        if not replace and hasattr(libc, "renameat2"):
+            checked(libc.renameat2(AT_FDCWD, os.fsencode(source), AT_FDCWD, os.fsencode(target), RENAME_NOREPLACE))
+            return
+    except OSError as error:
+        if error.errno not in (errno.EEXIST, errno.EINVAL, errno.ENOSYS):  # NFS has no such flag.
+            raise
+    if not replace and os.path.lexists(target):
+        raise DiskError(Code.IN_USE, f"{target} was made by another process in the meantime. Run the task again.")
+    os.rename(source, target)
 
 
 def make_folder(folder: str) -> None:

@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import os
 from collections.abc import Callable, Sequence
 
-from .._protocol.errors import Code, DiskError
 from .._protocol.wire import NEW_PART
 from . import atomic, remains
 from .chain import MAX_FILES
 from .files import File, explained, sync_folder
 from .new_file import NewFile
-
-AT_FDCWD, RENAME_NOREPLACE = -100, 1
 
 
 class Draft:
@@ -89,11 +85,11 @@ class Draft:
                 self._litter.remove(remains.record_of(image.real))  # Now only that tells of the old parts.
                 sync_folder(image.folder)
             for part in self._parts.values():
-                _rename(part.hidden, part.real, replace=old.pop(part.real, None) is not None)
+                atomic.rename(part.hidden, part.real, replace=old.pop(part.real, None) is not None)
                 self._litter.append(part.real)
             if self._parts:
                 sync_folder(image.folder)
-            _rename(image.hidden, image.real, replace=old.pop(image.real, None) is not None)
+            atomic.rename(image.hidden, image.real, replace=old.pop(image.real, None) is not None)
             self._litter, self.has_changed = [], True
             sync_folder(image.folder)
             for unused in old.values():
@@ -117,26 +113,7 @@ class Draft:
 class _Hidden(NewFile):
     def __init__(self, name: str, hidden: str | None = None) -> None:
         super().__init__(name, self)
-        self.hidden = hidden or atomic.scratch_for(self.real)
+        self.hidden = hidden or self.hidden
 
     def create_hidden(self, mode: int) -> None:
         self._create(mode)
-
-    @property
-    def _place(self) -> str:
-        return self.hidden
-
-
-def _rename(source: str, target: str, *, replace: bool) -> None:
-    from .._protocol.libc import checked, libc  # Not at the top: a host without cffi must get as far as saying so.
-
-    try:
-        if not replace and hasattr(libc, "renameat2"):
-            checked(libc.renameat2(AT_FDCWD, os.fsencode(source), AT_FDCWD, os.fsencode(target), RENAME_NOREPLACE))
-            return
-    except OSError as error:
-        if error.errno not in (errno.EEXIST, errno.EINVAL, errno.ENOSYS):  # NFS has no such flag.
-            raise
-    if not replace and os.path.lexists(target):
-        raise DiskError(Code.IN_USE, f"{target} was made by another process in the meantime. Run the task again.")
-    os.rename(source, target)

@@ -8,7 +8,7 @@ import os
 import stat
 
 from .._protocol.errors import Code, DiskError
-from . import flags, locks, paths
+from . import atomic, flags, locks, paths
 from .files import File, explained, identity_of, sync_folder
 
 _ACCESS_LIST = "system.posix_acl_access"
@@ -23,6 +23,8 @@ class NewFile(File):
     def __init__(self, name: str, owner: File) -> None:
         self.name = name
         self.real = os.path.join(paths.folder_of(name), os.path.basename(name))
+        self.hidden = atomic.scratch_for(self.real)
+        self._is_hidden = True
         self.parts = []
         self.is_block = False
         self.write_fd = None
@@ -42,10 +44,17 @@ class NewFile(File):
             )
 
     def open_for_writing(self) -> None:
+        """It gets its name only once it looks like its owner, since a second run takes it as it finds it."""
         with explained(f"{self.name} cannot be created"):
-            self._create(0o600)
-            self.take_after(self._owner)
-            os.fsync(self.fd)
+            atomic.remove(self.hidden)
+            try:
+                self._create(0o600)
+                self.take_after(self._owner)
+                os.fsync(self.fd)
+                atomic.rename(self.hidden, self.real, replace=False)
+            finally:
+                atomic.remove(self.hidden)
+            self._is_hidden = False
             sync_folder(self.folder)
 
     def take_after(self, model: File, *, exactly: bool = False) -> None:
@@ -55,6 +64,10 @@ class NewFile(File):
             os.unlink(self._place)
             self._create(mode)
             copy_attributes(model.fd, self.fd, exactly=exactly)
+
+    @property
+    def _place(self) -> str:
+        return self.hidden if self._is_hidden else self.real
 
     def _create(self, mode: int) -> None:
         previous, self.write_fd = self.write_fd, os.open(self._place, os.O_RDWR | os.O_CREAT | os.O_EXCL, mode)

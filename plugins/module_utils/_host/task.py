@@ -124,9 +124,9 @@ class Task:
             )
         return checked_path(name, "backing_file", os.path.dirname(self.path("path") or "")) if name else None
 
-    def set_file_options(self, path: str, *, is_draft: bool = False) -> None:
-        if self._file_options and self._file_options(path, is_draft) and not is_draft:
-            self.changed = True
+    def set_file_options(self, path: str, *, is_draft: bool = False) -> bool:
+        """Whether that changes the file."""
+        return bool(self._file_options and self._file_options(path, is_draft))
 
     def format(self, option: str = "format") -> str | None:
         value = self.options.get(option)

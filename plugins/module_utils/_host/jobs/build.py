@@ -66,7 +66,7 @@ class Build:
         """For an image that is as it should be. The task that made it may not have got to its end."""
         image = existing.layers[0]
         for file in files_of([image]):
-            self._task.set_file_options(file.real)
+            self._set_file_options(file)
             if self._nocow and not flags.read(file.fd) & flags.NOCOW:
                 self._task.warn(f"{file.name} exists without nocow, which only a new file can get. Make a copy.")
         if os.path.lexists(record_of(image.real)):
@@ -111,7 +111,7 @@ class Build:
         finally:
             task.changed |= draft.has_changed
         for file in draft.files:
-            task.set_file_options(file.real)
+            self._set_file_options(file)
         sizes = {"file_size": draft.image.length, "disk_usage": draft.image.usage}
         draft.close()  # Its lock would make it look in use.
         return {**outline, **done, **sizes}
@@ -130,6 +130,14 @@ class Build:
         if self._nocow:
             flags.set_nocow(draft.fd)
         self._task.set_file_options(path, is_draft=True)
+
+    def _set_file_options(self, file: File) -> None:
+        if not self._task.set_file_options(file.real):
+            return
+        self._task.changed = True
+        if not self._task.check_mode:
+            with explained(f"{file.name} cannot be written"):
+                os.fsync(file.fd)
 
     def _new_mode(self) -> int:
         """The group and others get no access to a copy of what they cannot read."""
