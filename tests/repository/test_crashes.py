@@ -1,5 +1,6 @@
 """Every step is killed at every point at which the folder changes, also inside the primitives."""
 
+import errno
 import itertools
 import os
 import shutil
@@ -183,6 +184,16 @@ def test_an_image_is_sealed_only_with_what_the_guest_left_in_the_page_cache(engi
                     assert not found["mutable"]
                     assert_same(disk_of(found).content(), repo.expected["vm"])
         record_states(count)
+
+
+def test_a_write_that_fails_is_reported_as_it_is_and_leaves_no_garbage(repo):
+    plain(repo)
+
+    with mock.patch.object(os, "pwrite", side_effect=OSError(errno.ENOSPC, "No space left on device")):
+        repo.runner.refused("no_space", "repo_image", repo=repo, name="new", size=SIZE)
+
+    repo.judge_tidy()
+    repo.judge()
 
 
 @pytest.mark.parametrize("case", CASES)

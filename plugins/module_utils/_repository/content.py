@@ -166,8 +166,10 @@ def _make(
         options = {"path": path, "size": volume.size, "format": volume.format, "options": volume.options}
         options.update(backing_file=repo.reference(volume.parent) or None)
         options.update(backing_format=parent and repo.catalog.volume_of(parent).format)
-    job = held.enter_context(Subtask(repo.task, {**_FIXED, **options}, rehearsal=rehearse, file_options=file_options))
-    job.perform(convert.run if source else create.run)
+    job = Subtask(repo.task, {**_FIXED, **options}, rehearsal=rehearse, file_options=file_options)
+    with ExitStack() as own:  # A job that fails lets go of its draft at once, so that the volume can be deleted.
+        own.enter_context(job).perform(convert.run if source else create.run)
+        held.push(own.pop_all())
     if source:  # In check mode the rehearsal is all that reads it.
         repo.task.warn(*job.warnings)
 
