@@ -13,8 +13,7 @@ class Preview(Device):
     """It answers `read` and `stored`, which is all that detection asks."""
 
     def __init__(self, device: Device, content: Stack) -> None:
-        facts = {"number": device.number, "name": device.name, "usage": device.usage, "is_block": device.is_block}
-        super().__init__(device.host, {**facts, "length": content.size})
+        super().__init__(device.host, {**vars(device), "length": content.size})
         self._content = content
 
     def read(self, offset: int, length: int) -> bytes:
