@@ -26,6 +26,7 @@ options:
   backing_file:
     description:
       - The new parent. It is recorded as given, so a relative name starts at the folder of O(path).
+        A leading C(~) is expanded.
       - V("") makes the image stand alone.
     type: str
     required: true

@@ -85,3 +85,4 @@ def test_a_repository_on_such_a_share_holds_mutable_images(share, engine, source
     engine("repo_image", repo=share / "repo", name="a", size="5M")
 
     assert_same(Disk(image["path"]).content(), source.content() + bytes(M))
+    assert "need chmod" in engine.refused("not_allowed", "repo_snapshot", repo=share / "repo", image="a", name="s").msg

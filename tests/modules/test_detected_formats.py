@@ -8,8 +8,10 @@ import os
 import subprocess
 import tarfile
 import zipfile
+from unittest import mock
 
 import pytest
+from ansible_collections.hermetic.disk.plugins.module_utils._host.executor import Executor
 from support import vhd
 from support.qemu import Disk, G, K, M, T, assert_same, fingerprint, pattern
 
@@ -178,6 +180,29 @@ def test_a_name_that_agrees_excuses_a_long_tail_in_a_file_of_whole_mib(qemu, eng
     engine("image_resize", path=disk, size="9M")
 
     assert_same(disk.content(), content + bytes(M))
+
+
+def test_an_interrupted_task_is_finished_whatever_length_it_leaves(qemu, engine):
+    top = qemu.create("base", 8 * M).put(0, pattern(1, 6 * M)).overlay("cloud.img")
+    content, apply = top.content(), Executor.apply
+
+    def killed_while_copying(executor, patch):
+        apply(executor, patch)
+        if top.length > 3 * M:
+            os.truncate(top, 3 * M)
+            raise KeyboardInterrupt
+
+    with mock.patch.object(Executor, "apply", killed_while_copying), pytest.raises(KeyboardInterrupt):
+        engine("image_rebase", path=top, backing_file="")
+    lookalike = qemu.folder / "lookalike.img"
+    lookalike.write_bytes(top.path.read_bytes())
+
+    engine.refused("not_allowed", "image_rebase", path=lookalike, backing_file="")
+    engine("image_rebase", path=top, backing_file="")
+
+    assert_same(top.content(), content)
+    assert ("backing-filename" in top.info(), top.check().clean) == (False, True)
+    assert not [name for name in os.listxattr(top) if name.startswith("user.")]
 
 
 def test_old_bytes_on_a_device_are_no_evidence(qemu, engine, loop_device):

@@ -46,11 +46,13 @@ def test_large_sectors_are_not_lost_silently(qemu, engine):
     options = {"target_format": "vhdx", "target_options": {"logical_sector_size": 4096}}
     engine("image_convert", path=source, dest=big, **options)
     overlay, small = qemu.folder / "overlay", {**options, "target_options": {"logical_sector_size": 512}}
+    Disk(overlay).img("create", "-f", "qcow2", "-u", "-b", big, "-F", "vhdx", overlay, 4 * M)
+    refusal = engine.refused("unsupported", "image_create", path=qemu.folder / "new", backing_file="big.vhdx")
+    assert "4096-byte sectors" in refusal.msg
 
     for module, task in [
         ("image_convert", {"path": big, "dest": qemu.folder / "a"}),
         ("image_convert", {"path": big, "dest": qemu.folder / "b", **small}),
-        ("image_create", {"path": overlay, "backing_file": "big.vhdx"}),
         ("image_convert", {"path": overlay, "dest": qemu.folder / "c"}),
     ]:
         (warning,) = forecast_and_run(engine, module, **task).warnings

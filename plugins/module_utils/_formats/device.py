@@ -174,6 +174,8 @@ class Device:
         self.length: int = facts["length"]
         self.usage: int = facts["usage"]
         self.is_block: bool = facts["is_block"]
+        self.marked_format: str | None = facts.get("marked_format")
+        """The format as which an interrupted task was writing to it."""
 
     def open(self, name: str, role: str, ahead: Ranges = ()) -> Device:
         """A file that this one refers to. The same call fetches any ranges `ahead`, and then the file's end too."""

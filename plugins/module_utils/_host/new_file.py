@@ -8,7 +8,7 @@ import os
 import stat
 
 from .._protocol.errors import Code, DiskError
-from . import atomic, flags, locks, paths
+from . import atomic, flags, format_marks, locks, paths
 from .files import File, explained, identity_of, sync_folder
 
 _ACCESS_LIST = "system.posix_acl_access"
@@ -110,7 +110,7 @@ def _copy_extended_attributes(source: int, target: int) -> None:
     except OSError:
         return
     for name in names:
-        if name.startswith(_COPIED_ATTRIBUTES):
+        if name.startswith(_COPIED_ATTRIBUTES) and name != format_marks.ATTRIBUTE:
             with contextlib.suppress(OSError):
                 os.setxattr(target, name, os.getxattr(source, name))
 

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from .._protocol.errors import Code, DiskError
-from .._protocol.wire import Message
-from . import locks, space
+from .._protocol.wire import FORMATS, Message
+from . import format_marks, locks, space
 from .chain import Chain
 from .executor import Executor
 from .files import File
@@ -17,6 +17,7 @@ from .session import Session
 from .task import Task
 
 EFFECT = {"device": int, "length": int, "longest": int, "reach": int, "moved": int, "space": int}
+_NOTES = {"warnings": (None, [str]), "marks": (None, [{"device": int, "format": FORMATS}])}
 
 
 class Plan:
@@ -52,7 +53,7 @@ class Plan:
                 task.require_legal(layer)
         self._targets += if_needed
         self._session = session = Session(task.sandbox)
-        answer = self._ask("rehearse", {"effects": [EFFECT], "result": shape, "warnings": (None, [str])})
+        answer = self._ask("rehearse", {"effects": [EFFECT], "result": shape, **_NOTES})
         task.warn(*answer["warnings"] or ())
         self.result: Message = answer["result"]
         if any(effect["device"] >= len(session.files) for effect in answer["effects"]):
@@ -60,6 +61,9 @@ class Plan:
         self._effects = {session.files[effect["device"]]: effect for effect in answer["effects"]}
         for file in self._effects:
             self._require_writable(file)
+        formats = {mark["device"]: mark["format"] for mark in answer["marks"] or ()}
+        written = (effect["device"] for effect in answer["effects"])
+        self._marks = {session.files[number]: formats[number] for number in written if number in formats}
 
     @property
     def writes(self) -> list[File]:
@@ -82,7 +86,8 @@ class Plan:
         allowances = {file: max(effect["reach"], file.length) for file, effect in self._effects.items()}
         executor = self._session.executor = Executor(self._session.files, allowances, self._task.progress)
         try:
-            self._ask("perform", {}, **part)
+            with format_marks.marked(self._marks):
+                self._ask("perform", {}, **part)
             executor.sync()  # Whether or not the plan ends with a barrier.
             executor.drop_cache()
         finally:

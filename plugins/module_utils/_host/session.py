@@ -23,7 +23,7 @@ from .._protocol.wire import (
 )
 from .._sandbox import limits
 from .._sandbox.process import Sandbox
-from . import paths, unpacking
+from . import format_marks, paths, unpacking
 from .chain import Chain
 from .executor import Executor
 from .files import File, explained
@@ -58,6 +58,7 @@ class Session:
             self.files.append(file)
         with explained(f"{file.name} cannot be read"):
             facts = {"length": file.length, "usage": file.usage, "folder": paths.folder_of(file.name)}
+        facts["marked_format"] = format_marks.read(file)
         return {"number": self._known[file][0], "name": file.name, "is_block": file.is_block, **facts}
 
     def ask(self, kind: str, shape: dict[str, Any], **request: object) -> Message:

@@ -42,7 +42,8 @@ def _rehearse(host: Host, request: Message) -> Message:
         warnings = guesses.misnamed(change.images)
     change.validate()
     effects = forecast(host, change.patches())
-    return {"effects": effects, "result": change.result(), "warnings": warnings}
+    marks = guesses.to_mark(change.images)
+    return {"effects": effects, "result": change.result(), "warnings": warnings, "marks": marks}
 
 
 def _perform(host: Host, request: Message) -> Message:

@@ -106,7 +106,8 @@ class Directory:
             fd = os.open(self.volume_path(volume), os.O_RDONLY | os.O_NOFOLLOW)
             try:
                 mode = stat.S_IMODE(os.fstat(fd).st_mode)
-                os.fchmod(fd, mode | stat.S_IWUSR if is_writable else mode & ~0o222)
+                with explained(f"Snapshots and immutable images need chmod, which {self.volume_path(volume)} refuses"):
+                    os.fchmod(fd, mode | stat.S_IWUSR if is_writable else mode & ~0o222)
                 os.fsync(fd)
             finally:
                 os.close(fd)
