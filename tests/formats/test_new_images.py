@@ -204,11 +204,8 @@ def test_an_overlay_shows_its_parent_and_takes_a_commit(qemu, engine, format, op
     assert engine("image_check", path=child).clean
     assert not engine("image_create", **task).changed
     child.assert_reads_as(bytes(model)) if format == "vmdk" else assert_holds(child, model)
-    top = Disk(qemu.folder / "top")
-    engine("image_create", path=top, backing_file="child")
-    top.img("rebase", "-u", "-b", "", top)  # qemu cannot open a differencing VHDX.
-    top.write(M, 64 * K, 9)
-    engine("image_rebase", path=top, backing_file="child", backing_format=format, unsafe=True)
+    top = qemu.create("top", len(model)).write(M, 64 * K, 9)
+    top.img("rebase", "-u", "-b", "child", "-F", child.format, top)  # qemu cannot open a differencing VHDX.
     engine("image_commit", path=top)
     model[M : M + 64 * K] = b"\x09" * 64 * K
     assert_same(child.content(), bytes(model))
