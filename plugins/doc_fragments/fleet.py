@@ -37,10 +37,6 @@ options:
     description: The seconds to wait for a shutdown before failing with C(in_use). A domain is never forced off.
     type: int
     default: 300
-  ignore_unreadable:
-    description: Go ahead with a warning even if the chain of another domain's disk cannot be read to its end.
-    type: bool
-    default: false
   lvm_extend:
     description:
       - Extend a logical volume that is too small, instead of failing with C(no_space).

@@ -119,14 +119,38 @@ notes:
   - The collection's C(docs/converting.md) lists the options of each format.
 """
 
-    GUARDS = r"""
+    SEARCH = r"""
+options:
+  search_paths:
+    description:
+      - More folders to search for images that depend on a file which the task changes or deletes. The chain's own
+        folders and O(allowed_paths) are always searched. Each search takes in two levels of subfolders.
+      - A relative entry starts at the folder of the image. An entry may also be a single file or device, or a folder
+        of devices such as C(/dev/vg0). One that does not exist fails the task.
+      - Images anywhere else cannot be found. Remove the write permission bits of a shared base to protect it.
+    type: list
+    elements: path
+    version_added: 1.1.0
+  ignore_unreadable:
+    description:
+      - Go ahead with a warning if a file that may depend on the image cannot be read, such as for lack of permission.
+      - In a task on a domain, this also covers the disks of other domains.
+    type: bool
+    default: false
+"""
+
+    DEPENDENTS = r"""
 options:
   ignore_dependents:
     description:
-      - Go ahead even if another image in the chain's folders would read differently or lose its parent.
-      - Images in other folders cannot be found. Remove the write permission bits of a shared base to protect it.
+      - Go ahead even if another image would read differently or stop working. That may be an overlay, a descriptor
+        that shares a data file, or a hard or symbolic link.
     type: bool
     default: false
+"""
+
+    GUARDS = r"""
+options:
   ignore_snapshots:
     description:
       - Go ahead even if an internal snapshot of a layer above the base would read differently or be deleted.

@@ -11,6 +11,8 @@ author: The hermetic.disk maintainers
 extends_documentation_fragment:
   - hermetic.disk.image
   - hermetic.disk.image.writer
+  - hermetic.disk.image.search
+  - hermetic.disk.image.dependents
   - hermetic.disk.image.state
   - hermetic.disk.image.mover
   - hermetic.disk.fleet
@@ -35,10 +37,6 @@ options:
     default: false
   discard_data:
     description: Allow a shrink to cut off data that is not zeros.
-    type: bool
-    default: false
-  ignore_dependents:
-    description: Cut off data even if an overlay in the chain's folders still shows it.
     type: bool
     default: false
   preallocation:
@@ -94,7 +92,7 @@ sandbox:
 
 from ..module_utils._fleet.jobs import resize
 from ..module_utils._fleet.options import FLEET_OPTIONS
-from ..module_utils._host.module import MOVER_OPTIONS, run
+from ..module_utils._host.module import DEPENDENTS_OPTIONS, MOVER_OPTIONS, run
 
 
 def main() -> None:
@@ -106,9 +104,9 @@ def main() -> None:
             "min_size": {"type": "raw"},
             "shrink": {"type": "bool", "default": False},
             "discard_data": {"type": "bool", "default": False},
-            "ignore_dependents": {"type": "bool", "default": False},
             "preallocation": {"type": "raw", "default": "off"},
             **FLEET_OPTIONS,
+            **DEPENDENTS_OPTIONS,
             **MOVER_OPTIONS,
         },
         mutually_exclusive=[("size", "min_size"), ("domain", "path"), ("domain", "format")],

@@ -11,6 +11,8 @@ author: The hermetic.disk maintainers
 extends_documentation_fragment:
   - hermetic.disk.image
   - hermetic.disk.image.writer
+  - hermetic.disk.image.search
+  - hermetic.disk.image.dependents
   - hermetic.disk.image.guards
   - hermetic.disk.image.state
   - hermetic.disk.image.mover

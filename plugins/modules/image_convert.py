@@ -11,6 +11,8 @@ author: The hermetic.disk maintainers
 extends_documentation_fragment:
   - hermetic.disk.image
   - hermetic.disk.image.maker
+  - hermetic.disk.image.search
+  - hermetic.disk.image.dependents
   - hermetic.disk.image.state
   - hermetic.disk.image.mover
 description:
@@ -50,10 +52,6 @@ options:
     description:
       - Replace a O(dest) that differs. Without this the task fails with C(would_lose_data).
       - Extent files that are named after the old O(dest) go with it. No other file is replaced or deleted.
-    type: bool
-    default: false
-  ignore_dependents:
-    description: Replace O(dest) even if another image in its folder rests on it, or shares a file with it.
     type: bool
     default: false
 seealso:
@@ -101,7 +99,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import convert
-from ..module_utils._host.module import FILE_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._host.module import DEPENDENTS_OPTIONS, FILE_OPTIONS, MOVER_OPTIONS, run
 
 
 def main() -> None:
@@ -115,8 +113,8 @@ def main() -> None:
             "compress": {"type": "bool", "default": False},
             "snapshot": {"type": "str"},
             "force": {"type": "bool", "default": False},
-            "ignore_dependents": {"type": "bool", "default": False},
             **FILE_OPTIONS,
+            **DEPENDENTS_OPTIONS,
             **MOVER_OPTIONS,
         },
     )

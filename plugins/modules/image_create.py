@@ -11,6 +11,7 @@ author: The hermetic.disk maintainers
 extends_documentation_fragment:
   - hermetic.disk.image
   - hermetic.disk.image.maker
+  - hermetic.disk.image.search
   - hermetic.disk.image.state
   - hermetic.disk.image.mover
 description:
@@ -106,7 +107,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import create
-from ..module_utils._host.module import FILE_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._host.module import FILE_OPTIONS, MOVER_OPTIONS, SEARCH_OPTIONS, run
 
 
 def main() -> None:
@@ -121,6 +122,7 @@ def main() -> None:
             "backing_format": {"type": "str"},
             **FILE_OPTIONS,
             **MOVER_OPTIONS,
+            **SEARCH_OPTIONS,
         },
     )
 

@@ -11,6 +11,8 @@ author: The hermetic.disk maintainers
 extends_documentation_fragment:
   - hermetic.disk.image
   - hermetic.disk.image.writer
+  - hermetic.disk.image.search
+  - hermetic.disk.image.dependents
   - hermetic.disk.image.guards
   - hermetic.disk.image.state
   - hermetic.disk.image.mover
@@ -31,7 +33,7 @@ options:
     description:
       - How many of the newest overlays to leave. All others go into the base. Without O(top), the default is V(1).
       - With V(0), O(path) itself is merged and the VM must then use RV(active). A second run is unchanged if O(base)
-        is named.
+        is named, and no overlay rests on it.
     type: int
   top:
     description:
@@ -40,7 +42,8 @@ options:
     type: path
   base:
     description:
-      - The layer to merge into. With O(keep), the default is the lowest layer in the folder of O(path).
+      - The layer to merge into. With O(keep), the default is the lowest layer in the folder of O(path) that lies above
+        all layers that are write-protected or have hard links.
       - A base outside that folder is written only when it is named here. A relative path starts at that folder.
     type: path
   prune_bitmaps:
@@ -78,6 +81,12 @@ EXAMPLES = r"""
 """
 
 RETURN = r"""
+msg:
+  description: Why layers stay that the task might be expected to merge.
+  returned: if the default base is not the lowest layer, or O(top) is not in the chain
+  type: str
+  sample: /images/debian.qcow2 and any layers below it stay, since it is protected from writing.
+  version_added: 1.1.0
 active:
   description: The layer that the VM must use from now on.
   returned: success

@@ -11,6 +11,8 @@ author: The hermetic.disk maintainers
 extends_documentation_fragment:
   - hermetic.disk.image
   - hermetic.disk.image.writer
+  - hermetic.disk.image.search
+  - hermetic.disk.image.dependents
   - hermetic.disk.image.state
   - hermetic.disk.image.mover
 description:
@@ -91,7 +93,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import rebase
-from ..module_utils._host.module import MOVER_OPTIONS, run
+from ..module_utils._host.module import DEPENDENTS_OPTIONS, MOVER_OPTIONS, run
 
 
 def main() -> None:
@@ -103,6 +105,7 @@ def main() -> None:
             "backing_format": {"type": "str"},
             "unsafe": {"type": "bool", "default": False},
             "ignore_snapshots": {"type": "bool", "default": False},
+            **DEPENDENTS_OPTIONS,
             **MOVER_OPTIONS,
         },
     )

@@ -11,6 +11,8 @@ author: The hermetic.disk maintainers
 extends_documentation_fragment:
   - hermetic.disk.image
   - hermetic.disk.image.writer
+  - hermetic.disk.image.search
+  - hermetic.disk.image.dependents
   - hermetic.disk.image.state
   - hermetic.disk.image.mover
 description:
@@ -40,10 +42,6 @@ options:
     default: false
   discard_data:
     description: Allow a shrink to cut off data that is not zeros.
-    type: bool
-    default: false
-  ignore_dependents:
-    description: Cut off data even if an overlay in the chain's folders still shows it.
     type: bool
     default: false
   preallocation:
@@ -114,7 +112,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import resize
-from ..module_utils._host.module import MOVER_OPTIONS, run
+from ..module_utils._host.module import DEPENDENTS_OPTIONS, MOVER_OPTIONS, run
 
 
 def main() -> None:
@@ -126,8 +124,8 @@ def main() -> None:
             "min_size": {"type": "raw"},
             "shrink": {"type": "bool", "default": False},
             "discard_data": {"type": "bool", "default": False},
-            "ignore_dependents": {"type": "bool", "default": False},
             "preallocation": {"type": "raw", "default": "off"},
+            **DEPENDENTS_OPTIONS,
             **MOVER_OPTIONS,
         },
         mutually_exclusive=[("size", "min_size")],

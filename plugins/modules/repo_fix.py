@@ -11,6 +11,7 @@ author: The hermetic.disk maintainers
 extends_documentation_fragment:
   - hermetic.disk.repo
   - hermetic.disk.repo.writer
+  - hermetic.disk.image.search
 description:
   - Applies fixes until none of the chosen ones is left. Each is checked again under the locks, and none changes what an
     image reads as.
@@ -81,7 +82,7 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.module import run
+from ..module_utils._host.module import SEARCH_OPTIONS, run
 from ..module_utils._repository.arguments import PROGRESS_OPTIONS, REPO_OPTIONS
 from ..module_utils._repository.fixes import TYPES
 from ..module_utils._repository.jobs import fix
@@ -95,6 +96,7 @@ def main() -> None:
             "types": {"type": "list", "elements": "str", "choices": list(TYPES)},
             "fixes": {"type": "list", "elements": "dict"},
             **PROGRESS_OPTIONS,
+            **SEARCH_OPTIONS,
         },
         without=("format",),
         mutually_exclusive=[("types", "fixes")],

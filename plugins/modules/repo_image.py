@@ -11,6 +11,7 @@ author: The hermetic.disk maintainers
 extends_documentation_fragment:
   - hermetic.disk.repo
   - hermetic.disk.repo.writer
+  - hermetic.disk.image.search
   - hermetic.disk.repo.named
 description:
   - Makes sure that a repository has an image of this name, and returns the path to give a VM. The repository is made
@@ -122,7 +123,7 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.module import run
+from ..module_utils._host.module import SEARCH_OPTIONS, run
 from ..module_utils._repository.arguments import NAMED_OPTIONS, PROGRESS_OPTIONS, REPO_OPTIONS
 from ..module_utils._repository.jobs import image
 
@@ -142,6 +143,7 @@ def main() -> None:
             "mutable": {"type": "bool"},
             "strategy": {"type": "str", "choices": ["space", "performance"]},
             **PROGRESS_OPTIONS,
+            **SEARCH_OPTIONS,
         },
         mutually_exclusive=[("size", "src", "parent")],
         required_by={"parent_repo": "parent", "src_format": "src"},

@@ -139,10 +139,10 @@ def test_a_shared_base_does_not_become_a_vms_own_disk(engine, base, top):
 
 
 def test_a_hard_link_to_a_merged_layer_counts(qemu, engine):
-    _base, first, _second, top = qemu.chain(4)
+    base, first, _second, top = qemu.chain(4)
     os.link(first, qemu.folder / "kept")
 
-    assert "kept" in engine.refused("has_dependents", "image_merge", path=top).msg
+    assert "kept" in engine.refused("has_dependents", "image_merge", path=top, base=base).msg
 
 
 def test_the_extents_of_a_neighbour_are_no_cause_for_warning(qemu, engine, top):

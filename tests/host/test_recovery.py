@@ -89,7 +89,7 @@ def test_a_rerun_after_any_step_equals_an_undisturbed_run(engine, choice):
 def test_the_base_is_illegal_until_the_same_task_has_run_again(qemu, engine, phase):
     base, _middle, top = qemu.chain(3)
     interrupt(engine, phase, path=top)
-    sibling = base.overlay("other/sibling").write(0, K, 9)
+    sibling = base.overlay("other/beyond/the/search/sibling").write(0, K, 9)
     before = fingerprint(qemu.folder)
 
     assert [image["illegal"] for image in engine("image_info", paths=[qemu.folder]).images] == [True, False, False]

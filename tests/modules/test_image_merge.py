@@ -82,11 +82,12 @@ def test_merging_everything_into_a_larger_base_warns(qemu, engine):
 
 
 def test_a_protected_layer_is_not_deleted(qemu, engine):
-    _base, middle, top = qemu.chain(3)
+    base, middle, top = qemu.chain(3)
     middle.path.chmod(0o444)
     before = fingerprint(qemu.folder)
 
-    engine.refused("not_allowed", "image_merge", path=top)
+    engine.refused("not_allowed", "image_merge", path=top, base=base)
+    assert "protected" in engine("image_merge", path=top).msg
 
     assert fingerprint(qemu.folder) == before
 
@@ -106,7 +107,7 @@ def test_even_an_empty_clone_is_not_given_up_for_a_protected_template(qemu, engi
     clone = template.overlay("clone")
     template.path.chmod(0o444)
 
-    engine.refused("not_allowed", module, path=clone, **options)
+    engine.refused("not_allowed", module, path=clone, base=template, **options)
 
 
 def test_a_chain_of_a_thousand_layers(qemu, run):

@@ -11,6 +11,5 @@ FLEET_OPTIONS: dict[str, dict[str, Any]] = {
     "if_running": {"type": "str", "default": "skip", "choices": ["skip", "restart"]},
     "if_saved": {"type": "str", "default": "skip", "choices": ["skip", "restart"]},
     "shutdown_timeout": {"type": "int", "default": 300},
-    "ignore_unreadable": {"type": "bool", "default": False},
     "lvm_extend": {"type": "bool", "default": True},
 }

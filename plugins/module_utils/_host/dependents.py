@@ -1,135 +1,176 @@
-"""The search for images outside a chain that a change to it would harm.
-
-It has a sandbox of its own, which can write nothing. The one that can write never sees a neighbour.
-"""
+"""Refusing a change that would harm an image outside the task's chain."""
 
 from __future__ import annotations
 
 import contextlib
-import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 from .._protocol.errors import Code, DiskError
-from .._sandbox.process import Sandbox
 from . import paths
 from .chain import Chain
 from .files import File
-from .folders import files_in
 from .plan import Plan
 from .session import Session
 from .task import Task
+from .users.search import Kind, Search, User
 
 _NAMED = 20
 
 
-def require_none(
-    task: Task, chain: Chain, plan: Plan | None, removed: Sequence[File] = (), leftovers: Sequence[File] = ()
-) -> None:
-    """`removed` are the layers that will be deleted, newest first, and `leftovers` files that have left the chain."""
-    can_ignore = "ignore_dependents" in task.options  # image_create has no such option.
-    if (can_ignore and task.options["ignore_dependents"]) or not ((plan and plan.writes) or removed or leftovers):
+class Impact(NamedTuple):
+    """What a task does to the files of `chain`, besides the writes of its `plan`.
+
+    changed  layers through which another disk may be seen afterwards. The plan can tell if an overlay would notice.
+    lost     layers that are no disk any more, whether they are deleted or not
+    deleted  files whose names go, or are given to a new file
+    """
+
+    chain: Chain
+    plan: Plan | None = None
+    changed: Sequence[File] = ()
+    lost: Sequence[File] = ()
+    deleted: Sequence[File] = ()
+    keeps_names: bool = False
+    """Whether a new file takes the place of each deleted image, so that links to it still lead somewhere."""
+
+    @property
+    def written(self) -> list[File]:
+        return self.plan.writes if self.plan else []
+
+
+def is_wanted(task: Task) -> bool:
+    return not task.options.get("ignore_dependents")
+
+
+def require_none(task: Task, impact: Impact, search: Callable[[], Search] | None = None) -> None:
+    """`search` gives one that the task needs anyway."""
+    if harms := find_harms(task, impact, search):
+        raise DiskError(Code.HAS_DEPENDENTS, f"{harms} {_advice(task)}")
+
+
+def require_still_none(task: Task, impact: Impact) -> None:
+    """The last look before files are deleted. No lock keeps `qemu-img create` from making an overlay meanwhile."""
+    if task.check_mode:
         return
-    search = _Search(task, chain, plan, removed, leftovers)
-    harmed = [f"{name} {harm}" for name in search.neighbours() if (harm := search.harm_to(name))]
-    if search.unreadable:
-        task.warnings.append(f"Not known whether these depend on {chain.layers[0].name}: {_some(search.unreadable)}")
-    if harmed:
-        otherwise = ", or set ignore_dependents: true to give them up" if can_ignore else ""
+    if harms := find_harms(task, impact):
+        kept = _some(file.name for file in impact.deleted)
         raise DiskError(
             Code.HAS_DEPENDENTS,
-            f"Other images rest on the chain of {chain.layers[0].name}: {_some(harmed)}. "
-            f"Rebase or remove them first{otherwise}.",
+            f"{harms} That has changed while the task ran, so nothing was deleted, and these are kept: {kept}. "
+            f"{_advice(task)} Then run the task again.",
         )
 
 
-class _Search:
-    def __init__(
-        self, task: Task, chain: Chain, plan: Plan | None, removed: Sequence[File], leftovers: Sequence[File]
-    ) -> None:
+def find_harms(task: Task, impact: Impact, look: Callable[[], Search] | None = None) -> str | None:
+    """Who would be harmed, and how, as a sentence."""
+    if not is_wanted(task) or not (impact.written or impact.lost or impact.deleted):
+        return None
+    search = look() if look else Search(task, impact.chain, (*impact.lost, *impact.deleted))
+    subject = f"the chain of {impact.chain.layers[0].name}"
+    if harms := _Harms(task, impact, search).first(_NAMED + 1):
+        return f"Other images depend on {subject}: {_some(harms)}."
+
+    doubts = [doubt.why for doubt in search.doubts]
+    # Mere growth harms only a descriptor, which is no reason to stop for every file of another user.
+    is_at_stake = bool(impact.changed or impact.lost or impact.deleted)
+    blocking = [doubt.why for doubt in search.doubts if doubt.must_be_read and is_at_stake]
+    if blocking and not task.options.get("ignore_unreadable"):
+        otherwise = ", or set ignore_unreadable: true" if "ignore_unreadable" in task.options else ""
+        return f"Not known whether these depend on {subject}: {_some(blocking)}. Make them readable{otherwise}."
+    if doubts:
+        task.warn(f"Not known whether these depend on {subject}: {_some(doubts)}.")
+    if damaged := [node.file.name for node in search.damaged]:
+        task.warn(f"These images are damaged. Nothing that can be read of them leads to {subject}: {_some(damaged)}.")
+    return None
+
+
+class _Harms:
+    def __init__(self, task: Task, impact: Impact, search: Search) -> None:
         self._task = task
-        self._chain = chain
-        self._plan = plan
-        self._members = {layer.identity: index for index, layer in enumerate(chain.layers)}
-        self._lost = _lost_places(chain, plan, removed)
-        parts = (part for layer in removed for part in layer.parts)
-        self._touched = {file.identity for file in (*(plan.writes if plan else ()), *removed, *parts)}
-        self._leftovers = {file.identity for file in leftovers}
-        files = [layer for layer in chain.layers if not layer.is_block]
-        self._folders = sorted({folder for file in files for folder in (file.folder, paths.folder_of(file.name))})
-        allowed = [*task.path_list("allowed_paths"), *self._folders]
-        self._policy = paths.Policy(chain.layers[0].name, allowed, (file.real for file in chain.files))
-        self._sandbox: Sandbox | None = None
-        self._unreadable: dict[str, str] = {}
-        self._parts: set[str] = set()
+        self._impact = impact
+        self._search = search
+        self._written = set(impact.written)
+        self._changed = set(impact.changed)
+        self._lost = set(impact.lost)
+        self._deleted = set(impact.deleted)
 
-    @property
-    def unreadable(self) -> list[str]:
-        """Why, for each neighbour that could not be read and is not part of another that could."""
-        return [why for name, why in self._unreadable.items() if os.path.realpath(name) not in self._parts]
+    def first(self, count: int) -> list[str]:
+        """Each further one may take a comparison of whole disks."""
+        harms: dict[str, str] = {}
+        impact = self._impact
+        for file in dict.fromkeys((*impact.lost, *impact.deleted, *impact.changed, *impact.written)):
+            for user in self._search.users_of(file):
+                if len(harms) >= count:
+                    break
+                if user.name not in harms and (harm := self._harm_to(user, file)):
+                    harms[user.name] = harm
+                    for image in self._search.with_descendants(user):
+                        harms.setdefault(image.file.name, f"{harm} (through {user.name})")
+        return [f"{name} {harm}" for name, harm in harms.items()]
 
-    def neighbours(self) -> list[str]:
-        own, names = {file.real for file in self._chain.files}, []
-        for folder in self._folders:
-            try:
-                names += [name for name in files_in(folder) if os.path.realpath(name) not in own]
-            except DiskError as error:
-                self._unreadable[folder] = error.msg
-        return names
-
-    def harm_to(self, name: str) -> str | None:
-        try:
-            neighbour = Chain(name, self._policy)
-        except DiskError as error:
-            self._unreadable[name] = error.msg
+    def _harm_to(self, user: User, file: File) -> str | None:
+        if user.kind is Kind.SYMLINK:
+            if file in self._deleted and not self._impact.keeps_names:
+                return f"is a link to {file.name}, which is to be deleted"
             return None
-        with contextlib.closing(neighbour):
-            if neighbour.layers[0].identity in self._leftovers:
-                return None
-            failure = self._session().trace(neighbour, None)
-            self._parts.update(part.real for part in neighbour.layers[0].parts)
-            for depth, layer in enumerate(neighbour.layers):
-                member = self._members.get(layer.identity)
-                if member is not None and not depth:
-                    return "is another name for a layer that is to go" if member in self._lost else None
-                if member is not None:
-                    return self._harm_through(neighbour, depth, member)
-                if any(file.identity in self._leftovers for file in (layer, *layer.parts)):
-                    return "would lose its parent"
-                if any(file.identity in self._touched for file in (layer, *layer.parts)):
-                    return "shares a data file with it"
-            if failure:
-                self._unreadable[name] = failure.msg
+        if user.kind is Kind.HARD_LINK:
+            if file in self._written or file in self._changed or file in self._lost:
+                return f"is a hard link to {file.name}, and would change with it"
+            return None  # To delete one name leaves the other as it is.
+        if user.kind is Kind.OTHER_VIEW:
+            if file in self._written or file in self._deleted:
+                return f"is the same file as {file.name}, and rests on another parent from there"
             return None
+        if user.kind is Kind.DESCRIPTOR:
+            if file in self._written or self._loses(user, file):
+                return f"shares a data file with it, {file.name}"
+            return None
+        if user.kind is Kind.MAYBE:
+            return f"may rest on {file.name}"
+        return self._harm_to_overlay(user, file)
 
-    def _harm_through(self, neighbour: Chain, depth: int, member: int) -> str | None:
-        if member in self._lost:
+    def _harm_to_overlay(self, user: User, file: File) -> str | None:
+        if file in self._lost or self._loses(user, file):
             return "would lose its parent"
-        if not self._plan:
-            return None
+        if file not in self._impact.chain.layers:
+            return f"rests on {file.name}, which holds its data" if file in self._written else None
+        reads_its_bytes = user.format == "raw" and file in self._written
+        if file in self._changed or reads_its_bytes:
+            return self._compare(user, file)
+        return None
+
+    def _loses(self, user: User, file: File) -> bool:
+        """It does not if it goes by another hard link."""
+        by_another_name = file.links > 1 and user.via is not None and user.via.real != file.real
+        return file in self._deleted and not by_another_name
+
+    def _compare(self, user: User, layer: File) -> str | None:
+        """An overlay that hides all that changes is not harmed."""
+        chain, plan = self._impact.chain, self._impact.plan
+        if not plan:
+            return "would read differently"
+        allowed = [*self._task.path_list("allowed_paths"), *self._search.folders]
+        policy = paths.Policy(chain.layers[0].name, allowed, [user.name, *(file.real for file in chain.files)])
+        session = Session(self._task.neighbours_sandbox)
         try:
-            session = self._session()
-            chains = {"neighbour": session.introduce(neighbour), "image": session.introduce(self._chain)}
-            answer = session.ask(
-                "compare", {"differs": bool}, depth=depth, member=member, **chains, **self._plan.request
-            )
+            with contextlib.closing(Chain(user.name, policy)) as overlay:
+                chains = {"neighbour": session.introduce(overlay), "image": session.introduce(chain)}
+                member = chain.layers.index(layer)
+                answer = session.ask("compare", {"differs": bool}, member=member, **chains, **plan.request)
+                has_that_parent = [file.identity for file in overlay.layers[1:2]] == [layer.identity]
         except DiskError as error:
             return f"may read differently ({error.msg})"
-        return "would read differently or stop working" if answer["differs"] else None
-
-    def _session(self) -> Session:
-        if not self._sandbox or self._sandbox.is_closed:
-            self._sandbox = self._task.new_sandbox()
-        return Session(self._sandbox)
+        if answer["differs"] or not has_that_parent:
+            return "would read differently or stop working"
+        return None
 
 
-def _lost_places(chain: Chain, plan: Plan | None, removed: Sequence[File]) -> range:
-    """A merged layer that is not deleted is lost all the same if one below it is."""
-    if not removed:
-        return range(0)
-    newest = plan.request["top"] if plan else 0
-    return range(newest, chain.layers.index(removed[-1]) + 1)
+def _advice(task: Task) -> str:
+    otherwise = ", or set ignore_dependents: true to give them up" if "ignore_dependents" in task.options else ""
+    return f"Rebase or remove them first{otherwise}."
 
 
 def _some(items: Iterable[str]) -> str:
     listed = list(items)
-    return "; ".join(listed[:_NAMED]) + (f"; and {len(listed) - _NAMED} more" if len(listed) > _NAMED else "")
+    return "; ".join(listed[:_NAMED]) + ("; and more" if len(listed) > _NAMED else "")

@@ -9,8 +9,10 @@ import stat
 from collections.abc import Iterator
 
 from .._protocol.errors import Code, DiskError
-from . import locks
+from . import locks, protection
 from .paths import Policy
+
+Identity = tuple[int, int]
 
 _ERROR_CODES = {
     **dict.fromkeys((errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG), Code.NOT_FOUND),
@@ -37,7 +39,7 @@ def explained(failure: str) -> Iterator[None]:
         raise DiskError(code, f"{failure}: {error.strerror}.") from None
 
 
-def identity_of(status: os.stat_result) -> tuple[int, int]:
+def identity_of(status: os.stat_result) -> Identity:
     """The same for all names of a file, and for all nodes of a device."""
     return (-1, status.st_rdev) if stat.S_ISBLK(status.st_mode) else (status.st_dev, status.st_ino)
 
@@ -85,6 +87,19 @@ class File:
         return self.length if self.is_block else os.fstat(self.fd).st_blocks * 512
 
     @property
+    def links(self) -> int:
+        """How many names it has. Those of a device's node say nothing."""
+        return 1 if self.is_block else os.fstat(self.fd).st_nlink
+
+    @property
+    def is_write_protected(self) -> bool:
+        return protection.is_write_protected(os.fstat(self.fd))
+
+    @property
+    def is_immutable(self) -> bool:
+        return protection.is_immutable(_path_of(self.fd))
+
+    @property
     def in_use(self) -> bool:
         with contextlib.suppress(OSError):  # A filesystem without locks cannot tell.
             return locks.is_contested(self.fd, locks.WRITER)
@@ -106,11 +121,16 @@ class File:
             raise DiskError(Code.IN_USE, f"{self.name} was removed by another process. Run the task again.")
 
     def require_unprotected(self) -> None:
-        if not os.fstat(self.fd).st_mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH):
+        if self.is_write_protected:
+            how = "is read-only" if self.is_block else "has no write permission bits"
             raise DiskError(
                 Code.NOT_ALLOWED,
-                f"{self.name} has no write permission bits, which protects it as a template. "
-                "Choose another base, or make it writable.",
+                f"{self.name} {how}, which protects it as a template. Choose another base, or make it writable.",
+            )
+        if self.is_immutable:
+            raise DiskError(
+                Code.NOT_ALLOWED,
+                f"{self.name} is protected by chattr +i or +a. Choose a base above it, or remove that attribute.",
             )
 
     def require_writable(self) -> None:
@@ -132,6 +152,10 @@ class File:
             raise DiskError(
                 Code.NOT_ALLOWED, f"{self.name} cannot be deleted by this user, or is on read-only storage."
             )
+        if protection.is_immutable(self.folder):
+            raise DiskError(Code.NOT_ALLOWED, f"{self.name} cannot be deleted: its folder has chattr +i or +a.")
+        if protection.is_mount_point(self.real):
+            raise DiskError(Code.NOT_ALLOWED, f"{self.name} cannot be deleted: it is a mount point.")
 
     def open_for_writing(self) -> None:
         exclusive = os.O_EXCL if self.is_block else 0  # The kernel then refuses a device that is mounted.

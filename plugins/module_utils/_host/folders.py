@@ -8,9 +8,11 @@ from .atomic import SCRATCH_SUFFIX
 from .files import explained
 from .journal import SUFFIX
 
+OWN_SUFFIXES = (SUFFIX, SCRATCH_SUFFIX)
+
 
 def files_in(folder: str) -> list[str]:
     """Files and links to files, sorted. Only their content can tell which are images, but our own are none."""
     with explained(f"{folder} cannot be listed"), os.scandir(folder) as entries:
-        names = [entry.path for entry in entries if not entry.name.endswith((SUFFIX, SCRATCH_SUFFIX))]
+        names = [entry.path for entry in entries if not entry.name.endswith(OWN_SUFFIXES)]
     return sorted(filter(os.path.isfile, names))

@@ -66,6 +66,18 @@ class Journal:
     new_bitmaps: list[str]
     layers: list[list[Entry]]
 
+    @property
+    def is_copied(self) -> bool:
+        """Whether the base has taken in all the layers, so that it is a whole disk again."""
+        return bool(self.layers and self.layers[0][0].proof)
+
+    @property
+    def is_orphaned(self) -> bool:
+        """Whether the layer that alone could finish the merge has gone."""
+        if self.child:
+            return not os.path.exists(self.child)
+        return not self.is_copied and not os.path.exists(self.path)
+
     def require_writable(self) -> None:
         folder = os.path.dirname(self.location)
         while not os.path.exists(folder):
@@ -102,10 +114,20 @@ class Journal:
             atomic.remove(self.location)
             sync_folder(os.path.dirname(self.location))
 
-    def refusal(self) -> DiskError:
+    def refusal(self, layer: str | None = None) -> DiskError:
+        """For the base, or for another `layer` that the merge has spoiled."""
+        subject = f"{layer} rests on {self.base}, which" if layer and layer != self.base else self.base
+        if self.is_orphaned:
+            state = "holds all of them" if self.is_copied else "may be a mixture of them, so restore it from a copy"
+            return DiskError(
+                Code.IN_USE,
+                f"{subject} is the base of an unfinished merge of {self.path}. That cannot be finished, since "
+                f"{self.child or self.path} has gone. Bring it back if you can. Otherwise the merged layers are of no "
+                f"use, and the base {state}. Then delete the journal {self.location}.",
+            )
         return DiskError(
             Code.IN_USE,
-            f"{self.base} is the base of an unfinished merge of {self.path}. Finish it by running the same image_merge "
+            f"{subject} is the base of an unfinished merge of {self.path}. Finish it by running the same image_merge "
             "or cold_merge task again, by domain if it was begun so. "
             f"If that chain is gone for good, delete the journal {self.location}.",
         )

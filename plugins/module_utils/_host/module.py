@@ -23,8 +23,16 @@ MOVER_OPTIONS: dict[str, dict[str, Any]] = {
     "progress_file": {"type": "path"},
     "rate_limit": {"type": "raw"},
 }
-GUARD_OPTIONS: dict[str, dict[str, Any]] = {
+SEARCH_OPTIONS: dict[str, dict[str, Any]] = {
+    "search_paths": {"type": "list", "elements": "path"},
+    "ignore_unreadable": {"type": "bool", "default": False},
+}
+DEPENDENTS_OPTIONS: dict[str, dict[str, Any]] = {
+    **SEARCH_OPTIONS,
     "ignore_dependents": {"type": "bool", "default": False},
+}
+GUARD_OPTIONS: dict[str, dict[str, Any]] = {
+    **DEPENDENTS_OPTIONS,
     "ignore_snapshots": {"type": "bool", "default": False},
 }
 FILE_OPTIONS: dict[str, dict[str, Any]] = {

@@ -37,6 +37,14 @@ def reference_to(target: str, child: str, *, relative: bool) -> str:
     return "./" + name if is_protocol(name) else name
 
 
+def leads_to(reference: str, folder: str, target: str) -> bool:
+    """Whether a name that is recorded in an image, which was opened from `folder`, leads to the file `target`."""
+    try:
+        return not is_protocol(reference) and os.path.samefile(os.path.join(folder, reference), target)
+    except (OSError, ValueError):
+        return False
+
+
 class Policy:
     """`allowed_paths`, for reading. `named` are the files that the task itself names."""
 
@@ -59,6 +67,9 @@ class Policy:
                 f"{subject} leads to {real}, which is outside allowed_paths. If you trust it, add {entry} to "
                 f"allowed_paths, as in allowed_paths: {json.dumps(['.', entry], ensure_ascii=False)}.",
             )
+
+
+ANYWHERE = Policy("/", ["/"])
 
 
 def _is_within(path: str, root: str) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from .._protocol.errors import Code, DiskError
@@ -15,6 +15,7 @@ from .executor import Executor
 from .files import File
 from .session import Session
 from .task import Task
+from .unfinished import UnfinishedMerges
 
 EFFECT = {"device": int, "length": int, "longest": int, "reach": int, "moved": int, "space": int}
 _NOTES = {"warnings": (None, [str]), "marks": (None, [{"device": int, "format": FORMATS}])}
@@ -25,7 +26,8 @@ class Plan:
 
     `targets` are the layers that the user's options allow to be written. The image has no say in that.
     `if_needed` are more of them, which get a writer's lock only if the change turns out to write to them.
-    `resumed` is the one among them that may be the base of an unfinished merge.
+    `lost` are the layers that are no disk afterwards.
+    `resumed` is the base of the unfinished merge that this change is to finish.
     `others` are further chains that the request refers to, by their keys.
     """
 
@@ -38,6 +40,7 @@ class Plan:
         shape: dict[str, Any],
         *,
         if_needed: Iterable[File] = (),
+        lost: Iterable[File] = (),
         resumed: File | None = None,
         others: Mapping[str, Chain] | None = None,
     ) -> None:
@@ -49,8 +52,8 @@ class Plan:
         self.request = {"format": task.format(), **request}
         for layer in self._targets:
             layer.lock(locks.WRITER)
-            if layer is not resumed:
-                task.require_legal(layer)
+        self._require_legal([*self._targets, *lost], resumed)
+        known = len(chain.layers)
         self._targets += if_needed
         self._session = session = Session(task.sandbox)
         answer = self._ask("rehearse", {"effects": [EFFECT], "result": shape, **_NOTES})
@@ -59,6 +62,8 @@ class Plan:
         if any(effect["device"] >= len(session.files) for effect in answer["effects"]):
             raise DiskError(Code.SANDBOX_FAILED, f"The plan for {chain.layers[0].name} writes to an unknown file.")
         self._effects = {session.files[effect["device"]]: effect for effect in answer["effects"]}
+        if self._effects and len(chain.layers) > known:  # Only the rehearsal has opened its ancestors.
+            self._require_legal(self._targets, resumed)
         for file in self._effects:
             self._require_writable(file)
         formats = {mark["device"]: mark["format"] for mark in answer["marks"] or ()}
@@ -110,6 +115,18 @@ class Plan:
     def _ask(self, kind: str, shape: dict[str, Any], **part: object) -> Message:
         chains = {key: self._session.introduce(chain) for key, chain in self._chains.items()}
         return self._session.ask(kind, shape, **{**self.request, **part, **chains})
+
+    def _require_legal(self, layers: Sequence[File], resumed: File | None) -> None:
+        if not layers:
+            return
+        records = dict(
+            zip(self._chain.layers, UnfinishedMerges(self._task.state_dir).spoiling_each(self._chain.layers))
+        )
+        own = records[resumed] if resumed else None
+        for layer in layers:
+            record = records[layer]
+            if record and not (own and record.location == own.location):
+                raise record.refusal(layer.name)
 
     def _owner(self, file: File) -> File | None:
         return next((layer for layer in self._targets if file is layer or file in layer.parts), None)

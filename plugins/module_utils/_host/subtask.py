@@ -26,6 +26,7 @@ class Subtask(Task):
         super().__init__(options, check_mode=parent.check_mode or rehearsal, file_options=file_options)
         self._parent = parent
         self._rehearsal = rehearsal
+        self.scope = parent.scope
         if not rehearsal:
             self.progress = parent.progress
 
@@ -36,6 +37,10 @@ class Subtask(Task):
     @property
     def sandbox_kind(self) -> str | None:
         return self._parent.sandbox_kind
+
+    @property
+    def neighbours_sandbox(self) -> Sandbox:
+        return self._parent.neighbours_sandbox
 
     def run(self, job: Callable[[Task], Result]) -> Result:
         with self:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import resource
 from collections.abc import Callable, Iterable, Mapping
@@ -16,6 +17,8 @@ from . import atomic, journal, locks, paths
 from .chain import Chain
 from .files import File
 from .progress import Progress
+from .scope import Scope
+from .unfinished import UnfinishedMerges
 
 Result = dict[str, Any]
 FileOptions = Callable[[str, bool], bool]
@@ -90,6 +93,24 @@ class Task:
     def sandbox_kind(self) -> str | None:
         return self._sandbox.kind if self._sandbox else None
 
+    @property
+    def neighbours_sandbox(self) -> process.Sandbox:
+        """For the images that the task does not name. The sandbox that can write never sees one."""
+        if not self.scope.sandbox or self.scope.sandbox.is_closed:
+            self.scope.sandbox = self.new_sandbox()
+        return self.scope.sandbox
+
+    @functools.cached_property
+    def scope(self) -> Scope:
+        entries = {
+            option: self.path_list(option) if self.options.get(option) else []
+            for option in ("search_paths", "allowed_paths")
+        }
+        for option, names in entries.items():
+            for name in names:
+                checked_path(name, option)
+        return Scope(entries["search_paths"], entries["allowed_paths"])
+
     def new_sandbox(self) -> process.Sandbox:
         return self.keep_open(process.start(self.sandbox_kind or self.options["sandbox"], self.warnings.append))
 
@@ -100,6 +121,11 @@ class Task:
             return None
         beside = "" if option == "path" else os.path.dirname(self.path("path") or "")
         return checked_path(value, option, beside)
+
+    def own_folders(self) -> set[str]:
+        """That of `path`, and if it is a link, that of the file which it leads to."""
+        path = self.path("path") or ""
+        return {paths.folder_of(path), os.path.dirname(os.path.realpath(path))}
 
     def path_list(self, option: str) -> list[str]:
         """Ansible makes a list of a text by cutting it at commas. That is undone if the whole names a file."""
@@ -169,9 +195,10 @@ class Task:
         self._cleanup.callback(thing.close)
         return thing
 
-    def require_legal(self, file: File) -> None:
-        if record := journal.find(file, self.state_dir):
-            raise record.refusal()
+    def require_legal(self, file: File, *ancestors: File) -> None:
+        """Refuse a layer that an unfinished merge has spoiled."""
+        if record := UnfinishedMerges(self.state_dir).spoiling([file, *ancestors]):
+            raise record.refusal(file.name)
 
 
 def checked_path(value: str, option: str, beside: str = "") -> str:

@@ -63,6 +63,7 @@ _HANDLERS: dict[str, Callable[[Host, Message], Message]] = {
     "overlap": overlap.weigh,
     "rehearse": _rehearse,
     "perform": _perform,
+    "references": dependents.outlines,
     "compare": _compare,
     "outline": build.outline,
     "rehearse-build": build.rehearse,

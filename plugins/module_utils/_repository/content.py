@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import NamedTuple
 
-from .._host import locks
+from .._host import dependents, locks
 from .._host.chain import Chain
 from .._host.files import File, explained
 from .._host.jobs import commit, convert, create, info, rebase, resize
@@ -21,13 +21,14 @@ from .._host.paths import Policy
 from .._host.session import Session
 from .._host.subtask import Subtask
 from .._host.task import FileOptions, Result, Task
+from .._host.users.search import Kind, Search
 from .._protocol.errors import Code, DiskError
 from .._protocol.wire import Message
 from .model import Tag, Volume
 from .repository import Repository
 
-# A reference never leaves the volumes' folder, and the catalog knows the dependents better than any search.
-_FIXED = {"allowed_paths": ["."], "ignore_dependents": True, "ignore_snapshots": False}
+# A reference never leaves the volumes' folder. A volume that takes another's place gets its owner and mode.
+_FIXED = {"allowed_paths": ["."], "ignore_snapshots": False, "passes_on_access": True}
 
 
 class Source(NamedTuple):
@@ -96,6 +97,21 @@ def seize(repo: Repository, volume: Volume, held: ExitStack) -> None:
         file.lock(locks.WRITER)
 
 
+def require_unused(repo: Repository, volume: Volume) -> None:
+    """Refuse to delete a volume, or to take its path away, while an image from outside the repository rests on it."""
+    path = repo.engine.volume_path(volume)
+    if os.path.isfile(path):
+        with contextlib.closing(Chain(path, Policy(path, []))) as chain:
+            dependents.require_none(repo.task, dependents.Impact(chain, deleted=chain.layers))
+
+
+def is_shared(repo: Repository, volume: Volume) -> bool:
+    """Whether anything outside the repository uses a volume, such as a backup that was made with hard links."""
+    path = repo.engine.volume_path(volume)
+    with contextlib.closing(Chain(path, Policy(path, []))) as chain:
+        return any(user.kind is not Kind.SYMLINK for user in Search(repo.task, chain).users_of(chain.layers[0]))
+
+
 def rehearse(repo: Repository, volume: Volume, source: Source | None = None) -> None:
     """Raise what `fill` would. Only check mode reads the source to tell whether there is room."""
     with ExitStack() as held:
@@ -142,9 +158,13 @@ def push_down(repo: Repository, volume: Volume, base: Volume, held: ExitStack) -
             os.fsync(target.fd)
 
 
+def _fixed(repo: Repository) -> Result:
+    return {**_FIXED, "ignore_unreadable": repo.task.options.get("ignore_unreadable", False)}
+
+
 def _on(repo: Repository, volume: Volume, *, rehearse: bool = False, **options: object) -> Subtask:
     own = {"path": repo.engine.volume_path(volume), "format": volume.format}
-    return Subtask(repo.task, {**_FIXED, **own, **options}, rehearsal=rehearse)
+    return Subtask(repo.task, {**_fixed(repo), **own, **options}, rehearsal=rehearse)
 
 
 def _make(
@@ -166,7 +186,7 @@ def _make(
         options = {"path": path, "size": volume.size, "format": volume.format, "options": volume.options}
         options.update(backing_file=repo.reference(volume.parent) or None)
         options.update(backing_format=parent and repo.catalog.volume_of(parent).format)
-    job = Subtask(repo.task, {**_FIXED, **options}, rehearsal=rehearse, file_options=file_options)
+    job = Subtask(repo.task, {**_fixed(repo), **options}, rehearsal=rehearse, file_options=file_options)
     with ExitStack() as own:  # A job that fails lets go of its draft at once, so that the volume can be deleted.
         own.enter_context(job).perform(convert.run if source else create.run)
         held.push(own.pop_all())

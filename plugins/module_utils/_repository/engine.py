@@ -75,6 +75,9 @@ class Engine(Protocol):
 
     def sweep(self) -> None: ...
 
+    def owns(self, path: str) -> bool:
+        """Whether a real path is one of the repository's own, whose references the catalog knows."""
+
     def volume_path(self, volume: Volume) -> str: ...
 
     def trial_path(self, volume: Volume) -> str:

@@ -38,6 +38,9 @@ class Repository:
         self.task = task
         self.engine: Engine = task.keep_open(Directory(checked_path(path or task.options[option], option)))
         self.exists = self.engine.exists()
+        if option == "repo":  # Any other is only read.
+            task.scope.is_known = self.engine.owns
+            task.scope.folders.append(self.engine.name)
         self.catalog = Catalog(Contents([], [], []))
         self.imagined: set[str] = set()
         """The volumes whose files check mode has only pretended to make or change."""

@@ -112,6 +112,8 @@ def replace(repo: Repository, tag: Tag, format: str, options: Mapping[str, str])
             f"Other images rest on {tag.name!r}, and have recorded that it is {old.format}. "
             f"Make a new image with it as the parent and format: {format}, or delete them and run repo_fix.",
         )
+    if format != old.format:
+        content.require_unused(repo, old)
     if health.holds(old, "snapshots"):
         raise DiskError(
             Code.WOULD_LOSE_DATA,
@@ -155,8 +157,16 @@ def delete_image(repo: Repository, tag: Tag) -> None:
 
 def discard(repo: Repository, volume: Volume) -> None:
     """Delete a volume that is locked, unless anything may still need it."""
-    if not repo.catalog.tags_on(volume) and not repo.catalog.doubt:
-        repo.delete_volume(volume)
+    if repo.catalog.tags_on(volume) or repo.catalog.doubt:
+        return
+    try:
+        content.require_unused(repo, volume)
+    except DiskError as error:
+        if error.code is not Code.HAS_DEPENDENTS:
+            raise
+        repo.task.warn(f"{repo.engine.volume_path(volume)} is kept until a later repo_fix. {error.msg}")
+        return
+    repo.delete_volume(volume)
 
 
 def _fill(

@@ -19,6 +19,7 @@ def delete_tag(repo: Repository, tag: Tag) -> None:
         if volume := repo.catalog.volumes.get(tag.volume or ""):
             repo.lock(volume)
             content.seize(repo, volume, held)
+            content.require_unused(repo, volume)
         repo.delete_tag(tag)
         if volume:
             steps.discard(repo, volume)
@@ -28,6 +29,7 @@ def delete_volume(repo: Repository, volume: Volume) -> None:
     repo.lock(volume)
     with ExitStack() as held:
         content.seize(repo, volume, held)
+        content.require_unused(repo, volume)
         repo.delete_volume(volume)
 
 
@@ -46,7 +48,8 @@ def merge(repo: Repository, weak: Tag) -> None:
     content.require_idle(repo, volume, base)
     health = Health(repo, verify=True)
     health.require(tag)
-    if _is_better_down(repo, health, tag, volume, base):
+    content.require_unused(repo, base)
+    if _is_better_down(repo, health, tag, volume, base) and not content.is_shared(repo, base):
         _merge_down(repo, tag, volume, base, health.size(volume))
     else:
         reparent(repo, volume, base.parent)
@@ -74,7 +77,7 @@ def reparent(repo: Repository, volume: Volume, parent: str | None) -> None:
             content.pull_up(repo, volume, parent)  # The seal.
     except DiskError as error:
         volume = repo.set_writable(volume, before.is_writable)
-        if error.code in (Code.IN_USE, Code.WOULD_LOSE_DATA):  # These come before the first write.
+        if error.code in (Code.IN_USE, Code.WOULD_LOSE_DATA, Code.HAS_DEPENDENTS):  # These come before the first write.
             repo.write_volume(before)
         raise
     repo.imagine(repo.write_volume(repo.set_writable(volume, before.is_writable), leaving=None))

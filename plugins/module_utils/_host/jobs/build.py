@@ -12,6 +12,7 @@ from ..._protocol.units import MAX_SIZE
 from ..._protocol.wire import Message
 from .. import atomic, dependents, flags, paths, space
 from ..chain import Chain
+from ..dependents import Impact
 from ..draft import Draft
 from ..executor import Executor
 from ..files import File, explained, identity_of
@@ -75,12 +76,12 @@ class Build:
             if not self._task.check_mode:
                 remains.remove()
 
-    def make(self, replaced: Sequence[File] = ()) -> Message:
-        """`replaced` are the old image and its parts. Returns the `description`, `bytes_copied` and the sizes.
+    def make(self, old: Impact | None = None) -> Message:
+        """`old` deletes the old image and its parts. Returns the `description`, `bytes_copied` and the sizes.
 
         The source is read only once, unless this is check mode or it takes a rehearsal to tell whether there is room.
         """
-        task = self._task
+        task, replaced = self._task, old.deleted if old else ()
         draft = task.keep_open(Draft(replaced[0].real if replaced else self._name))
         draft.image.require_writable()
         self._request["draft"] = self._session.introduce(draft)
@@ -106,6 +107,8 @@ class Build:
         executor = self._session.executor = Executor(self._session.files, allowances, task.progress)
         done = self._ask("build", {"bytes_copied": int})
         executor.drop_cache()
+        if old:
+            dependents.require_still_none(task, old)
         try:
             draft.publish(replaced)
         finally:
@@ -151,7 +154,7 @@ class Build:
         remains.find([*needed, *self._inputs])
         if orphans := remains.orphans:  # Someone may have found a use for them since.
             with contextlib.closing(Chain(orphans[0].real, self._task.policy(orphans[0].real))) as chain:
-                dependents.require_none(self._task, chain, None, chain.layers, orphans)
+                dependents.require_none(self._task, Impact(chain, deleted=orphans))
         return remains
 
     def _require_names(self, draft: Draft, given_up: set[str]) -> None:

@@ -5,12 +5,13 @@ from __future__ import annotations
 from ..._protocol.errors import Code, DiskError
 from .. import dependents
 from ..task import Result, Task
-from .descent import Descent, files_of, finished_base
+from .descent import Descent, files_of
+from .finished import finished_base, mark_as_outdated
 
 
 def run(task: Task) -> Result:
     overlay = task.options["overlay"]
-    if overlay == "delete" and (done := finished_base(task)):
+    if overlay == "delete" and (done := finished_base(task, leaves_layers=True)):
         nothing = {"bytes_committed": 0, "bytes_zeroed": 0, "obsolete": [], "bitmaps_dropped": []}
         return {"base": done["path"], "required_size": done["file_size"], **nothing}
     descent = Descent(task)
@@ -22,7 +23,8 @@ def run(task: Task) -> Result:
     removed = descent.deletable(lost)
     # A device cannot be deleted. It is emptied, or a second run would undo newer writes to the base.
     plan = descent.plan(0, base, "drop" if removed else "keep" if overlay == "keep" else "empty", lost)
-    dependents.require_none(task, descent.chain, plan, removed)
+    impact = descent.impact(plan, 0, base, removed)
+    dependents.require_none(task, impact, descent.search)
 
     before = descent.names()
     after = {"keep": before, "empty": before[:1] + before[base:], "delete": before[base:]}[overlay]
@@ -40,6 +42,9 @@ def run(task: Task) -> Result:
         },
     }
     plan.perform()
+    dependents.require_still_none(task, impact._replace(plan=None, changed=()))
+    if removed and base > 1 and not task.check_mode:
+        mark_as_outdated(descent.layers[base])
     for file in files_of(removed):
         task.changed = True
         if not task.check_mode:

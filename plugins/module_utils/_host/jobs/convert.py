@@ -7,7 +7,7 @@ import os
 from ..._protocol.errors import Code, DiskError
 from .. import dependents, locks
 from ..chain import Chain
-from ..files import File
+from ..dependents import Impact
 from ..remains import is_named_after
 from ..session import Session
 from ..task import Result, Task, new_path
@@ -18,7 +18,7 @@ def run(task: Task) -> Result:
     options, dest = task.options, new_path(task.options["dest"], "dest")
     source = task.open(locks.READER)
     Session(task.sandbox).survey(source, task.format())
-    task.require_legal(source.layers[0])
+    task.require_legal(*source.layers)
     request = {
         "format": task.format(),
         "snapshot": options["snapshot"],
@@ -27,7 +27,7 @@ def run(task: Task) -> Result:
         "compress": options["compress"],
     }
     build = Build(task, dest, {"source": source}, request)
-    replaced: list[File] = []
+    replaced: Impact | None = None
     before = {}
     if os.path.lexists(dest):
         existing = task.keep_open(Chain(dest, task.policy(dest), locks.READER))
@@ -46,8 +46,8 @@ def run(task: Task) -> Result:
     }
 
 
-def _give_up(task: Task, existing: Chain, source: Chain, difference: str) -> list[File]:
-    """The files of an image that is to be replaced, locked. Of its parts, only those that are named after it."""
+def _give_up(task: Task, existing: Chain, source: Chain, difference: str) -> Impact:
+    """Lock the files of an image that is to be replaced. Of its parts, only those that are named after it go."""
     image = existing.layers[0]
     if image.is_block:
         raise DiskError(
@@ -73,5 +73,6 @@ def _give_up(task: Task, existing: Chain, source: Chain, difference: str) -> lis
         file.lock(locks.WRITER)
         file.require_deletable()
     task.require_legal(image)
-    dependents.require_none(task, existing, None, [image])
-    return files
+    impact = Impact(existing, deleted=files, keeps_names=True)
+    dependents.require_none(task, impact)
+    return impact

@@ -42,7 +42,7 @@ def run(task: Task) -> Result:
         build.keep(existing)
         return _entry(task, path, parent, request["target_format"])
     if parent:
-        task.require_legal(chains["parent"].layers[0])
+        task.require_legal(*chains["parent"].layers)
         chains["parent"].require_room_for(path)
     made = build.make()
     if parent:

@@ -6,13 +6,14 @@ import os
 from collections.abc import Iterable, Sequence
 
 from ..._protocol.errors import Code, DiskError
-from .. import locks, paths
+from .. import access, dependents, locks, paths
+from ..dependents import Impact
 from ..files import File
 from ..journal import Journal
 from ..plan import Plan
 from ..session import Session
 from ..task import Result, Task
-from . import info
+from ..users.search import Search
 
 _RESULT = {
     "bytes_committed": int,
@@ -23,15 +24,6 @@ _RESULT = {
 }
 
 
-def finished_base(task: Task) -> Result | None:
-    """If `path` is gone and the base that the task names is there: that base's image_info entry, as far as it goes."""
-    path, base = task.path("path"), task.path("base")
-    if not path or not base or os.path.exists(path) or not os.path.exists(base):
-        return None
-    task.sync_folders()
-    return info.describe_in_part(task, base, task.policy(path, [base]), None, backing_chain=True)[0]
-
-
 class Descent:
     """The chain of `path`, open and locked. If the merge in `record` has deleted `path`, the chain of its base."""
 
@@ -39,7 +31,11 @@ class Descent:
         self._task = task
         self.chain = task.open(locks.WRITER, record.base if record else None)
         self.layers = self.chain.layers
-        self.folder = paths.folder_of(task.path("path") or "")
+        self.leftovers: Sequence[File] = ()
+        """The files that an earlier run has taken out of the chain, and that this one is to delete."""
+        self._search: Search | None = None
+        self._deleted_top = task.path("path") if record else None
+        self.folders = task.own_folders()
         surveyed = Session(task.sandbox).survey(self.chain, record.base_format if record else task.format())
         self.formats: list[str] = [layer["format"] for layer in surveyed]
         self._references: list[str] = [layer["backing_file"] for layer in surveyed]
@@ -67,7 +63,7 @@ class Descent:
         is_named = any(
             path and self.chain.place_of(path) == place for path in map(self._task.path, ("path", "top", "base"))
         )
-        return is_named or (layer.folder == self.folder and not layer.is_block and not self.layers[0].is_block)
+        return is_named or (layer.folder in self.folders and not layer.is_block and not self.layers[0].is_block)
 
     def plan(
         self,
@@ -94,9 +90,10 @@ class Descent:
                 "so other images may rest on it. To write to it all the same, name it in base.",
             )
         self.layers[base].require_unprotected()
+        for layer in self.layers[top + 1 : base]:
+            _require_free_to_change(layer, self.layers[base])
         for place in lost:
             self.layers[place].lock(locks.WRITER)
-            self._task.require_legal(self.layers[place])
         request = {
             "change": "commit",
             "top": top,
@@ -111,9 +108,34 @@ class Descent:
         }
         targets, resumed = [self.layers[place] for place in written], self.layers[base] if resumes else None
         above = [self.layers[place] for place in range(top) if self.is_ours(place)]  # They may have to drop a bitmap.
-        plan = Plan(self._task, self.chain, targets, request, _RESULT, resumed=resumed, if_needed=above)
+        plan = Plan(
+            self._task,
+            self.chain,
+            targets,
+            request,
+            _RESULT,
+            if_needed=above,
+            lost=[self.layers[place] for place in lost],
+            resumed=resumed,
+        )
         self._task.warnings += plan.result["warnings"]
+        if plan.result["bytes_committed"] and not self._task.options.get("passes_on_access"):
+            for warning in filter(None, [access.warning_of_wider_access(self.layers[top:base], self.layers[base])]):
+                self._task.warn(warning)
         return plan
+
+    def impact(self, plan: Plan, top: int, base: int, removed: Sequence[File]) -> Impact:
+        """Of a commit, after which the layers `removed` are deleted."""
+        lowest_removed = self.layers.index(removed[-1]) if removed else -1
+        lost = self.layers[top : lowest_removed + 1]  # One that stays is lost all the same if one below it goes.
+        changed = self.layers[top + 1 : base + 1]
+        return Impact(self.chain, plan, changed, [*lost, *self.leftovers], [*files_of(removed), *self.leftovers])
+
+    def search(self) -> Search:
+        """Made once, before anything is written."""
+        if not self._search:
+            self._search = Search(self._task, self.chain, self.leftovers, self._deleted_top)
+        return self._search
 
     def deletable(self, places: Iterable[int]) -> list[File]:
         """Those of these layers that may be deleted. Block devices never are."""
@@ -128,11 +150,29 @@ class Descent:
             file.sync()
 
     def _link(self, child: int, base: int) -> str:
-        reference = self._references[child]
+        """The name under which `child` is to record `base`. It works wherever the child is opened from today."""
+        old, target = self._references[child], self.layers[base].name
         if base == child + 1:
-            return reference
-        return paths.reference_to(
-            self.layers[base].name, self.layers[child].name, relative=not os.path.isabs(reference)
+            return old
+        if os.path.isabs(old):
+            return target
+        folders = {paths.folder_of(self.layers[child].name)}
+        if dependents.is_wanted(self._task):
+            folders = self.search().folders_of(self.layers[child])
+        # The chain's own spelling comes first: it may have been chosen for a link that no search finds.
+        for name in (self._references[base - 1], paths.reference_to(target, self.layers[child].name, relative=True)):
+            if all(paths.leads_to(name, folder, target) for folder in folders):
+                return name
+        return target
+
+
+def _require_free_to_change(layer: File, base: File) -> None:
+    """For a layer between the top and the base, which shows another disk once the base has changed."""
+    if any(file.is_write_protected or file.is_immutable for file in (layer, *layer.parts)):
+        raise DiskError(
+            Code.NOT_ALLOWED,
+            f"{layer.name} is protected from writing, and would read differently once {base.name} has changed. "
+            "Choose a base above it, or lift the protection.",
         )
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import os
+from collections.abc import Sequence
 
 from ..._protocol.errors import Code, DiskError, MissingLibraryError
 from ..._protocol.suffixes import mismatch_warnings
 from ..._protocol.wire import error_from
-from .. import journal
 from ..chain import Chain
 from ..files import File
 from ..folders import files_in
@@ -16,6 +16,7 @@ from ..paths import Policy
 from ..session import Session
 from ..shapes import SCALARS
 from ..task import Result, Task, checked_path
+from ..unfinished import UnfinishedMerges
 
 LAYER = {
     "format": str,
@@ -35,12 +36,12 @@ _ANSWER = {"layers": [LAYER], "error": (None, {"code": tuple(code.value for code
 
 
 def run(task: Task) -> Result:
-    images = []
+    images, merges = [], UnfinishedMerges(task.state_dir)
     for given in task.path_list("paths"):
         path = checked_path(given, "paths")
         policy = task.policy(path)
         if os.path.isdir(path):
-            images += [_entry_in_folder(task, name, policy) for name in files_in(path)]
+            images += [_entry_in_folder(task, name, policy, merges) for name in files_in(path)]
         else:
             images.append(describe(task, path, policy, task.format(), backing_chain=task.options["backing_chain"]))
     for entry in images:
@@ -49,10 +50,10 @@ def run(task: Task) -> Result:
     return {"images": images}
 
 
-def _entry_in_folder(task: Task, path: str, policy: Policy) -> Result:
+def _entry_in_folder(task: Task, path: str, policy: Policy, merges: UnfinishedMerges) -> Result:
     backing_chain = task.options["backing_chain"]
     try:
-        entry, error = describe_in_part(task, path, policy, task.format(), backing_chain=backing_chain)
+        entry, error = _ask(task, path, policy, merges, format=task.format(), backing_chain=backing_chain, in_part=True)
     except DiskError as failure:
         if isinstance(failure, MissingLibraryError) or failure.code is Code.SANDBOX_UNAVAILABLE:
             raise
@@ -61,7 +62,15 @@ def _entry_in_folder(task: Task, path: str, policy: Policy) -> Result:
 
 
 def describe(task: Task, path: str, policy: Policy, declared: str | None, *, backing_chain: bool) -> Result:
-    entry, error = _ask(task, path, policy, format=declared, backing_chain=backing_chain, in_part=False)
+    entry, error = _ask(
+        task,
+        path,
+        policy,
+        UnfinishedMerges(task.state_dir),
+        format=declared,
+        backing_chain=backing_chain,
+        in_part=False,
+    )
     if error:
         raise error
     return entry
@@ -71,25 +80,37 @@ def describe_in_part(
     task: Task, path: str, policy: Policy, declared: str | None, *, backing_chain: bool
 ) -> tuple[Result, DiskError | None]:
     """As much of an entry as could be made, and what stood in the way of the rest."""
-    return _ask(task, path, policy, format=declared, backing_chain=backing_chain, in_part=True)
+    return _ask(
+        task, path, policy, UnfinishedMerges(task.state_dir), format=declared, backing_chain=backing_chain, in_part=True
+    )
 
 
-def _ask(task: Task, path: str, policy: Policy, **request: object) -> tuple[Result, DiskError | None]:
+def _ask(
+    task: Task, path: str, policy: Policy, merges: UnfinishedMerges, **request: object
+) -> tuple[Result, DiskError | None]:
     with contextlib.closing(Chain(path, policy)) as chain:
         session = Session(task.sandbox)
         answer = session.ask("info", _ANSWER, image=session.introduce(chain), **request)
-        entries = [{**_facts(task, file), **layer} for file, layer in zip(chain.layers, answer["layers"])]
-        entry = {**entries[0], "chain": entries[1:]} if entries else _facts(task, chain.layers[0])
+        facts = [
+            _facts(file, is_illegal) for file, is_illegal in zip(chain.layers, _illegal(task, chain.layers, merges))
+        ]
+        entries = [{**known, **layer} for known, layer in zip(facts, answer["layers"])]
+        entry = {**entries[0], "chain": entries[1:]} if entries else facts[0]
     return entry, answer["error"] and error_from(answer["error"])
 
 
-def _facts(task: Task, file: File) -> Result:
-    """What the host knows without looking inside."""
+def _illegal(task: Task, layers: Sequence[File], merges: UnfinishedMerges) -> list[bool]:
     try:
-        illegal = journal.find(file, task.state_dir) is not None
+        return [record is not None for record in merges.spoiling_each(layers)]
     except DiskError as error:
-        task.warnings += [] if error.msg in task.warnings else [error.msg]
-        illegal = True
+        task.warn(error.msg)
+        if len(layers) == 1:
+            return [True]
+    return [_illegal(task, [layer], merges)[0] for layer in layers]  # Only the base of that journal is known.
+
+
+def _facts(file: File, illegal: bool) -> Result:
+    """What the host knows without looking inside."""
     return {
         "path": file.name,
         "file_size": file.length,

@@ -18,6 +18,7 @@ class Leftovers:
     layers   the journal's entries for them
     removed  the images among them
     spared   the images that stay
+    obsolete those of them that are proven to be merged
 
     A journal is only a file in a folder. Whatever it says, nothing is deleted that the task could not delete anyway.
     """
@@ -29,6 +30,7 @@ class Leftovers:
         self.layers: list[list[Entry]] = []
         self.removed: list[str] = []
         self.spared: list[str] = []
+        self.obsolete: list[str] = []
         for number, layer in enumerate(record.layers if record else []):
             if chain.place_of(layer[0].name) is None:
                 self._take(layer, was_active=record is not None and not record.child and not number)
@@ -50,6 +52,7 @@ class Leftovers:
             self._task.warnings.append(f"{image} was not deleted: it is not provably the layer that was merged.")
         if doubtful or not all(self._is_ours(file, image) for file in files):
             self.spared.append(image)
+            self.obsolete += [] if doubtful else [image]
             return
         for file in files:
             file.lock(locks.WRITER)
@@ -61,7 +64,7 @@ class Leftovers:
     def _is_ours(self, file: File, image: str) -> bool:
         """Whether it lies in the folder of `path`, or beside a layer that the task names, and is not in the chain."""
         named = [os.path.realpath(path) for path in map(self._task.path, ("path", "top")) if path]
-        folders = {paths.folder_of(self._task.path("path") or "")}
+        folders = self._task.own_folders()
         if os.path.realpath(image) in named:
             folders.add(os.path.dirname(os.path.realpath(image)))
         is_needed = any(file.identity == own.identity for own in self._chain.files)

@@ -16,11 +16,14 @@ from collections.abc import Sequence
 
 from ..._protocol.errors import Code, DiskError
 from .. import dependents, journal
-from ..files import File
+from ..dependents import Impact
+from ..files import File, identity_of
 from ..journal import Entry, Journal
 from ..plan import Plan
 from ..task import Result, Task
-from .descent import Descent, files_of, finished_base
+from .default_base import default_base
+from .descent import Descent, files_of
+from .finished import finished_base
 from .leftovers import Leftovers
 
 
@@ -29,12 +32,13 @@ def run(task: Task) -> Result:
     if (keep == 0 or task.path("top") == path) and not os.path.exists(path):
         if record := _journal_of_deleted(task, path):
             return _Merge(task, Descent(task, record)).finish_only()
-        if done := finished_base(task):
+        if done := finished_base(task, leaves_layers=False):
             chain = [layer["path"] for layer in (done, *done.get("chain", []))]
             return _result(chain, chain, done["file_size"])
     merge = _Merge(task, Descent(task))
     top, base = merge.choose(keep)
-    return merge.finish_only(base) if top is None else merge.run(top, base)
+    result = merge.finish_only(base) if top is None else merge.run(top, base)
+    return {**result, "msg": merge.note} if merge.note else result
 
 
 def overlays_to_keep(task: Task) -> int:
@@ -62,6 +66,11 @@ class _Merge:
         self._layers = descent.layers
         self._record, self._record_base = self._own_journal()
         self._leftovers = Leftovers(task, descent.chain, self._record)
+        descent.leftovers = self._leftovers.files
+        for name in filter(os.path.exists, self._leftovers.obsolete):
+            task.scope.merged.add(identity_of(os.stat(name)))
+        self.note: str | None = None
+        """Why layers stay that the task might be expected to merge."""
         if self._record:
             descent.sync()  # The earlier run may have been killed with its new link still in the page cache.
 
@@ -73,17 +82,30 @@ class _Merge:
             if base is None and self._layers[0].is_block and keep < last:
                 raise DiskError(Code.INVALID_ARGUMENT, f"{self._layers[0].name} is a block device, so name the base.")
             if base is None:
-                base = max(place for place in range(last + 1) if descent.is_ours(place))
+                base = self._default_base(keep)
             return keep if keep < base else None, base
         # What an earlier run has taken out of the chain is gone, or is a device, or is in its journal.
         journalled = [os.path.realpath(layer[0].name) for layer in (self._record.layers if self._record else [])]
         is_gone = not os.path.isfile(top_path) or os.path.realpath(top_path) in journalled
         top = descent.chain.place_of(top_path) if is_gone else descent.named("top")
         if top is None:
+            if not os.path.isdir(os.path.dirname(top_path)):
+                raise DiskError(Code.NOT_FOUND, f"Neither the top {top_path} nor its folder exists.")
+            self.note = f"{top_path} is not in the chain, so there is nothing to merge."
             return None, last if base is None else base
         if base is None and top == last:
             raise DiskError(Code.INVALID_ARGUMENT, f"The top {top_path} has no backing file to merge into.")
         return top, top + 1 if base is None else base
+
+    def _default_base(self, keep: int) -> int:
+        found = default_base(self._descent)
+        if self._record and found.base < self._record_base and self._descent.is_ours(self._record_base):
+            return self._record_base  # Only this merge makes it whole again, so the guards must say what is in the way.
+        if found.reason and keep < len(self._layers) - 1:
+            self.note = found.reason
+            if not found.is_deliberate:
+                self._task.warn(found.reason)
+        return found.base
 
     def run(self, top: int, base: int) -> Result:
         task, descent, merged = self._task, self._descent, range(top, base)
@@ -92,11 +114,12 @@ class _Merge:
         # A VM's own layer that outlives its merge is emptied, or merging it again would undo newer writes to the base.
         outlives = not top and (task.options["defer_delete"] or self._layers[0] not in removed)
         earlier = self._record.new_bitmaps if self._record and not self._is_relinked(self._record) else []
-        is_proven = bool(self._record and self._record.layers and self._record.layers[0][0].proof)
+        is_proven = bool(self._record and self._record.is_copied)
         merged_before = not top and (is_proven or self._layers[0] not in removed)
         bitmaps = {"prune": task.options["prune_bitmaps"], "new": earlier, "merged_before": merged_before}
         plan = descent.plan(top, base, "empty" if outlives else "drop", merged, bitmaps, resumes=bool(self._record))
-        dependents.require_none(task, descent.chain, plan, removed, self._leftovers.files)
+        impact = descent.impact(plan, top, base, removed)
+        dependents.require_none(task, impact, descent.search)
         plan.require_space()
         location = self._record.location if self._record else journal.location_for(self._layers[base], task.state_dir)
         record = Journal(
@@ -121,6 +144,9 @@ class _Merge:
         plan.perform("finalize", steps=["link"])
         if outlives:
             self._prove(record, merged, merged)
+        task.scope.merged.update(layer.identity for layer in self._layers[top:base])
+        # With the top gone the VM writes to the base, which no overlay that has been made on it meanwhile survives.
+        dependents.require_still_none(task, impact._replace(plan=None, changed=[] if top else [self._layers[base]]))
         return self._destroy(record, result, removed, usage)
 
     def finish_only(self, base: int = 0) -> Result:
@@ -128,15 +154,30 @@ class _Merge:
         names = self._descent.names()
         result = _result(names, names, self._layers[base].length)
         if not self._record:
+            self._report_orphaned_merges()
             return result
+        if not self._record.child and self._record.is_orphaned:
+            raise self._record.refusal()
         self._require_same_merge(range(0), self._record_base)
-        dependents.require_none(self._task, self._descent.chain, None, (), self._leftovers.files)
+        files = self._leftovers.files
+        dependents.require_none(
+            self._task, Impact(self._descent.chain, lost=files, deleted=files), self._descent.search
+        )
         self._record.require_writable()
         child = self._descent.chain.place_of(self._record.child) if self._record.child else None
         if child is not None and self._descent.is_ours(child):  # Its new link may be in effect, yet not tidied away.
             request = {"change": "finish", "place": child}
             Plan(self._task, self._descent.chain, [self._layers[child]], request, {}).perform("finalize")
         return self._destroy(self._record, result, [], 0)
+
+    def _report_orphaned_merges(self) -> None:
+        """A chain that rests on the base of a merge which nothing can finish is not as it should be."""
+        for layer in self._layers:
+            record = journal.find(layer, self._task.state_dir)
+            if record and record.is_orphaned:
+                if not record.is_copied:
+                    raise record.refusal()
+                self._task.warn(record.refusal().msg)
 
     def _destroy(self, record: Journal, result: Result, removed: Sequence[File], usage: int) -> Result:
         task, files = self._task, [*files_of(removed), *self._leftovers.files]

@@ -5,11 +5,12 @@ from __future__ import annotations
 import os
 
 from ..._protocol.errors import Code, DiskError
-from .. import locks
+from .. import access, dependents, locks, paths
 from ..chain import Chain
 from ..plan import Plan
 from ..session import Session
 from ..task import Result, Task
+from ..users.search import Kind, Search
 
 _RESULT = {
     "old_backing_file": str,
@@ -43,6 +44,12 @@ def run(task: Task) -> Result:
     }
     plan = Plan(task, chain, [image], request, _RESULT, others=others)
     task.warnings += plan.result["warnings"]
+    if plan.writes and dependents.is_wanted(task):
+        _guard_users(task, chain, plan, parent)
+    if plan.result["bytes_copied"] and not task.options.get("passes_on_access"):
+        kept = {file.identity for file in others["parent"].layers} if others else set()
+        left = [layer for layer in chain.layers[1:] if layer.identity not in kept]
+        task.warnings += filter(None, [access.warning_of_wider_access(left, image)])
     plan.perform()
     before = {"backing_file": plan.result["old_backing_file"], "backing_format": plan.result["old_backing_format"]}
     after = {"backing_file": name, "backing_format": plan.result["backing_format"]}
@@ -52,6 +59,28 @@ def run(task: Task) -> Result:
         "bytes_copied": plan.result["bytes_copied"],
         "diff": {"before": before, "after": after},
     }
+
+
+def _guard_users(task: Task, chain: Chain, plan: Plan, parent: str | None) -> None:
+    """A safe rebase changes nothing for an overlay, as long as the new name works from where it opens the image."""
+    image, name, search = chain.layers[0], task.options["backing_file"], Search(task, chain)
+    dependents.require_none(task, dependents.Impact(chain, plan), lambda: search)
+    if not parent or not os.path.exists(parent):
+        return
+    for folder in sorted(search.folders_of(image)):
+        if not paths.leads_to(name, folder, parent):
+            raise DiskError(
+                Code.HAS_DEPENDENTS,
+                f"{image.name} is also opened from {folder}, and from there {name!r} does not lead to {parent}. "
+                "Give an absolute backing_file.",
+            )
+    old = os.path.join(os.path.dirname(image.name), plan.result["old_backing_file"])
+    if task.options["unsafe"] and os.path.isfile(old) and not os.path.samefile(old, parent):
+        overlays = [user.name for user in search.users_of(image) if user.kind is Kind.OVERLAY]
+        if overlays:
+            task.warn(
+                f"The overlays on {image.name} now show {parent} too, and no longer {old}: {'; '.join(overlays[:20])}."
+            )
 
 
 def _join(task: Task, old: Chain, new: Chain, declared: str | None) -> tuple[int, int] | None:
@@ -68,7 +97,7 @@ def _join(task: Task, old: Chain, new: Chain, declared: str | None) -> tuple[int
     if not task.options["unsafe"]:
         for file in new.files:
             file.lock(locks.READER)
-        task.require_legal(new.layers[0])
+        task.require_legal(*new.layers)
         new.require_room_for(old.layers[0].name)
     return next(
         ((depth, places[layer.identity]) for depth, layer in enumerate(new.layers) if layer.identity in places), None

@@ -31,8 +31,8 @@ def run(task: Task) -> Result:
                 " If you wrote the size with a plus sign or a leading zero, quote it: YAML has made it a number."
             )
         raise
-    if plan.result["affects_children"]:
-        dependents.require_none(task, chain, plan)
+    changed = [image] if plan.result["affects_children"] else []
+    dependents.require_none(task, dependents.Impact(chain, plan, changed))
     if plan.result["uneven_bitmaps"]:
         task.warnings.append(warning_of_uneven(plan.result["uneven_bitmaps"], image.name))
     old, new = plan.result["old"], plan.result["new"]

@@ -27,6 +27,7 @@ class Directory:
     def __init__(self, root: str) -> None:
         self.name = root
         self._where = Layout(root)
+        self._real = Layout(os.path.realpath(root))
         self._lock_file: LockFile | None = None
         self._has_counted = False
 
@@ -191,6 +192,12 @@ class Directory:
             self._sync()
             for tag in scan.unsettled:
                 self._record(tag, tag.volume)
+
+    def owns(self, path: str) -> bool:
+        folder, _, name = path.rpartition("/")
+        if folder == self._real.disks:
+            return bool(layout.LINK.fullmatch(name) or layout.SLAB.fullmatch(name))
+        return path in (self._real.tags, self._real.volumes, self._real.marker, self._real.lock)
 
     def volume_path(self, volume: Volume) -> str:
         return self._where.slab(volume.id, volume.format)
