@@ -106,6 +106,19 @@ def test_no_writer_believes_a_forged_header(qemu, engine, forgery):
     assert_same(Disk(new).content(), content)
 
 
+@pytest.mark.parametrize("format", ["vmdk", "vhd", "vhdx"])
+def test_a_forged_child_of_another_format_is_not_merged(qemu, engine, format):
+    other, forged = qemu.folder / "other", qemu.folder / "forged"
+    engine("image_convert", path=qemu.create("data", 16 * M).write(0, K, 1), dest=other, target_format=format)
+    engine("image_create", path=forged, backing_file="other", format=format)
+    disk = raw_disk(qemu.folder / "disk.img", header_of(Disk(forged)), data=[(8 * M, 64 * K)])
+    before = fingerprint(qemu.folder)
+
+    assert f"like a {format} image" in engine.refused("not_allowed", "image_merge", path=disk, keep=0).msg
+
+    assert fingerprint(qemu.folder) == before
+
+
 def test_a_footer_in_the_last_sector_of_a_raw_disk_is_not_believed(qemu, run):
     disk = raw_disk(qemu.folder / "disk.img", b"").poke(16 * M - 512, vhd.footer(16 * M - 512, "fixed", bytes(16)))
     content = disk.content()

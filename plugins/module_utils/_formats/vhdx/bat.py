@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import struct
 from array import array
 from collections.abc import Iterator
 from functools import cached_property
@@ -69,6 +70,19 @@ class Bat:
             first += count
         if first < beyond:
             yield first, beyond - first, NOT_PRESENT
+
+    def end_in_use(self) -> int:
+        """Where the last block or sector bitmap ends, or 0. It is the highest entry's: offsets are the top bits."""
+        end, highest = self._offset + self._geometry.bat_length(self.size), 0
+        for at in range(self._offset, end, MIB):
+            piece = self._file.read(at, min(MIB, end - at))
+            if piece != bytes(len(piece)):
+                highest = max(highest, *struct.unpack(f"<{len(piece) // WORD}Q", piece))
+        last = highest & OFFSET_MASK
+        if not last:
+            return 0
+        is_bitmap = any(self.slot(chunk) == highest for chunk in range(self._chunks))
+        return last + (layout.BITMAP_LENGTH if is_bitmap else self._geometry.block)
 
     def fault(self, block: int, count: int, entry: int) -> str | None:
         """What is wrong with a run in itself."""

@@ -84,7 +84,8 @@ class Vhdx(Image):
         """An interrupted change of ours leaves blocks that nothing lists yet, and the format has no mark for that."""
         if self._headers.was_changed_by_us:
             return self.device.length
-        return Census(self._structures, self.size).end
+        ends = [region.offset + region.length for region in self._structures.regions.all.values()]
+        return max(*ends, self._headers.log_offset + self._headers.log_length, self._structures.bat.end_in_use())
 
     def as_measured(self, layer: Layer) -> Layer:
         return _WithoutHoles(layer) if self._metadata.is_fixed else layer

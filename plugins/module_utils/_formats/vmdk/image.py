@@ -14,6 +14,7 @@ from ..image import Backing, Changes, Image, Report, may_repair, no_changes
 from ..stack import Stack
 from ..windows import find_parent, relative_name
 from . import layout
+from .census import Census
 from .check import Check
 from .descriptor import NO_PARENT
 from .parts import Part, open_parts
@@ -132,8 +133,10 @@ class Vmdk(Image):
         verify(self._parts)
 
     def accounted_end(self) -> int:
+        if self._own and self._own.is_stream:
+            return self._own.end_of_stream()
         if self._own:
-            return self._own.end_in_use()
+            return Census(self._own).end
         return self.device.length if self._home.journal else len(self._descriptor.text)
 
     def grow(self, size: int, below: Stack, preallocation: str) -> Iterator[Patch]:

@@ -86,7 +86,7 @@ class Sparse:
         table = self.device.read_table(sector * SECTOR, length, upcoming)
         return layout.unpack(self.trimmed(table, index, self.size if size is None else size))
 
-    def end_in_use(self) -> int:
+    def end_of_stream(self) -> int:
         """Where its last table or grain ends at the latest. A compressed grain may be longer than a plain one."""
         if self._has_footer:
             return self.device.length
@@ -96,7 +96,7 @@ class Sparse:
             self.fields["overhead"] * SECTOR,
             max(self.directories) + self.tables_for(self.size) * ENTRY,
             last_table * SECTOR + self.entries * ENTRY,
-            last_grain * SECTOR + self.grain * (2 if self.is_compressed else 1),
+            last_grain * SECTOR + 2 * self.grain,
         )
 
     def trimmed(self, table: bytes, index: int, size: int) -> bytes:
