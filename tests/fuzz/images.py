@@ -5,7 +5,9 @@ import contextlib
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.chain import open_chain
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.stack import Stack
 from ansible_collections.hermetic.disk.plugins.module_utils._host.jobs import check, descent, info, measure, resize
+from ansible_collections.hermetic.disk.plugins.module_utils._host.users import reader
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol.references import HEAD_LENGTH
 from support.qemu import G, K, M
 
 from . import seeds
@@ -188,4 +190,16 @@ def _convert(case, option):
     return case.require_content(content, size["virtual_size"], "new", target)
 
 
-TASKS = [_info, _measure, _check, _resize, _commit, _convert]
+def _references(case, _option):
+    """The search for a file's users gets an answer from any neighbour, however damaged."""
+    host = MemoryHost(case.folder, file=TOP)
+    head = case.folder[TOP].read(0, HEAD_LENGTH).rstrip(b"\0").hex()
+    try:
+        host.ask(
+            "references", reader._ANSWER, files=[{"file": host.facts("file"), "head": head, "format": case.format}]
+        )
+    except DiskError as error:
+        raise Fault("a neighbour's references could not be read") from error
+
+
+TASKS = [_references, _info, _measure, _check, _resize, _commit, _convert]

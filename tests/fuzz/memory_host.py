@@ -84,6 +84,9 @@ class MemoryHost:
         """The `image`, as a planner gets it."""
         return Host(self).device(self._session.introduce(self._chains["image"]))
 
+    def facts(self, key):
+        return self._session.introduce(self._chains[key])
+
     def ask(self, kind, shape, **request):
         images = {key: self._session.introduce(chain) for key, chain in self._chains.items()}
         self._calls.send("result", **server._handle(Host(self), {"kind": kind, **request, **images}))
