@@ -55,6 +55,7 @@ def make_host(root):
     Qemu(root / "tmp").create("debian-12-genericcloud-amd64.qcow2", "8M").write(0, K, 1)
     Qemu(root / "tmp").create("debian.vmdk", "8M", "vmdk")
     (root / "nvme").mkdir()
+    (root / "srv/clones").mkdir()
     pool = Qemu(root / POOL[1:])
     pool.create("db1.img", "8M", "raw")
     layer = pool.create("web1.qcow2", template.size).write(0, K, 1)
