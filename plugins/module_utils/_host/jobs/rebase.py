@@ -63,7 +63,7 @@ def run(task: Task) -> Result:
 
 def _guard_users(task: Task, chain: Chain, plan: Plan, parent: str | None) -> None:
     """A safe rebase changes nothing for an overlay, as long as the new name works from where it opens the image."""
-    image, name, search = chain.layers[0], task.options["backing_file"], Search(task, chain)
+    image, name, search = chain.layers[0], task.backing_name() or "", Search(task, chain)
     dependents.require_none(task, dependents.Impact(chain, plan), lambda: search)
     if not parent or not os.path.exists(parent):
         return
