@@ -16,13 +16,17 @@ options:
       - Files that the XML names need no entry in O(allowed_paths).
     type: str
   uri:
-    description: The connection to libvirt on the managed host, such as V(qemu:///system). By default, that of C(virsh).
+    description:
+      - The connection to libvirt on the managed host, such as V(qemu:///system). By default, that of C(virsh).
+      - One that leads to another host is refused.
     type: str
   if_running:
     description:
       - V(skip) reports a running domain and leaves it alone. Paused and transient domains are always skipped.
       - V(restart) asks it to shut down if there is work to do, and starts it afterwards, also after a failure.
         If the task is interrupted, the next run starts it.
+      - A domain is skipped all the same while it runs on other disks than it is defined with, or while a block job,
+        backup or migration is under way.
     type: str
     choices: [skip, restart]
     default: skip

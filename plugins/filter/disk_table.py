@@ -127,6 +127,10 @@ def _notes(row: Row) -> Iterator[str]:
         yield f"volume extended by {short_size(row['bytes_extended'])}"
     if row.get("snapshots_removed"):
         yield f"snapshots dropped: {', '.join(row['snapshots_removed'])}"
+    if row.get("checkpoints_removed"):
+        yield f"checkpoints dropped, so the next backup must be full: {', '.join(row['checkpoints_removed'])}"
+    if row.get("vanished"):
+        yield f"deleted earlier, and still named in libvirt until now: {', '.join(row['vanished'])}"
     for name in row.get("obsolete", []):
         yield f"{name} is left behind"
 

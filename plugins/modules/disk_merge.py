@@ -20,8 +20,11 @@ extends_documentation_fragment:
 description:
   - Does what M(hermetic.disk.image_merge) does, and extends or reduces a base that is a logical volume.
   - With O(domain) it does so for each of the domain's disks, above the highest layer that anything else in libvirt
-    uses. It updates the domain's XML and drops the metadata of merged snapshots before it deletes a file. One disk's
-    failure does not stop the others. If the task is interrupted, run it again.
+    uses. It updates the domain's XML before it deletes a file. One disk's failure does not stop the others. If the
+    task is interrupted, run it again.
+  - The snapshots and checkpoints that the merge voids are dropped before the first write. The snapshot whose state
+    the base then holds stays, so O(keep) is also the number of restore points that are left.
+  - Layers that a merge by path has deleted are taken out of the domain's XML, and their snapshots are dropped.
   - With the keywords C(async) and C(poll), it shows its progress while Ansible polls, and also works in check mode.
 options:
   targets:
@@ -41,6 +44,7 @@ options:
       - The layer to merge into. With O(domain), O(targets) must name one disk.
       - The default is the lowest layer in the top's folder. For a domain it may also be the lowest in the top's volume
         group, and it lies above all layers that are shared or write-protected.
+      - If a merge by path has deleted the domain's own overlay, naming the base with O(keep=0) points the domain at it.
     type: path
   prune_bitmaps:
     description: Drop the bitmaps of the base that the newest merged layer lacks, or has disabled or in use.
@@ -113,11 +117,23 @@ disks:
       description: The libvirt snapshots whose metadata was dropped. Their memory files are listed in C(obsolete).
       type: list
       elements: str
+    checkpoints_removed:
+      description: The libvirt checkpoints that were dropped with their bitmaps. The next backup has to be a full one.
+      type: list
+      elements: str
+      version_added: 1.1.0
+    vanished:
+      description: The layers that had been deleted earlier, and that libvirt still named.
+      type: list
+      elements: str
+      version_added: 1.1.0
     bytes_extended:
       description: What the base's volume has gained. What it has given back is part of C(bytes_freed).
       type: int
     estimated:
-      description: Present in check mode if the domain is running. The sizes are then those of the merged layers.
+      description:
+        - Present in check mode if the domain is running, or has been reverted during an unfinished merge.
+        - The sizes are then those of the merged layers.
       type: bool
 restarted:
   description: Whether the domain was started again.

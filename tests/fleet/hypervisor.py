@@ -111,7 +111,7 @@ class Hypervisor:
         for uuid in self.virsh("list", "--uuid").split():
             self.virsh("destroy", uuid)
         for uuid in self.virsh("list", "--all", "--uuid").split():
-            self.virsh("undefine", uuid, "--managed-save", "--snapshots-metadata")
+            self.virsh("undefine", uuid, "--managed-save", "--snapshots-metadata", "--checkpoints-metadata")
 
     def define(self, name, folder, *devices, more=""):
         self.hand_over(folder)

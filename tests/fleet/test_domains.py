@@ -40,7 +40,7 @@ def test_a_merge_is_as_forecast_and_the_domain_starts(libvirt, pool, engine, kee
 
     assert (result.disks, result.changed, forecast.changed) == (forecast.disks, True, True)
     assert result.disks[0]["chain"] == names(*web.layers_in_xml()) == names(*left)
-    assert web.snapshots == (["snap3"] if keep else [])
+    assert web.snapshots == (["snap2", "snap3"] if keep else [])
     assert web.named_files() == set(pool.folder.iterdir()) == {layer.path for layer in left}
     assert not keep or names(*web.layers_in_xml(xml=web.virsh("snapshot-current"))) == names(*left[1:])
     assert_same(web.content(), content)

@@ -13,7 +13,15 @@ from ansible_collections.hermetic.disk.plugins.module_utils._host.journal import
 from fleet.hypervisor import BOOT_SECTOR, disk_xml, stores_xml
 from support.qemu import K, Qemu, assert_same
 
-CHANGES = {"define", "snapshot-delete", "snapshot-create", "metadata", "start"}
+CHANGES = {
+    "define",
+    "snapshot-delete",
+    "snapshot-create",
+    "checkpoint-delete",
+    "checkpoint-create",
+    "metadata",
+    "start",
+}
 
 
 class Killed(BaseException):
@@ -133,7 +141,7 @@ def test_a_snapshot_that_stays_is_right_at_every_step(libvirt, pool, engine):
         engine("disk_merge", domain="web", keep=2)
 
     assert set(seen) == {web.layers[2].path}
-    assert web.snapshots == ["snap3"]
+    assert web.snapshots == ["snap2", "snap3"]
 
 
 def test_a_rerun_starts_the_domain_that_was_shut_down(libvirt, pool, engine):

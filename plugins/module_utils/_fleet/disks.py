@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from .._protocol.errors import Code, DiskError
 from .markup import attribute
+from .programs import NoAnswerError
 from .steps import key_of
 from .virsh import Libvirt
 
@@ -62,10 +63,14 @@ class Disk:
         layers = (source.path or self._unlisted_volume(source.element) for source in self.sources)
         return list(dict.fromkeys(filter(None, (*layers, *named))))
 
+    def spelling_of(self, path: str) -> str:
+        """The name that the XML already has for a layer, which is the administrator's, or else `path`."""
+        return next((each.path for each in self.sources if each.path and key_of(each.path) == key_of(path)), path)
+
     def name_for(self, path: str) -> str:
-        """The name under which the XML can point at a layer: the one it already has, which is the administrator's."""
-        name = next((each.path for each in self.sources if each.path and key_of(each.path) == key_of(path)), path)
-        if _UNSTORABLE.search(name):
+        """The name under which the XML can point at a layer."""
+        name = self.spelling_of(path)
+        if not is_storable(name):
             raise DiskError(
                 Code.UNSUPPORTED,
                 f"libvirt cannot store the name {name!r}, which has a control character or is not UTF-8. "
@@ -128,16 +133,27 @@ class Disk:
     def _unlisted_volume(self, element: Element) -> str | None:
         """Where a volume lies if its pool is stopped, or has not been refreshed."""
         pool, volume = attribute(element, "source", "pool"), attribute(element, "source", "volume")
-        with contextlib.suppress(DiskError):
+        with _unless_refused():
             if pool and volume and (folder := self._libvirt.pool_folder(pool)):
                 return os.path.join(folder, volume)
         return None
 
     def _volume_path(self, pool: str, volume: str) -> str | None:
-        with contextlib.suppress(DiskError):
+        with _unless_refused():
             path = self._libvirt.volume_path(pool, volume)
             return path if os.path.isabs(path) else None
         return None
+
+
+@contextlib.contextmanager
+def _unless_refused() -> Iterator[None]:
+    """libvirt refuses to look up what it does not have. If it does not answer, it may well have it."""
+    try:
+        yield
+    except NoAnswerError:
+        raise
+    except DiskError:
+        pass
 
 
 def disks_of(libvirt: Libvirt, domain: Element) -> list[Disk]:
@@ -163,6 +179,10 @@ def disk_at(libvirt: Libvirt, domain: Element, target: str) -> Disk:
             return disk
     known = ", ".join(disk.target for disk in disks) or "none"
     raise DiskError(Code.NOT_FOUND, f"The domain {domain.findtext('name')} has no disk {target!r}. It has: {known}.")
+
+
+def is_storable(name: str) -> bool:
+    return not _UNSTORABLE.search(name)
 
 
 def libvirt_format(format: str) -> str:

@@ -1,8 +1,10 @@
 """Merging one disk of a domain, so that the domain can start from its XML at every moment.
 
-rehearse  Every refusal that can be known comes before libvirt is told anything.
+catch up  libvirt forgets the layers that were merged and deleted behind its back.
+rehearse  Every refusal that can be known comes before libvirt is told anything of this merge.
+retire    The snapshots and checkpoints that the merge voids go, so that nobody can revert to a half-merged base.
 merge     image_merge with `defer_delete`. The old XML still works: the merged layers exist, and agree with the base.
-repoint   With the chain still locked, libvirt forgets the merged layers.
+repoint   With the chain still locked, libvirt forgets the merged layers, and the snapshot that stays moves to the base.
 delete    image_merge again, which deletes them and the journal.
 
 Interrupted anywhere: the journal names the base and the merged layers, and the same steps run again.
@@ -10,16 +12,19 @@ Interrupted anywhere: the journal names the base and the merged layers, and the 
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from pathlib import Path
 
 from .._host import paths
 from .._host.jobs import merge
 from .._host.task import Result, Task
-from .._protocol.errors import DiskError
-from . import lvm, power, repoint, volumes
+from .._protocol.errors import Code, DiskError
+from . import checkpoints, lvm, power, repoint, snapshots, vanished, volumes
 from .choice import Choice
 from .disks import disk_at
-from .steps import Step
+from .snapshots import ChainChange
+from .stale import StaleSnapshot
+from .steps import Step, has_vanished, key_of
 from .virsh import Domain
 
 
@@ -36,6 +41,10 @@ class DomainDisk:
     def run(self, switch: power.Power) -> None:
         row, reason = self._row, switch.reason_to_skip()
         try:
+            self._read_disk()
+            if has_vanished(self._disk.path) and not switch.is_on:
+                self._move_to_named_base()
+                return
             choice = self._choose()
         except DiskError:
             if not reason:
@@ -43,16 +52,30 @@ class DomainDisk:
             row.update(status="skipped", msg=reason)
             return
         row.update(active=choice.names[0], chain_before=choice.names, chain=choice.names)
-        reduces = self._task.options["lvm_reduce"] and not reason and lvm.volume_at(choice.names[choice.base])
-        if choice.has_work and reason:
+        if choice.unfinished.has_spoiled_chain:
+            raise DiskError(Code.IN_USE, choice.unfinished.notice or "")
+        if switch.is_on and choice.vanished_from_xml and not reason:
+            reason = f"its XML names {choice.vanished_from_xml[0]}, which is gone, and the domain is not shut off"
+        if reason and (choice.has_work or choice.vanished):
             row.update(status="skipped", msg=reason)
             return
+        if choice.vanished:
+            self._catch_up(choice, switch.is_on)
+            choice = choice if self._task.check_mode else self._choose()
+        if not reason:
+            stale_before = choice.stale_snapshots
+            self._merge_and_reduce(choice, switch)
+            self._warn(choice, stale_before)
+
+    def _merge_and_reduce(self, choice: Choice, switch: power.Power) -> None:
+        row = self._row
+        reduces = self._task.options["lvm_reduce"] and lvm.volume_at(choice.names[choice.base])
         if choice.has_work or reduces:
             self._examine(choice)
         if choice.has_work:
             was_on = switch.is_on
             switch.stop()
-            if switch.holds_locks:
+            if switch.holds_locks or (self._task.check_mode and choice.unfinished.is_adopted):
                 self._estimate(choice)
                 return
             choice = self._examine(self._choose()) if was_on else choice
@@ -62,10 +85,56 @@ class DomainDisk:
             base = choice.names[choice.base]
             row.update(self._step().run(lambda step: volumes.reduce_base(step, choice.layers, base, row)))
 
-    def _choose(self) -> Choice:
+    def _warn(self, choice: Choice, stale: list[StaleSnapshot]) -> None:
+        """Of what is wrong between libvirt and the files, and is not this task's to mend."""
+        notices = [choice.unfinished.notice]
+        notices += [each.advice for each in stale if each.name not in self._row["snapshots_removed"]]
+        if not self._task.changed:
+            notices.append(choice.disagreement())
+        self._task.warnings += [text for text in notices if text and text not in self._task.warnings]
+
+    def _catch_up(self, choice: Choice, is_on: bool) -> None:
+        """No snapshot moves to the base: nothing says whether the vanished layers went down into it, or up."""
+        choice.require_agreement()
+        self._forget_vanished(choice, choice.vanished, is_on)
+        if choice.vanished_from_xml and not self._task.check_mode:
+            gone = set(map(key_of, choice.vanished))
+            repoint.update_domain(self._domain, self._disk, gone, choice.names[0], choice.layers[0]["format"])
+
+    def _move_to_named_base(self) -> None:
+        old = self._disk
+        base = vanished.named_base(self._step(), self._domain, old)
+        choice = Choice(self._step(path=base.path, format=base.format), self._domain, old)
+        name, active = old.name_for(choice.names[0]), choice.layers[0]
+        if choice.unfinished.notice or choice.record:
+            raise DiskError(Code.IN_USE, choice.unfinished.notice or f"Finish the merge of {old.path} by path first.")
+        if user := choice.users().get(key_of(name)):
+            remedy = choice.remedy_for(user, "Rebase or remove that disk first.")
+            raise DiskError(Code.HAS_DEPENDENTS, f"{name} is also used by {user}. {remedy}")
+        gone = list(dict.fromkeys([old.path, *choice.vanished]))
+        self._row.update(active=name, chain_before=choice.names, chain=choice.names)
+        self._forget_vanished(choice, gone, is_on=False)
+        if not self._task.check_mode:
+            repoint.update_domain(self._domain, old, set(map(key_of, gone)), name, active["format"])
+
+    def _forget_vanished(self, choice: Choice, gone: list[str], is_on: bool) -> None:
+        """In the snapshots and checkpoints. The XML comes last, so that a second run still sees what is to do."""
+        change = ChainChange(set(map(key_of, gone)))
+        self._row["vanished"] = sorted(gone)
+        self._task.changed = True
+        if not is_on:
+            self._drop_checkpoints(checkpoints.without_bitmap(self._domain, self._target, choice.layers))
+        self._drop_snapshots(change)
+        if not self._task.check_mode:
+            snapshots.repoint(self._domain, change)
+
+    def _read_disk(self) -> None:
         self._disk = disk_at(self._domain.libvirt, self._domain.definition(), self._target)
         # What the XML names is allowed: it comes from the host's administrator, and not from an image.
         self._allowed += self._disk.paths()
+
+    def _choose(self) -> Choice:
+        self._read_disk()
         choice = Choice(self._step(), self._domain, self._disk)
         self._allowed += choice.names  # They stay allowed when a later step starts from another folder.
         return choice
@@ -94,16 +163,21 @@ class DomainDisk:
     def _merge(self, choice: Choice) -> Choice:
         """Returns the choice whose base has taken in the layers."""
         row, check_mode, options = self._row, self._task.check_mode, self._layers(choice, choice.top)
+        if choice.record and choice.unfinished.is_adopted:
+            choice.record.save()
+            self._task.changed = True
         forecast = self._step(rehearsal=not check_mode, **options).run(volumes.merge_with_room)
         row["required_size"] = forecast["required_size"]
         if check_mode:
-            self._lost_snapshots(choice)
+            self._retire(choice.change(), forecast["bitmaps_dropped"])
             self._task.changed = True
             self._note(choice, forecast)
             row["bytes_committed"] = forecast["bytes_committed"]
             return choice
         if forecast["bytes_extended"]:  # For all rounds at once, or the last might find room and add no headroom.
             row["bytes_extended"] += self._step(**options).run(volumes.extend_base).get("bytes_extended", 0)
+        power.require_off(self._domain)
+        self._retire(choice.change(), forecast["bitmaps_dropped"])
         choice = self._clear_under_top(choice)
         if choice.has_work:
             self._round(choice)
@@ -132,13 +206,14 @@ class DomainDisk:
 
     def _round(self, choice: Choice) -> None:
         """Merge, repoint and delete."""
-        domain, gone, active = self._domain, choice.gone, choice.layers[0 if choice.top else choice.base]
+        domain, change, active = self._domain, choice.change(), choice.layers[0 if choice.top else choice.base]
 
-        def then(_: Result) -> None:
+        def then(merged: Result) -> None:
             power.require_off(domain)
             self._task.changed = True
-            repoint.update_snapshots(domain, gone, self._lost_snapshots(choice))
-            repoint.update_domain(domain, self._disk, gone, active["path"], active["format"])
+            self._retire(change, merged["bitmaps_dropped"])  # A snapshot may have been taken meanwhile.
+            snapshots.repoint(domain, change)
+            repoint.update_domain(domain, self._disk, change.gone, active["path"], active["format"])
 
         power.require_off(domain)
         options = self._layers(choice, choice.top)
@@ -153,13 +228,25 @@ class DomainDisk:
         spared = [name for name in merged["obsolete"] if name not in deleted["removed"]]
         self._note(choice, {**deleted, "obsolete": spared, "bytes_extended": 0})
 
-    def _lost_snapshots(self, choice: Choice) -> list[str]:
-        # Snapshots go before the domain moves to the base, so any that have been taken of it since are good.
-        base = None if choice.has_moved else choice.names[choice.base]
-        lost = repoint.lost_snapshots(self._domain, choice.gone, base)
-        self._row["snapshots_removed"] += lost
-        self._row["obsolete"] += repoint.memory_files(lost.values())
-        return list(lost)
+    def _retire(self, change: ChainChange, bitmaps_dropped: Collection[str]) -> None:
+        self._row["bitmaps_dropped"] = sorted({*self._row["bitmaps_dropped"], *bitmaps_dropped})
+        self._drop_checkpoints(checkpoints.relying_on(self._domain, self._target, bitmaps_dropped))
+        self._drop_snapshots(change)
+
+    def _drop_checkpoints(self, names: list[str]) -> None:
+        for name in names:
+            self._task.changed = True
+            if not self._task.check_mode:
+                self._domain.forget_checkpoint(name)
+            self._row["checkpoints_removed"].append(name)
+
+    def _drop_snapshots(self, change: ChainChange) -> None:
+        voided = snapshots.voided(self._domain, change)
+        self._row["snapshots_removed"] += voided
+        self._row["obsolete"] += snapshots.memory_files(voided.values())
+        self._task.changed |= bool(voided)
+        if not self._task.check_mode:
+            snapshots.drop(self._domain, voided)
 
     def _note(self, choice: Choice, result: Result) -> None:
         chain = choice.names[: choice.top] + choice.names[choice.base :]
@@ -168,11 +255,14 @@ class DomainDisk:
             self._row[field] += result[field]
 
     def _estimate(self, choice: Choice) -> None:
-        """Check mode cannot rehearse under a running guest, which is changing the figures anyway."""
+        """Check mode cannot rehearse under a running guest, or with a journal that is yet to be adopted."""
         merged = choice.layers[choice.top : choice.base]
         devices = [layer["path"] for layer in merged if Path(layer["path"]).is_block_device()]
         files = {layer["path"]: layer["disk_usage"] for layer in merged if layer["path"] not in devices}
-        self._lost_snapshots(choice)
+        base = choice.layers[choice.base]
+        holds_bitmaps = (base["format"], base["subformat"]) == ("qcow2", "v3")
+        self._retire(choice.change(), () if holds_bitmaps else checkpoints.bitmap_names(merged))
+        self._task.changed = True
         figures = {"bytes_freed": sum(files.values()), "bytes_extended": 0}
         self._note(choice, {"removed": list(files), "obsolete": devices, **figures})
         self._row.update(bytes_committed=sum(layer["disk_usage"] for layer in merged), estimated=True)

@@ -7,11 +7,13 @@ interruption knows that it has to start the domain. A domain is only ever asked 
 from __future__ import annotations
 
 import contextlib
+import functools
 import time
 from collections.abc import Iterator
 
 from .._host.task import Task
 from .._protocol.errors import Code, DiskError
+from . import activity
 from .virsh import Domain
 
 OFF = "shut off"
@@ -31,9 +33,15 @@ class Power:
 
     def reason_to_skip(self) -> str | None:
         option = {"running": "if_running", "saved": "if_saved"}.get(self._state)
-        if self._state == OFF or (option and self._task.options[option] == "restart"):
+        if self._state == OFF:
             return None
+        if option and self._task.options[option] == "restart":
+            return self._obstacle
         return "the domain has a saved state" if self._state == "saved" else f"the domain is {self._state}"
+
+    @functools.cached_property
+    def _obstacle(self) -> str | None:
+        return activity.obstacle_to_restart(self._domain, self._state)
 
     @property
     def is_on(self) -> bool:
@@ -49,6 +57,9 @@ class Power:
             raise self._failure
         if self._state == OFF:
             return
+        # The search for other users may have taken a while.
+        if obstacle := activity.obstacle_to_restart(self._domain, self._state):
+            raise DiskError(Code.IN_USE, f"{self._domain.name} was not shut down, because {obstacle}.")
         self._task.changed = self._has_stopped = True
         if self._task.check_mode:
             return

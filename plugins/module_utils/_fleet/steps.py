@@ -32,3 +32,14 @@ def key_of(path: str) -> object:
         return identity_of(os.stat(path))
     except OSError:
         return os.path.realpath(path)
+
+
+def has_vanished(path: str) -> bool:
+    """A file whose folder is missing too may only be unmounted."""
+    try:
+        os.lstat(path)
+    except FileNotFoundError:
+        return os.path.isdir(os.path.dirname(path))
+    except OSError:
+        return False
+    return False

@@ -76,7 +76,11 @@ def _other_disks(domain: Domain, target: str, own: Container[object]) -> Iterato
             for disk in (*saved_disks(libvirt, snapshot), *overlays(libvirt, snapshot)):
                 # The domain's own snapshots count only where they branch off its chain.
                 if other != domain or (os.path.exists(disk.path) and key_of(disk.path) not in own):
-                    yield f"{other.name} (snapshot {name})", disk, True
+                    yield snapshot_as_user(other, name), disk, True
+
+
+def snapshot_as_user(domain: Domain, name: str) -> str:
+    return f"{domain.name} (snapshot {name})"
 
 
 def _answers(libvirt: Libvirt, filters: Sequence[str], ask: Callable[[Domain], _T]) -> Iterator[tuple[Domain, _T]]:

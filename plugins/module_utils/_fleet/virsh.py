@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from .._protocol.errors import Code, DiskError
-from . import markup, programs
+from . import connection, markup, programs
 
 _NOT_TEXT = re.compile(r"-?[0-9.]+|True|False|None")
+_TIME_TO_START = 3600.0  # Waking a saved domain reads all its memory.
 
 
 class Libvirt:
     def __init__(self, uri: str | None) -> None:
-        self._connect = [] if uri is None else [f"--connect={uri}"]
+        chosen = connection.resolve(uri)
+        self._connect = [] if chosen.uri is None else [f"--connect={chosen.uri}"]
+        if chosen.uses_network:
+            chosen.require_own_daemon(self.ask("hostname").strip())
 
     def ask(self, command: str, *arguments: str, stdin: str = "") -> str:
         """Give each name as `--option=name`, so that it cannot be taken for an option."""
-        return programs.output("virsh", "--quiet", *self._connect, command, *arguments, stdin=stdin)
+        seconds = _TIME_TO_START if command == "start" else None
+        return programs.output("virsh", "--quiet", *self._connect, command, *arguments, stdin=stdin, seconds=seconds)
 
     def domains(self, *filters: str) -> list[Domain]:
         lines = self.ask("list", "--uuid", "--name", *filters).split("\n")
@@ -50,10 +56,17 @@ class Domain(NamedTuple):
     def ask(self, command: str, *arguments: str, stdin: str = "") -> str:
         return self.libvirt.ask(command, f"--domain={self.uuid}", *arguments, stdin=stdin)
 
+    def facts(self, command: str, *arguments: str) -> dict[str, str]:
+        """For a command that prints lines of `Name: value`."""
+        lines = (line.partition(":") for line in self.ask(command, *arguments).split("\n"))
+        return {key: value.strip() for key, _, value in lines}
+
+    def has_block_job(self, target: str) -> bool:
+        return bool(self.ask("blockjob", f"--path={target}", "--raw").strip())
+
     def state(self) -> str:
         """`transient`, `saved`, or libvirt's own word, such as `running`, `paused` or `shut off`."""
-        lines = (line.partition(":") for line in self.ask("dominfo").split("\n"))
-        facts = {key: value.strip() for key, _, value in lines}
+        facts = self.facts("dominfo")
         if facts["Persistent"] != "yes":
             return "transient"
         return "saved" if facts["State"] == "shut off" and facts["Managed save"] != "no" else facts["State"]
@@ -65,7 +78,7 @@ class Domain(NamedTuple):
         self.libvirt.ask("define", "--file=/dev/stdin", stdin=markup.text_of(definition))
 
     def snapshots(self) -> dict[str, Element]:
-        return {name: self.snapshot(name) for name in self.ask("snapshot-list", "--name").split("\n") if name}
+        return self._each("snapshot-list", self.snapshot)
 
     def snapshot(self, name: str) -> Element:
         return markup.parse(self.ask("snapshot-dumpxml", f"--snapshotname={name}", "--security-info"))
@@ -74,6 +87,33 @@ class Domain(NamedTuple):
         self.ask("snapshot-delete", f"--snapshotname={name}", "--metadata")
 
     def redefine_snapshot(self, name: str, snapshot: Element) -> None:
-        facts = self.ask("snapshot-info", f"--snapshotname={name}").split("\n")
-        current = ["--current"] if ["Current:", "yes"] in map(str.split, facts) else []
+        current = ["--current"] if self.facts("snapshot-info", f"--snapshotname={name}")["Current"] == "yes" else []
         self.ask("snapshot-create", "--xmlfile=/dev/stdin", "--redefine", *current, stdin=markup.text_of(snapshot))
+
+    def checkpoints(self) -> dict[str, Element]:
+        return self._each("checkpoint-list", self.checkpoint)
+
+    def checkpoint(self, name: str, *, with_domain: bool = False) -> Element:
+        detail = "--security-info" if with_domain else "--no-domain"
+        return markup.parse(self.ask("checkpoint-dumpxml", f"--checkpointname={name}", detail))
+
+    def redefine_checkpoint(self, checkpoint: Element) -> None:
+        self.ask("checkpoint-create", "--xmlfile=/dev/stdin", "--redefine", stdin=markup.text_of(checkpoint))
+
+    def forget_checkpoint(self, name: str) -> None:
+        self.ask("checkpoint-delete", f"--checkpointname={name}", "--metadata")
+
+    def _each(self, listing: str, read: Callable[[str], Element]) -> dict[str, Element]:
+        """Parents first. One that is deleted before it is read is passed over."""
+
+        def names() -> list[str]:
+            return [name for name in self.ask(listing, "--name", "--topological").split("\n") if name]
+
+        found = {}
+        for name in names():
+            try:
+                found[name] = read(name)
+            except DiskError:
+                if name in names():
+                    raise
+        return found

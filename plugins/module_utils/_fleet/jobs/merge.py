@@ -11,7 +11,7 @@ from ..._host.files import explained
 from ..._host.jobs.merge import overlays_to_keep
 from ..._host.task import Result, Task, checked_path
 from ..._protocol.errors import Code, DiskError
-from .. import volumes
+from .. import set_aside, volumes
 from ..disks import Disk, disk_at, disks_of
 from ..domain_disk import DomainDisk
 from ..power import Power
@@ -73,6 +73,10 @@ def _by_domain(task: Task) -> Result:
     else:
         disks = [disk_at(libvirt, definition, target) for target in dict.fromkeys(targets)]
     with switch.restored_on_error():
+        if left := set_aside.left_in(definition):
+            task.changed = True
+            if not task.check_mode:
+                set_aside.bring_back(domain, left)
         rows = [_merge_disk(Step(task, keep=keep), domain, disk, switch) for disk in disks]
     _put_in_order(rows)
     try:
@@ -109,7 +113,7 @@ def _merge_disk(step: Step, domain: Domain, disk: Disk, switch: Power) -> Result
 
 def _put_in_order(rows: list[Result]) -> None:
     """So that a forecast reads like the merge, which takes several rounds and drops a snapshot with its first disk."""
-    for field in ("snapshots_removed", "obsolete"):
+    for field in ("snapshots_removed", "checkpoints_removed", "obsolete"):
         earlier: set[str] = set()
         for row in rows:
             row[field] = sorted(set(row[field]) - earlier)
@@ -123,6 +127,7 @@ def _failure(error: DiskError) -> Result:
 
 
 def _row(disk: str) -> Result:
-    lists = ("chain_before", "chain", "removed", "obsolete", "shared", "snapshots_removed")
+    lists = ("chain_before", "chain", "removed", "obsolete", "shared", "vanished")
+    dropped = ("snapshots_removed", "checkpoints_removed", "bitmaps_dropped")
     sizes = ("bytes_committed", "bytes_freed", "bytes_extended")
-    return {"disk": disk, "status": "unchanged", **{key: [] for key in lists}, **dict.fromkeys(sizes, 0)}
+    return {"disk": disk, "status": "unchanged", **{key: [] for key in (*lists, *dropped)}, **dict.fromkeys(sizes, 0)}

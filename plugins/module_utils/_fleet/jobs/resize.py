@@ -7,7 +7,7 @@ from ..._host.jobs import resize
 from ..._host.task import Result, Task
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import SECTOR, parse_size, round_up, show_size
-from .. import lvm, users
+from .. import checkpoints, lvm
 from ..choice import Choice
 from ..disks import Disk, disk_at
 from ..power import Power
@@ -40,6 +40,12 @@ def _resize_in_domain(task: Task, domain: Domain, disk: Disk, switch: Power) -> 
     choice = Choice(task, domain, disk)
     image = choice.layers[0]
     old, new = image["virtual_size"], _wanted(task, image)
+    if choice.unfinished.notice and not choice.record:
+        task.warnings.append(choice.unfinished.notice)
+    gone = choice.vanished_from_xml
+    out_of_step = f"The XML of {domain.name} names {', '.join(gone)}, which no longer exist. Run disk_merge by domain."
+    if gone and new == old:
+        task.warnings.append(out_of_step)
     if new == old and switch.is_on:
         return _forecast(image, old)
     if reason := switch.reason_to_skip():
@@ -51,11 +57,19 @@ def _resize_in_domain(task: Task, domain: Domain, disk: Disk, switch: Power) -> 
             "it, or use min_size to leave larger images alone.",
         )
     if new != old:
+        if gone:
+            raise DiskError(Code.INVALID_ARGUMENT, out_of_step)
         choice.require_agreement()
-        if user := users.find(task, domain, disk, set(map(key_of, choice.names))).get(key_of(disk.path)):
-            raise DiskError(Code.HAS_DEPENDENTS, f"{disk.path} is also used by {user}. Give each its own overlay.")
+        if user := choice.users().get(key_of(disk.path)):
+            remedy = choice.remedy_for(user, "Give each its own overlay.")
+            raise DiskError(Code.HAS_DEPENDENTS, f"{disk.path} is also used by {user}. {remedy}")
     switch.stop()
     if switch.holds_locks:
+        # The running guest's own layer may not show its bitmaps yet.
+        uneven = checkpoints.bitmap_names(layer for layer in choice.layers[1:] if layer["virtual_size"] != new)
+        uneven.intersection_update(checkpoints.bitmaps_on(domain, disk.target).values())
+        if uneven:
+            task.warnings.append(resize.warning_of_uneven(sorted(uneven), disk.path))
         return {**_forecast(image, new), "estimated": True}
     if disk_at(domain.libvirt, domain.definition(), disk.target).path != disk.path:
         raise DiskError(Code.IN_USE, f"{disk.target} of {domain.name} was changed meanwhile. Run the task again.")
