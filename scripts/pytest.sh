@@ -12,4 +12,5 @@ if [[ -c /dev/kvm ]] && (: <>/dev/kvm) 2>/dev/null; then
 fi
 echo "/dev/kvm is not usable here. The tests marked kvm will run afterwards, under software emulation."
 "${pytest[@]}" -m "not kvm"
-"$(dirname "$0")/nested.sh" "${pytest[@]}" -m kvm
+# The nested kernel starts with an empty environment. Status 5 means that none of the chosen tests is marked kvm.
+"$(dirname "$0")/nested.sh" env CURRENT_TREE="${CURRENT_TREE:-}" "${pytest[@]}" -m kvm || (($? == 5))
