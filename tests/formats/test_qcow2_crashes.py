@@ -67,6 +67,13 @@ def commit_that_grows_everything(qemu, engine):
     return Case(engine, "image_commit", [base, top])
 
 
+def commit_that_adds_refcount_blocks(qemu, engine):
+    """A block covers 32 KiB, and the table has room for more of them."""
+    base = qemu.create("base.qcow2", 128 * K, cluster_size=512, refcount_bits=64).put(0, pattern(1, K))
+    top = base.overlay("top.qcow2").put(0, pattern(2, 96 * K))
+    return Case(engine, "image_commit", [base, top], overlay="keep")
+
+
 def commit_through_a_short_layer(qemu, engine):
     base = (
         qemu.create("base.qcow2", 512 * K, compat="0.10").put(0, pattern(1, 128 * K), "-c").put(400 * K, pattern(2, K))
@@ -152,6 +159,7 @@ def shrink_into_a_shared_table(qemu, engine):
 CASES = [
     commit_over_a_snapshot,
     commit_that_grows_everything,
+    commit_that_adds_refcount_blocks,
     commit_through_a_short_layer,
     commit_with_a_bitmap,
     commit_into_a_dirty_base,
