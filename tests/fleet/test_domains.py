@@ -308,6 +308,38 @@ class TestShared:
 
         assert libvirt.virsh("list", "--all", "--name").split() == ["web"]
 
+    def test_another_domains_chain_is_followed_into_any_folder(self, libvirt, pool, engine):
+        base = pool.create("web/base", M).write(0, K, 1)
+        top = base.overlay("first").write(0, K, 2).overlay("second").overlay("top")
+        libvirt.define("web", pool.folder, disk_xml(top))
+        libvirt.define("unrelated", pool.folder, disk_xml(pool.create("templates/debian", M).overlay("../other/disk")))
+        (secret := pool.folder / "secret").write_text("no image")
+        liar = pool.create("liar/disk", M)
+        liar.img("rebase", "-u", "-b", secret, "-F", "qcow2", liar)
+        libvirt.define("liar", pool.folder, disk_xml(liar))
+        assert len(engine("disk_merge", domain="web", check_mode=True).disks[0]["removed"]) == 2
+        clone = base.overlay("../far/away/middle").overlay("../../clone/disk")
+        libvirt.define("clone", pool.folder, disk_xml(clone))
+        contents = clone.content(), top.content()
+
+        result = engine("disk_merge", domain="web")
+
+        assert result.disks[0]["shared"] == [{"path": str(base), "user": "clone (vda)"}]
+        assert (result.changed, result.warnings) == (True, [])
+        assert (clone.content(), top.content()) == contents
+
+    def test_the_default_base_lies_above_a_hard_link(self, libvirt, pool, engine):
+        disks = pool.chain(4)
+        os.link(disks[0], pool.folder / "template")
+        libvirt.define("web", pool.folder, disk_xml(disks[3]))
+        contents = disks[0].content(), disks[3].content()
+
+        [row] = engine("disk_merge", domain="web").disks
+
+        assert row["removed"] == [str(disks[2])]
+        assert "hard links" in row["msg"]
+        assert (disks[0].content(), disks[3].content()) == contents
+
     def test_a_chain_that_cannot_be_read_might_rest_on_anything(self, libvirt, pool, engine):
         libvirt.define("web", pool.folder, disk_xml(pool.chain(3)[-1]))
         libvirt.define("other", pool.folder, disk_xml(Disk(pool.folder / "unmounted/disk")))

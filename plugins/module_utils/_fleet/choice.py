@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import os
-import stat
 from pathlib import Path
 
 from .._host import paths
+from .._host.chain import Chain
+from .._host.jobs.default_base import default_base
+from .._host.session import Session
 from .._host.task import Result, Task
 from .._protocol.errors import Code, DiskError
 from . import lvm, stale, unfinished, users
@@ -34,6 +37,7 @@ class Choice:
         self.unfinished = unfinished.find(task, self.layers)
         self.record = self.unfinished.record
         self.shared: list[Result] = []
+        self.why_layers_stay: str | None = None
         self.top: int = task.options["keep"]
         self.base = self._lowest_base(len(self.names))
         if self.record:
@@ -170,12 +174,12 @@ class Choice:
                     Code.INVALID_ARGUMENT, f"The base {named} is not in the chain {' > '.join(self.names)}."
                 )
             return self._keys.index(key_of(named))
-        place, home = 0, _home(self.names[0])
-        for lower in range(1, end):
-            if _is_protected(self.names[lower]):
-                break
-            place = lower if _home(self.names[lower]) == home else place
-        return place
+        home = _home(self.names[0])
+        with contextlib.closing(Chain(self.names[0], self._task.policy(self.names[0]))) as chain:
+            Session(self._task.sandbox).trace(chain, self.layers[0]["format"])
+            found = default_base(chain.layers[: max(end, 1)], lambda index: _home(self.names[index]) == home)
+        self.why_layers_stay = found.reason
+        return found.base
 
 
 def _home(path: str) -> tuple[str, str]:
@@ -184,8 +188,3 @@ def _home(path: str) -> tuple[str, str]:
         return "folder", paths.folder_of(os.path.realpath(path))
     uuid = lvm.device_attribute(path, "dm/uuid")
     return "group", uuid[:36] if uuid.startswith("LVM-") else ""
-
-
-def _is_protected(path: str) -> bool:
-    writable = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
-    return not os.stat(path).st_mode & writable or lvm.device_attribute(path, "ro") == "1"

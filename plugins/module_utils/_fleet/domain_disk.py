@@ -66,6 +66,8 @@ class DomainDisk:
             stale_before = choice.stale_snapshots
             self._merge_and_reduce(choice, switch)
             self._warn(choice, stale_before)
+            if choice.why_layers_stay and self._task.options["keep"] < len(choice.names) - 1:
+                row["msg"] = choice.why_layers_stay
 
     def _merge_and_reduce(self, choice: Choice, switch: power.Power) -> None:
         row = self._row

@@ -7,8 +7,9 @@ from collections.abc import Callable, Container, Iterator, Sequence
 from operator import methodcaller
 from typing import TypeVar
 
-from .._host.jobs import info
-from .._host.task import Result, Task
+from .._host.task import Task
+from .._host.users import claims
+from .._host.users.claims import Claim
 from .._protocol.errors import Code, DiskError
 from . import markup
 from .disks import Disk, Source, disks_of, overlays, saved_disks
@@ -20,42 +21,32 @@ _WITHOUT_PARENTS = ("raw", "iso", "luks", "vdi", "fat", "dir", "dmg", "cloop", "
 
 
 def find(task: Task, domain: Domain, disk: Disk, own: Container[object]) -> dict[object, str]:
-    """A user for the key of each file that is in use other than through `disk`, whose layers have the keys `own`.
-
-    The neighbours are read in a sandbox of their own, which can write nothing.
-    """
-    others = list(_other_disks(domain, disk.target, own))
-    named = [path for _, each, _ in others for path in each.paths()]
-    folders = [os.path.dirname(disk.path)] if os.path.isfile(disk.path) else []
-    allowed = [*task.options["allowed_paths"], *folders, *disk.paths(), *named]
-    options = {"sandbox": task.sandbox_kind or task.options["sandbox"], "state_dir": None, "allowed_paths": allowed}
+    """A user for the key of each file that is in use other than through `disk`, whose layers have the keys `own`."""
     users: dict[object, str] = {}
-    unreadable: dict[str, None] = {}
-
-    def survey(reader: Task) -> Result:
-        chains: dict[tuple[str | None, str | None], tuple[list[str], str | None]] = {}
-        for user, each, is_snapshot in others:
-            paths = each.paths()
-            for source in each.sources:
-                if is_snapshot and source.path and not os.path.lexists(source.path):
-                    continue  # Metadata often outlives its files.
-                if (source.path, source.format) not in chains:
-                    chains[source.path, source.format] = _chain(reader, source)
-                ancestors, problem = chains[source.path, source.format]
-                paths += ancestors
-                if problem and source is each.sources[-1] and not each.is_complete:
-                    unreadable[f"{user}: {problem}"] = None
-            for path in paths:
-                users.setdefault(key_of(path), user)
-        return {}
-
-    Task(options, check_mode=True).run(survey)
-    if unreadable:
-        doubt = f"Not known whether these rest on {disk.path}: {' '.join(unreadable)}"
+    to_follow, doubts = [], []
+    for user, other, is_snapshot in _other_disks(domain, disk.target, own):
+        for path in other.paths():
+            users.setdefault(key_of(path), user)
+        for source in filter(_may_have_parents, other.sources):
+            # Only where the XML stops does libvirt ask the image for its parent.
+            must_be_read = source is other.sources[-1] and not other.is_complete
+            if not source.path:
+                doubts += [f"{user}: a {source.format} image that is not a local file."] if must_be_read else []
+            elif not is_snapshot or os.path.lexists(source.path):  # A snapshot's metadata often outlives its files.
+                to_follow.append(Claim(user, source.path, source.format, must_be_read))
+    claimed = claims.follow(task, to_follow)
+    for identity, user in claimed.users.items():
+        users.setdefault(identity, user)
+    if doubts or claimed.doubts:
+        doubt = f"Not known whether these rest on {disk.path}: {' '.join(dict.fromkeys(doubts + claimed.doubts))}"
         if not task.options["ignore_unreadable"]:
             raise DiskError(Code.HAS_DEPENDENTS, f"{doubt} Make them readable, or set ignore_unreadable: true.")
-        task.warnings += [] if doubt in task.warnings else [doubt]
+        task.warn(doubt)
     return users
+
+
+def _may_have_parents(source: Source) -> bool:
+    return source.format not in _WITHOUT_PARENTS and source.element.find("source") is not None
 
 
 def _other_disks(domain: Domain, target: str, own: Container[object]) -> Iterator[tuple[str, Disk, bool]]:
@@ -93,18 +84,3 @@ def _answers(libvirt: Libvirt, filters: Sequence[str], ask: Callable[[Domain], _
                 raise
         else:
             yield other, answer
-
-
-def _chain(reader: Task, source: Source) -> tuple[list[str], str | None]:
-    """The ancestors that could be found, and what has hidden the rest."""
-    if source.format in _WITHOUT_PARENTS or source.element.find("source") is None:
-        return [], None
-    if not source.path:
-        return [], f"a {source.format} image that is not a local file."
-    try:
-        declared = Task({"format": source.format}, check_mode=True).format()
-        policy = reader.policy(source.path)
-        entry, error = info.describe_in_part(reader, source.path, policy, declared, backing_chain=True)
-    except DiskError as refusal:
-        return [], refusal.msg
-    return [layer["path"] for layer in entry.get("chain", [])], error.msg if error else None

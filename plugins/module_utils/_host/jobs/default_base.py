@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ..files import File
-from .descent import Descent
 
 
 class DefaultBase(NamedTuple):
@@ -16,14 +16,14 @@ class DefaultBase(NamedTuple):
     is_deliberate: bool = False
 
 
-def default_base(descent: Descent) -> DefaultBase:
-    """The lowest layer in the folder of `path` that lies above all shared and write-protected ones."""
-    layers, index = descent.layers, 0
+def default_base(layers: Sequence[File], is_ours: Callable[[int], bool]) -> DefaultBase:
+    """The lowest layer that `is_ours` to write to, and lies above all shared and write-protected ones."""
+    index = 0
     for lower in range(1, len(layers)):
         if _is_write_protected(layers[lower]) or _is_shared(layers[lower]):
             break
         # An immutable layer is no base. If one below it is, the merge is refused, since it would have to delete it.
-        if descent.is_ours(lower) and not layers[lower].is_immutable:
+        if is_ours(lower) and not layers[lower].is_immutable:
             index = lower
     if index == len(layers) - 1:
         return DefaultBase(index)

@@ -98,7 +98,7 @@ class _Merge:
         return top, top + 1 if base is None else base
 
     def _default_base(self, keep: int) -> int:
-        found = default_base(self._descent)
+        found = default_base(self._layers, self._descent.is_ours)
         if self._record and found.base < self._record_base and self._descent.is_ours(self._record_base):
             return self._record_base  # Only this merge makes it whole again, so the guards must say what is in the way.
         if found.reason and keep < len(self._layers) - 1:
