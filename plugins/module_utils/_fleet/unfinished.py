@@ -48,10 +48,9 @@ def _judge(record: Journal, names: list[str]) -> UnfinishedMerge:
     keys = [key_of(name) for name in names]
     merged = [key_of(layer[0].name) for layer in record.layers]
     overlay = record.child or record.path
-    is_copied = all(layer[0].proof for layer in record.layers)
     if key_of(overlay) in keys:
         return UnfinishedMerge(record)
-    if not record.child and (is_copied or os.path.exists(overlay)):
+    if not record.child and (record.is_copied or os.path.exists(overlay)):
         return UnfinishedMerge(record)  # The domain has moved to the base. The merge refuses if that was too early.
     if os.path.exists(overlay):
         return UnfinishedMerge(notice=f"{names[0]} does not rest on {overlay}, and yet: {record.refusal().msg}")
@@ -59,7 +58,7 @@ def _judge(record: Journal, names: list[str]) -> UnfinishedMerge:
     # The chain reads true if it has all the merged layers, or none of them above a base that holds them all.
     if merged and merged[0] in keys:
         index = keys.index(merged[0])
-    elif is_copied and not any(key in keys for key in merged):
+    elif record.is_copied and not any(key in keys for key in merged):
         index = keys.index(key_of(record.base))
     else:
         index = 0
