@@ -79,12 +79,21 @@ argument_specs:
             description: Where references inside an image may lead.
             type: list
             elements: str
+          search_paths:
+            description: More folders to search for images that depend on the disk.
+            type: list
+            elements: str
+            version_added: 1.1.0
           ignore_dependents:
             description: Go ahead even if another image would read differently or lose its parent.
             type: bool
           ignore_snapshots:
             description: Go ahead even if an internal snapshot would read differently or be deleted.
             type: bool
+          ignore_unreadable:
+            description: Go ahead even if a file that may depend on the disk cannot be read.
+            type: bool
+            version_added: 1.1.0
           prune_bitmaps:
             description: Drop the bitmaps of the base that the newest merged layer lacks, or has disabled or in use.
             type: bool

@@ -44,6 +44,10 @@ cold_merge_domain_spec:
         description: Where references inside an image may lead.
         type: list
         elements: str
+      search_paths:
+        description: More folders to search for images that depend on the disk.
+        type: list
+        elements: str
       ignore_dependents:
         description: Go ahead even if an image outside libvirt would be harmed.
         type: bool
@@ -51,7 +55,7 @@ cold_merge_domain_spec:
         description: Go ahead even if an internal snapshot would read differently or be deleted.
         type: bool
       ignore_unreadable:
-        description: Go ahead even if another domain's chain cannot be read.
+        description: Go ahead even if a file or another domain's chain that may depend on the disk cannot be read.
         type: bool
       prune_bitmaps:
         description: Drop the bitmaps of the base that the newest merged layer lacks, or has disabled or in use.

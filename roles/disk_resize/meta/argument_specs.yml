@@ -62,11 +62,16 @@ argument_specs:
             description: Where references inside an image may lead.
             type: list
             elements: str
+          search_paths:
+            description: More folders to search for images that depend on the disk.
+            type: list
+            elements: str
+            version_added: 1.1.0
           ignore_dependents:
             description: Cut off data even if an overlay still shows it.
             type: bool
           ignore_unreadable:
-            description: Go ahead even if another domain's chain cannot be read.
+            description: Go ahead even if a file or another domain's chain that may depend on the disk cannot be read.
             type: bool
           state_dir:
             description: The folder for the journals of unfinished merges.

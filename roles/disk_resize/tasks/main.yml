@@ -17,6 +17,7 @@
     format: "{{ disk_resize_disk.format | default(omit) }}"
     sandbox: "{{ disk_resize_disk.sandbox | default(omit) }}"
     allowed_paths: "{{ disk_resize_disk.allowed_paths | default(omit) }}"
+    search_paths: "{{ disk_resize_disk.search_paths | default(omit) }}"
     ignore_dependents: "{{ disk_resize_disk.ignore_dependents | default(omit) }}"
     ignore_unreadable: "{{ disk_resize_disk.ignore_unreadable | default(omit) }}"
     state_dir: "{{ disk_resize_disk.state_dir | default(omit) }}"
