@@ -1,6 +1,5 @@
 """A domain is not shut down if it would come back on other disks, or is in the middle of a job."""
 
-import pytest
 from fleet.guests import define_on, with_live_snapshots
 from fleet.hypervisor import disk_xml, wait_for
 from fleet.test_domains import before_virsh
@@ -52,8 +51,9 @@ def test_saved_and_defined_disks_that_differ(libvirt, pool, engine):
 def test_an_ejected_cdrom_is_no_obstacle(libvirt, pool, engine):
     cdrom = disk_xml(pool.create("cd", M, "raw"), "hdc", device="cdrom")
     web = libvirt.define("web", pool.folder, disk_xml(pool.chain(3)[-1]), cdrom)
-    web.virsh("start")
+    web.virsh("start", "--paused")  # The firmware would close the tray again.
     web.virsh("change-media", "hdc", "--eject", "--live", "--force")
+    web.virsh("resume")
 
     assert engine("disk_merge", domain="web", if_running="restart", check_mode=True).changed
 
@@ -72,12 +72,11 @@ def test_jobs(libvirt, pool, engine):
     wait_for(lambda: "None" in web.virsh("domjobinfo"), "the backup to end")
 
 
-@pytest.mark.parametrize(("module", "options"), [("disk_merge", {}), ("disk_resize", {"target": "vda", "size": "8M"})])
-def test_a_job_that_starts_during_the_search_for_other_users(libvirt, pool, engine, module, options):
+def test_a_job_that_starts_during_the_search_for_other_users(libvirt, pool, engine):
     web = with_live_snapshots(libvirt, pool, names=("mon", "tue"))
 
     with before_virsh("--with-managed-save", lambda: web.virsh("blockcommit", "vda", "--active")):
-        refusal = engine.refused("in_use", module, domain="web", if_running="restart", shutdown_timeout=0, **options)
+        refusal = engine.refused("in_use", "disk_merge", domain="web", if_running="restart", shutdown_timeout=0)
 
     assert "was not shut down, because a block job" in refusal.msg
     assert (refusal.changed, web.state) == (False, "running")

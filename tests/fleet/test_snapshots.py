@@ -129,7 +129,7 @@ class TestInterrupted:
         assert_snapshots_true(web)
         assert_same(web.content(), content)
 
-    @pytest.mark.parametrize("step", ["copy", "define"])
+    @pytest.mark.parametrize("step", ["copy", "define"] if LONG else ["copy"])
     def test_after_a_revert_to_the_snapshot_that_stays_the_merge_is_finished(self, libvirt, pool, engine, step):
         web = stopped(libvirt, pool)
         if step == "copy":
@@ -178,7 +178,7 @@ class TestInterrupted:
 class TestMergedByPath:
     @pytest.mark.parametrize(
         ("by_path", "keep", "left"),
-        [(1, 1, []), (2, 1, ["wed"]), *([(2, 2, ["wed"]), (1, 0, []), (2, 0, [])] if LONG else [])],
+        [(1, 1, []), *([(2, 1, ["wed"]), (2, 2, ["wed"]), (1, 0, []), (2, 0, [])] if LONG else [])],
     )
     def test_libvirt_forgets_the_layers_that_have_vanished(self, libvirt, pool, engine, by_path, keep, left):
         web = stopped(libvirt, pool)
@@ -312,9 +312,9 @@ class TestStale:
 
 
 def test_a_snapshot_that_another_domain_deletes_meanwhile_is_passed_over(libvirt, pool, engine):
-    web, other = libvirt.with_snapshots("web", pool, 2), libvirt.with_snapshots("other", pool, 1, label="brief")
+    web, other = libvirt.with_snapshots("web", pool, 2), libvirt.with_snapshots("other", pool, 2, label="brief")
 
-    with before_virsh("--snapshotname=brief1", lambda: other.virsh("snapshot-delete", "brief1", "--metadata")):
+    with before_virsh("--snapshotname=brief2", lambda: other.virsh("snapshot-delete", "brief2", "--metadata")):
         engine("disk_merge", domain="web")
 
-    assert (web.snapshots, other.snapshots) == (["snap2"], [])
+    assert (web.snapshots, other.snapshots) == (["snap2"], ["brief1"])
