@@ -1,7 +1,7 @@
 ---
 namespace: hermetic
 name: disk
-version: 1.0.2
+version: 1.1.0
 readme: README.md
 authors:
   - The hermetic.disk maintainers

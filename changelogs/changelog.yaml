@@ -1,6 +1,79 @@
 ---
 ancestor: null
 releases:
+  1.1.0:
+    changes:
+      minor_changes:
+        - >-
+          New options search_paths and ignore_unreadable in every module that looks for dependents, and
+          ignore_dependents in image_rebase.
+        - >-
+          New results bitmaps_dropped and msg of image_merge, and checkpoints_removed and vanished of disk_merge.
+        - >-
+          image_check has the option chain, which checks every layer and link, and warns of a lost parent without it.
+        - >-
+          New images take the option nocow. Proxmox's overlays, with extended L2 entries and preallocated metadata, can
+          be made.
+        - >-
+          A snapshot whose state the base holds after a merge stays, so that keep leaves as many restore points.
+        - >-
+          Parent names of VMDK, VHD and VHDX match in any letter case, ~ is expanded in backing_file, a streamOptimized
+          VMDK holds up to 16 TiB, and images can be made on shares that refuse chmod.
+        - >-
+          New warnings tell of data that more users can read after a merge, bare sizes below 1 MiB, misleading file
+          names, overlays shorter than their parent, lost 4096-byte sectors, ambiguous snapshot names, stale snapshots,
+          and checkpoints that a resize breaks.
+        - >-
+          In check mode the roles' tables say "would merge" and "would resize".
+      bugfixes:
+        - >-
+          Tasks could harm an image that they did not name, through a hard link, from a subfolder, behind a file or json
+          name, or as the descriptor of an extent. These are now refused with has_dependents, as is a symbolic link to a
+          layer that would be deleted. A file that cannot be read counts as a dependent, and the search is made again
+          before anything is deleted.
+        - >-
+          The default base lies above layers that have hard links or are write-protected. Such a merge is no longer
+          refused, and says why layers stay. A layer with chattr +i or +a is refused before the first write.
+        - >-
+          A mistyped path with a named base was reported as finished. It now fails with not_found.
+        - >-
+          A new backing file name could break a link through which the VM opened its disk, as in OpenNebula's layout.
+        - >-
+          The layers that an interrupted merge has spoiled are illegal, and are no longer converted or built on.
+        - >-
+          A bitmap that lost a part in a merge, commit or rebase stayed in the remaining overlays, so that the next
+          incremental backup was short. It is now removed from them, and its checkpoint is dropped first.
+        - >-
+          Nothing is written on a detected format that the file's name or data contradicts. Archives, compressed files,
+          OVF descriptors and web pages are no longer taken for raw disks.
+        - >-
+          A domain is no longer restarted while its running or saved disks differ from its definition, or during a block
+          job, backup or migration. Snapshots that a merge voids are dropped before its first write, and layers that a
+          merge by path has deleted are taken out of libvirt.
+        - >-
+          A domain that rested on a template in another folder stopped every merge on the host, and so could a snapshot
+          that another domain deleted meanwhile.
+        - >-
+          The libvirt of another host is refused, and calls of virsh and lvm have a time limit.
+        - >-
+          A file beside a VMDK, VHD or VHDX child stands in for its parent only if the named parent is absent. A child
+          of an absolute name gets a true relative locator. A qcow2 overlay on a differencing VHD or VHDX is refused.
+        - >-
+          VHD sizes follow qemu 10, so that Azure's disks are no longer read short. A copy that an earlier release made
+          short counts as different, and is replaced only with force.
+        - >-
+          An internal snapshot is converted and measured at its own size. A copy in the same format keeps the virtual
+          hardware that the task does not set.
+        - >-
+          Preallocated clusters with extended L2 entries are no longer committed as data, and a raw file of odd length
+          grows to its last whole sector.
+        - >-
+          The attribute C works on btrfs, attributes are idempotent, and force keeps flags and extended attributes.
+        - >-
+          A power failure during a task that followed a killed one could undo what the first had renamed or deleted.
+          Hidden files that a power failure leaves no longer make image_create and image_convert fail.
+        - >-
+          A failed write to a new volume of a repository was reported as in_use.
   1.0.2:
     changes:
       minor_changes:

@@ -31,6 +31,19 @@ def layers_left(layers):
     return [place for place, layer in enumerate(layers) if layer.path.exists()]
 
 
+@runs("README.md")
+def test_the_readmes_tasks(engine, domain, tmp_path, example):
+    web = domain("web1")
+    content = web.content()
+
+    for task in example.under(tmp_path):
+        ((module, options),) = task.items()
+        assert engine(module.removeprefix("hermetic.disk."), **options).changed
+
+    assert layers_left(web.layers) == [0, 2]
+    assert_same(web.content(), content.ljust(50 * M, b"\0"))
+
+
 @runs(["disk_merge", "disk_table"])
 class TestDiskMerge:
     def test_domains_and_their_table(self, ansible, domain, tmp_path, example):

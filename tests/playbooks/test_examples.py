@@ -47,7 +47,7 @@ def test_repository_examples(ansible, tmp_path, example):
     assert disk.holds(0, K, 1)
 
 
-@runs("README.md", "docs/getting-started.md", "docs/converting.md", "docs/dependents.md", "docs/repository.md")
+@runs("docs/getting-started.md", "docs/converting.md", "docs/dependents.md", "docs/repository.md")
 def test_examples_in_the_manual(ansible, tmp_path, example):
     top = make_host(tmp_path)
     content = top.content()
