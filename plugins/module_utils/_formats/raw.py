@@ -37,6 +37,7 @@ class Raw(Image):
             yield Sync()  # Once the size has changed nothing is retried, so the space comes first.
         yield Truncate(number, size)
         if preallocation == "full":
+            yield Sync()  # Or some of the zeros could land alone, and give the disk a size in between.
             yield Fill(number, old, size - old)
         yield Sync()
 
