@@ -3,6 +3,7 @@
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from support import qcow2
 from support.chains import assert_covers, draw_chain, fitted, scratch, sizes
 from support.crashes import LONG, survive
 from support.qemu import K, M, Qemu, assert_same, pattern
@@ -51,6 +52,14 @@ class Case:
 
     def survive(self, without_sync=None):
         return survive(self.folder, self.action, intact=self.intact, finished=self.finished, without_sync=without_sync)
+
+
+class Tidy(Case):
+    """The second run also leaves no space wasted."""
+
+    def finished(self):
+        super().finished()
+        assert self.target.check() == (0, 0, self.target.length), "space is wasted"
 
 
 def commit_over_a_snapshot(qemu, engine):
@@ -131,6 +140,25 @@ def grow_the_table_of_a_bitmap(qemu, engine):
     return Case(engine, "image_resize", [disk], size=5 * M)
 
 
+def grow_the_l1_table_over_stale_bytes(qemu, engine):
+    """The rest of a table's last cluster need not be zeros."""
+    disk = qemu.create("disk.qcow2", 32 * K, cluster_size=512).put(0, pattern(1, K))
+    disk.poke(qcow2.l1(disk) + 8, qcow2.word(disk.peek(qcow2.l1(disk))))
+    return Case(engine, "image_resize", [disk], size=64 * K)
+
+
+def grow_out_of_a_shared_table(qemu, engine):
+    """Once the size has changed, a second run has nothing to do. So the old table's refcount must fall before."""
+    base = qemu.create("base.raw", 16 * K, "raw").put(0, pattern(1, 16 * K))
+    top = base.overlay("top.qcow2", 8 * K, cluster_size=4 * K).write(0, K, 2).snapshot("old")
+    return Tidy(engine, "image_resize", [base, top], size=16 * K)
+
+
+def shrink_and_cut_the_file(qemu, engine):
+    disk = qemu.create("disk.qcow2", 16 * K, cluster_size=4 * K).put(0, pattern(1, 16 * K))
+    return Tidy(engine, "image_resize", [disk], size=4 * K, shrink=True, discard_data=True)
+
+
 def shrink_and_drop_refcount_blocks(qemu, engine):
     disk = qemu.create("disk.qcow2", 3 * M, cluster_size=512, refcount_bits=64).add_bitmap("backup", 512)
     disk.put(0, pattern(1, 150 * K))
@@ -169,6 +197,9 @@ CASES = [
     grow_over_a_longer_parent,
     grow_with_bitmaps_and_preallocation,
     grow_the_table_of_a_bitmap,
+    grow_the_l1_table_over_stale_bytes,
+    grow_out_of_a_shared_table,
+    shrink_and_cut_the_file,
     shrink_and_drop_refcount_blocks,
     shrink_and_move_the_tables_down,
     shrink_into_a_shared_table,
@@ -181,6 +212,44 @@ CASES = [
 def test_every_crash_state(engine, make, record_states):
     with scratch() as folder:
         record_states(make(Qemu(folder), engine).survive())
+
+
+@pytest.mark.power_failure
+def test_a_refcount_block_that_another_new_one_counts(engine, record_states):
+    """A block covers 32 KiB. The new L1 table fills all that one of them covers, which so has to lie elsewhere."""
+    with scratch() as folder:
+        disk = Qemu(folder).create("disk.qcow2", 32 * K, cluster_size=512, refcount_bits=64).write(0, K, 1)
+
+        def intact():
+            assert not disk.check().corruptions, "it is corrupt"
+            assert disk.holds(0, K, 1)
+
+        def finished():
+            intact()
+            assert disk.size == 256 * M
+
+        record_states(
+            survive(folder, lambda: engine("image_resize", path=disk, size=256 * M), intact=intact, finished=finished)
+        )
+
+
+@pytest.mark.power_failure
+def test_an_image_is_marked_corrupt_until_its_flags_are_right(engine, record_states):
+    """Or qemu would write into a cluster that a snapshot shares."""
+    with scratch() as folder:
+        disk = Qemu(folder).create("disk.qcow2", 4 * K, cluster_size=4 * K).put(0, pattern(1, 4 * K)).snapshot("old")
+        disk.poke(qcow2.l2(disk), qcow2.word(qcow2.data(disk) | qcow2.COPIED)).poke(72, qcow2.word(2))
+
+        def intact():
+            assert_same(disk.content(), pattern(1, 4 * K))
+            assert disk.details()["corrupt"] or disk.check().clean, "it is corrupt, and no longer says so"
+
+        def finished():
+            assert disk.check().clean and not disk.details()["corrupt"]
+
+        record_states(
+            survive(folder, lambda: engine("image_check", path=disk, repair="all"), intact=intact, finished=finished)
+        )
 
 
 @pytest.mark.parametrize("sync", [0, 1], ids=["before the pointers", "before the refcounts fall"])

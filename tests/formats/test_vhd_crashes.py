@@ -1,8 +1,10 @@
 """Whenever the power fails, each judge sees the old disk or the new one, and the same task finishes the job."""
 
 import os
+from unittest import mock
 
 import pytest
+from ansible_collections.hermetic.disk.plugins.module_utils._formats.vhd import intake
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from support.chains import fitted, scratch, sizes
@@ -152,6 +154,15 @@ def test_every_crash_state(engine, make, record_states):
         record_states(make(folder, engine).survive())
 
 
+@pytest.mark.power_failure
+def test_with_a_batch_for_every_bitmap(engine, record_states):
+    with scratch() as folder, mock.patch.object(intake, "_PENDING_BITMAPS", 1):
+        root = full(folder / "root.vhd", 16 * K)
+        base = build(folder / "base.vhd", 16 * K, [(0, pattern(2, 4 * K))], parent=root)
+        top = build(folder / "top.vhd", 16 * K, [(8 * K, pattern(3, 4 * K))], parent=base)
+        record_states(Case(engine, "image_commit", [base, top], overlay="keep").survive())
+
+
 @pytest.mark.parametrize(
     ("make", "sync", "harm"),
     [
@@ -198,6 +209,21 @@ def test_a_fixed_disk_that_lost_its_footer_is_repaired(engine, tmp_path):
 
     assert_same(case.top.content(), case.old)
     case.top.assert_tidy()
+
+
+@pytest.mark.power_failure
+def test_a_fixed_disk_that_lost_its_footer_survives_a_second_power_failure(engine, record_states):
+    with scratch() as folder:
+        case = grow_fixed(folder, engine)
+        recording = Recording(folder, case.action)
+        recording.rewind()
+        os.truncate(case.top, recording.cuts[0].unsynced[0].offset + 512)
+
+        def intact():
+            assert_same(case.top.bytes_at(0, len(case.old)), case.old)  # No judge opens it without its footer.
+
+        case.intact = intact
+        record_states(case.survive())
 
 
 def test_a_fixed_disk_that_lost_its_footer_is_not_taken_for_a_vhd_of_its_guest(engine, tmp_path):

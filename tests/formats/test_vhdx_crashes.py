@@ -6,7 +6,7 @@ import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.vhdx import journal
 from support import libvhdi
 from support.chains import fitted, scratch
-from support.crashes import LONG, survive
+from support.crashes import LONG, Recording, blamed_on, survive
 from support.qemu import G, K, M, assert_same, pattern
 from support.vhdx import BAT, FULL, ZERO, Vhdx, log_entry
 
@@ -155,9 +155,9 @@ CASES = [
     commit_a_larger_qcow2_and_keep_it,
     grow_past_the_bat,
     shrink,
+    grow_with_a_pending_log,
 ]
 MORE_CASES = [
-    grow_with_a_pending_log,
     grow_a_fixed_disk_with_a_stale_tail,
     grow_over_a_longer_parent,
     commit_into_a_differencing_base,
@@ -180,6 +180,36 @@ def test_every_crash_state(engine, make, record_states):
 def test_with_a_transaction_for_every_step(engine, make, record_states):
     with scratch() as folder, mock.patch.object(journal, "_FULL", 1):
         record_states(make(folder, engine).survive())
+
+
+@pytest.mark.power_failure
+def test_an_entry_in_a_log_that_is_already_open_waits_for_its_data(engine, record_states):
+    with scratch() as folder, mock.patch.object(journal, "_FULL", 1):
+        base = Vhdx(folder / "base.vhdx").build(M + 4 * K)
+        top = base.overlay("top.qcow2", cluster_size=4 * K).put(M - 4 * K, pattern(2, 8 * K))
+        before, after, count = base.content(), top.content(), 0
+        for crash in Recording(folder, lambda: engine("image_commit", path=top, overlay="keep")).crashes():
+            count += 1
+            with blamed_on(crash):
+                content = base.content(ask_qemu=False)
+                assert content[:M] in (before[:M], after[:M]) and content[M:] in (before[M:], after[M:]), (
+                    "a block lacks data"
+                )
+        record_states(count)
+
+
+@pytest.mark.power_failure
+def test_a_reader_that_ignores_the_log_finds_every_block_in_the_file(engine, record_states):
+    """libvhdi is one. So a transaction is durable in its place before the space that it frees is given back."""
+    with scratch() as folder:
+        case, count = shrink(folder, engine), 0
+        for crash in Recording(folder, case.action).crashes():
+            count += 1
+            with blamed_on(crash):
+                content = libvhdi.content(case.top)
+                assert_same(content[: len(case.new)], case.new)
+                assert content[M:] in (b"", case.old[M:], bytes(8 * K))
+        record_states(count)
 
 
 def test_the_simulator_catches_a_removed_sync(engine):

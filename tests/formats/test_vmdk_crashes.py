@@ -4,7 +4,7 @@ import pytest
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 from support.chains import fitted, scratch, sizes
-from support.crashes import LONG, Recording, survive
+from support.crashes import LONG, Recording, blamed_on, survive
 from support.qemu import K, M, pattern
 from support.vmdk import Vmdk, build, draw_vmdk_chain, small_extents
 
@@ -75,6 +75,20 @@ def grow_by_sparse_extents(folder, engine):
     return Case(engine, "image_resize", [disk], size=200 * K, preallocation="full")
 
 
+def grow_within_a_grain_that_has_a_stale_tail(folder, engine):
+    disk = filled(folder / "disk.vmdk", "monolithicSparse", 4 * K)
+    disk.poke(disk.tables()[0][0] * 512 + 4 * K, pattern(2, 4 * K))
+    return Case(engine, "image_resize", [disk], size=8 * K)
+
+
+def grow_less_than_an_interrupted_run_did(folder, engine):
+    """Only the first run's journal says that the end of the extent's file is ours to cut off."""
+    disk = filled(folder / "disk.vmdk", "monolithicFlat", 8 * K)
+    Recording(folder, lambda: engine("image_resize", path=disk, size=64 * K)).kill_before(sync=1)
+    assert (disk.size, disk.lines[0][2].stat().st_size) == (8 * K, 64 * K)
+    return Case(engine, "image_resize", [disk], size=16 * K)
+
+
 def shrink_into_a_grain(folder, engine):
     disk = filled(folder / "disk.vmdk", "monolithicSparse", 100 * K, entries=4)
     return Case(engine, "image_resize", [disk], size=41 * K, shrink=True, discard_data=True)
@@ -120,6 +134,8 @@ CASES = [
     grow_and_move_the_directory_over_a_longer_parent,
     grow_a_descriptor_of_two_sectors,
     grow_by_sparse_extents,
+    grow_within_a_grain_that_has_a_stale_tail,
+    grow_less_than_an_interrupted_run_did,
     shrink_into_a_grain,
     shrink_by_flat_extents,
     shrink_by_sparse_extents,
@@ -195,6 +211,20 @@ def test_a_vm_may_run_between_the_crash_and_the_second_attempt(engine):
             engine("image_resize", path=disk, size=600 * K)
             disk.assert_reads_as(fitted(content, 600 * K))
             assert (disk.value("CID"), disk.text.partition(b"ddb.geometry.heads")[2]) == (cid, settings_before)
+
+
+@pytest.mark.power_failure
+def test_a_vm_may_write_as_soon_as_the_primary_directory_has_a_table(engine, record_states):
+    """If the redundant one still lacked it, qemu would put that copy's entries over the header."""
+    with scratch() as folder:
+        base = build(folder / "base.vmdk", "monolithicSparse", 64 * K, grain=8 * K, entries=4, missing={1})
+        top, count = base.overlay("top.qcow2").write(0, K, 1), 0
+        for crash in Recording(folder, lambda: engine("image_commit", path=top, overlay="keep")).crashes():
+            if base.directory()[1]:
+                count += 1
+                with blamed_on(crash):
+                    assert base.write(32 * K, 32 * K, 2).holds(32 * K, 32 * K, 2), "qemu has ruined it"
+        record_states(count)
 
 
 @pytest.mark.power_failure

@@ -70,6 +70,11 @@ class Recording:
                     subsets.append(("with nothing more", []))
                 yield from self._try(cut, subsets, f"killed after {kill.syncs} syncs, and in the second run after")
 
+    def kill_before(self, sync):
+        """Leave the folder as a kill just before this sync would."""
+        cut = next(cut for cut in self.cuts if cut.syncs == sync)
+        self._tree.restore(storage.after(cut.durable, cut.unsynced))
+
     def rewind(self):
         self._tree.restore(self._initial)
 

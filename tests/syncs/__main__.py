@@ -10,11 +10,10 @@ from unittest import mock
 import pytest
 from _pytest.runner import runtestprotocol
 
+from .excuses import EXCUSED, LAST_OF_THEIR_PLANS
 from .sites import PLUGINS, Switches
 
-EXCUSED = {
-    "_zero: os.fsync(device.fileno())": "it flushes a logical volume, and the simulator models only files and folders",
-}
+_PASSING = ("needed", "redundant", "excused")
 
 
 class Campaign:
@@ -40,11 +39,15 @@ class Campaign:
 
     def _survey(self, items):
         """The tests for each site, quickest first. Tasks are only recorded here, and no crash state is judged."""
-        from support import crashes  # Not before the switches are in place.
+        # Not before the switches are in place.
+        from ansible_collections.hermetic.disk.plugins.module_utils._formats.device import Host
+        from support import crashes
 
+        apply = Host.apply
+        watched = mock.patch.object(Host, "apply", lambda host, plan: apply(host, self._switches.watching(plan)))
         self._switches.work_done = lambda: crashes.Recorder.useful_syncs
         tests, seconds = collections.defaultdict(list), {}
-        with mock.patch.object(crashes.Recording, "_try", lambda *_: ()):
+        with mock.patch.object(crashes.Recording, "_try", lambda *_: ()), watched:
             for item in items:
                 self._switches.reached.clear()
                 began = time.monotonic()
@@ -57,9 +60,11 @@ class Campaign:
         return tests
 
     def _judge(self, site, tests):
+        if site.name in LAST_OF_THEIR_PLANS and self._switches.followed.get(site) is False:
+            return "redundant", "No patch follows it in any plan, and the host syncs at the end."
         for item in tests:
             with self._without(site):
-                failure = _failure_of(item)
+                failure = _failure_of(item) and _failure_of(item)  # A chance failure proves nothing.
             if failure:
                 self._require_sound(item)
                 return "needed", f"{item.nodeid.removeprefix('tests/')}\n{'':10}{failure[:150]}"
@@ -94,19 +99,24 @@ def _failure_of(item):
 
 def main():
     parser = argparse.ArgumentParser(prog="make test-syncs SYNCS=", description=__doc__)
-    parser.add_argument("--barriers", action="store_true", help="the planners' `yield Sync()`, not the host's calls")
+    parser.add_argument("--barriers", action="store_true", help="only the planners' `yield Sync()`")
+    parser.add_argument("--host", action="store_true", help="only the host's calls")
+    parser.add_argument("-k", default="", metavar="EXPRESSION", help="only the tests that pytest selects by this")
     parser.add_argument("only", nargs="*", help="only the sites that have one of these in their place or name")
     options = parser.parse_args()
     switches = Switches()
-    sites = [site for site in switches.sites if site.is_barrier == options.barriers]
+    names = collections.Counter(site.name for site in switches.sites)
+    if unclear := sorted(name for name in (*EXCUSED, *LAST_OF_THEIR_PLANS) if names[name] != 1):
+        parser.error(f"an excuse must name exactly one sync: {', '.join(unclear)}")
+    sites = [site for site in switches.sites if options.barriers == options.host or site.is_barrier == options.barriers]
     sites = [site for site in sites if any(word in f"{site.place} {site.name}" for word in options.only or [""])]
     if not sites:
         parser.error("there is no such sync")
     campaign = Campaign(switches, sites)
-    arguments = ["-qq", "--tb=line", "-m", "power_failure", str(PLUGINS.parent / "tests")]
+    arguments = ["-qq", "--tb=line", "-m", "power_failure", "-k", options.k, str(PLUGINS.parent / "tests")]
     status = pytest.main(arguments, plugins=[campaign])
     print(f"{len(sites)} syncs:", ", ".join(f"{count} {verdict.lower()}" for verdict, count in campaign.totals.items()))
-    return int(status) or int(campaign.totals["needed"] + campaign.totals["excused"] != len(sites))
+    return int(status) or int(sum(campaign.totals[verdict] for verdict in _PASSING) != len(sites))
 
 
 if __name__ == "__main__":

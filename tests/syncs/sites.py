@@ -42,7 +42,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_Yield(self, node):
         if node.value and ast.unparse(node.value) == "Sync()":
-            return ast.IfExp(self._switch("flag", self._site(node, "yield Sync()", True)), node, ast.Constant(None))
+            return ast.YieldFrom(self._switch("barrier", self._site(node, "yield Sync()", True), node.value))
         return self.generic_visit(node)
 
     def visit_Call(self, node):
@@ -72,12 +72,15 @@ class Switches:
     """Make it before the collection is imported.
 
     taken_out  the site that does nothing
-    reached    the sites that have run. A call counts only if it made `work_done()` change.
+    reached    the sites that had something to do: a call that made `work_done()` change, or a barrier that had a
+               patch right before it and another right after it
+    followed   for each barrier that was performed, whether its plan ever went on to another patch
     """
 
     def __init__(self):
         self.taken_out, self.reached, self.work_done = None, set(), lambda: 0
-        self._trees, self._sites = {}, {}
+        self.followed = {}
+        self._trees, self._sites, self._barriers = {}, {}, {}
         for path in sorted(PLUGINS.rglob("*.py")):
             rewriter = _Rewriter(path)
             tree = ast.fix_missing_locations(rewriter.visit(ast.parse(path.read_text())))
@@ -98,6 +101,27 @@ class Switches:
     def flag(self, key):
         self.reached.add(self._sites[key])
         return self._sites[key] != self.taken_out
+
+    def barrier(self, key, sync):
+        if self._sites[key] != self.taken_out:
+            self._barriers[id(sync)] = self._sites[key]  # They are all equal, so only its identity tells one apart.
+            yield sync
+
+    def watching(self, plan):
+        """Pass on a plan that is being performed, and note where its barriers stand."""
+        passed, between, is_after_patch = set(), None, False
+        for patch in plan:
+            if type(patch).__name__ == "Sync":
+                site = self._barriers.pop(id(patch))
+                self.followed.setdefault(site, False)
+                passed.add(site)
+                between, is_after_patch = site if is_after_patch else None, False
+            else:
+                self.followed.update(dict.fromkeys(passed, True))
+                if between:
+                    self.reached.add(between)
+                passed, between, is_after_patch = set(), None, True
+            yield patch
 
     def function(self, key, real):
         def call(*arguments, **options):
