@@ -102,8 +102,8 @@ class ActionModule(ActionBase):  # type: ignore[misc]
             if progress and progress != shown:
                 Display().display(f"progress: [{host}] {disk!r}: {progress}")
                 shown = progress
-        litter = [job["results_file"], *([report] if "progress_file" in own else [])]
-        self._low_level_execute_command(shlex.join(["rm", "-f", "--", *litter]))
+        temp_files = [job["results_file"], *([report] if "progress_file" in own else [])]
+        self._low_level_execute_command(shlex.join(["rm", "-f", "--", *temp_files]))
         return {key: value for key, value in result.items() if key not in _JOB_FIELDS or (value and "std" in key)}
 
     def _look(self, lock: str, report: str) -> tuple[bool, str]:

@@ -149,7 +149,7 @@ sandbox:
 
 from ..module_utils._fleet.jobs import merge
 from ..module_utils._fleet.options import FLEET_OPTIONS
-from ..module_utils._host.module import GUARD_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._host.task.module import GUARD_OPTIONS, MOVER_OPTIONS, run
 
 
 def main() -> None:

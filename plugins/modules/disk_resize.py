@@ -92,7 +92,7 @@ sandbox:
 
 from ..module_utils._fleet.jobs import resize
 from ..module_utils._fleet.options import FLEET_OPTIONS
-from ..module_utils._host.module import DEPENDENTS_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._host.task.module import DEPENDENTS_OPTIONS, MOVER_OPTIONS, run
 
 
 def main() -> None:

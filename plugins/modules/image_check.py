@@ -112,7 +112,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import check
-from ..module_utils._host.module import STATE_OPTIONS, run
+from ..module_utils._host.task.module import STATE_OPTIONS, run
 
 
 def main() -> None:

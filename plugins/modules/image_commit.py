@@ -99,7 +99,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import commit
-from ..module_utils._host.module import GUARD_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._host.task.module import GUARD_OPTIONS, MOVER_OPTIONS, run
 
 
 def main() -> None:

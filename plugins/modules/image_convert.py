@@ -99,7 +99,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import convert
-from ..module_utils._host.module import DEPENDENTS_OPTIONS, FILE_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._host.task.module import DEPENDENTS_OPTIONS, FILE_OPTIONS, MOVER_OPTIONS, run
 
 
 def main() -> None:

@@ -107,7 +107,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import create
-from ..module_utils._host.module import FILE_OPTIONS, MOVER_OPTIONS, SEARCH_OPTIONS, run
+from ..module_utils._host.task.module import FILE_OPTIONS, MOVER_OPTIONS, SEARCH_OPTIONS, run
 
 
 def main() -> None:

@@ -88,7 +88,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import measure
-from ..module_utils._host.module import run
+from ..module_utils._host.task.module import run
 
 
 def main() -> None:

@@ -146,7 +146,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import merge
-from ..module_utils._host.module import GUARD_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._host.task.module import GUARD_OPTIONS, MOVER_OPTIONS, run
 
 
 def main() -> None:

@@ -93,7 +93,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import rebase
-from ..module_utils._host.module import DEPENDENTS_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._host.task.module import DEPENDENTS_OPTIONS, MOVER_OPTIONS, run
 
 
 def main() -> None:

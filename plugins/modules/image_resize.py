@@ -112,7 +112,7 @@ sandbox:
 """
 
 from ..module_utils._host.jobs import resize
-from ..module_utils._host.module import DEPENDENTS_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._host.task.module import DEPENDENTS_OPTIONS, MOVER_OPTIONS, run
 
 
 def main() -> None:

@@ -82,7 +82,7 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.module import SEARCH_OPTIONS, run
+from ..module_utils._host.task.module import SEARCH_OPTIONS, run
 from ..module_utils._repository.arguments import PROGRESS_OPTIONS, REPO_OPTIONS
 from ..module_utils._repository.fixes import TYPES
 from ..module_utils._repository.jobs import fix

@@ -123,7 +123,7 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.module import SEARCH_OPTIONS, run
+from ..module_utils._host.task.module import SEARCH_OPTIONS, run
 from ..module_utils._repository.arguments import NAMED_OPTIONS, PROGRESS_OPTIONS, REPO_OPTIONS
 from ..module_utils._repository.jobs import image
 

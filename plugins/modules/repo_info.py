@@ -111,7 +111,7 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.module import run
+from ..module_utils._host.task.module import run
 from ..module_utils._repository.arguments import REPO_OPTIONS
 from ..module_utils._repository.jobs import info
 

@@ -72,7 +72,7 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.module import run
+from ..module_utils._host.task.module import run
 from ..module_utils._repository.arguments import NAMED_OPTIONS, REPO_OPTIONS
 from ..module_utils._repository.jobs import snapshot
 

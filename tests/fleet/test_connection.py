@@ -6,7 +6,8 @@ import time
 from pathlib import Path
 
 import pytest
-from ansible_collections.hermetic.disk.plugins.module_utils._fleet import connection, programs
+from ansible_collections.hermetic.disk.plugins.module_utils._fleet import programs
+from ansible_collections.hermetic.disk.plugins.module_utils._fleet.libvirt import connection
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import DiskError
 from fleet.hypervisor import disk_xml
 

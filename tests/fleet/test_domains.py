@@ -5,7 +5,8 @@ import re
 from unittest import mock
 
 import pytest
-from ansible_collections.hermetic.disk.plugins.module_utils._fleet import programs, volumes
+from ansible_collections.hermetic.disk.plugins.module_utils._fleet import programs
+from ansible_collections.hermetic.disk.plugins.module_utils._fleet.lvm import room
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
 from fleet.hypervisor import BOOT_SECTOR, disk_xml, stores_xml
 from fleet.volumes import length_of
@@ -404,7 +405,7 @@ class TestPower:
         with before_virsh("shutdown", lambda: web.virsh("destroy")):  # Quicker than a guest.
             assert engine.refused("has_dependents", "disk_merge", **options).restarted
             assert web.state == "running"
-            with mock.patch.object(volumes, "merge_with_room", side_effect=MemoryError), pytest.raises(MemoryError):
+            with mock.patch.object(room, "merge_with_room", side_effect=MemoryError), pytest.raises(MemoryError):
                 engine("disk_merge", **options)
             assert web.state == "running"
             shrink = {"target": "vda", "size": "64K", "shrink": True}

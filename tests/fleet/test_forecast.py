@@ -3,7 +3,7 @@
 from unittest import mock
 
 from ansible_collections.hermetic.disk.plugins.filter.disk_table import disk_table
-from ansible_collections.hermetic.disk.plugins.module_utils._fleet import lvm
+from ansible_collections.hermetic.disk.plugins.module_utils._fleet.lvm import lvm
 from support.qemu import Disk, M, pattern
 
 
@@ -11,7 +11,7 @@ def test_a_volume_that_would_be_extended_is_forecast_as_image_merge_would(qemu, 
     base = Disk(loop_device(qemu.create("device", M, "raw").path)).create(4 * M)
     top = base.overlay(qemu.folder / "top", absolute=True).add_bitmap("backup").put(0, pattern(1, 2 * M))
     options = {"path": top, "base": base, "keep": 0, "check_mode": True}
-    volume = lvm.Volume("vg", "vg/base", M, M, 8 * M, "linear", 1, False, "scratch", False)
+    volume = lvm.LogicalVolume("vg", "vg/base", M, M, 8 * M, "linear", 1, False, "scratch", False)
 
     refusal = engine.refused("no_space", "disk_merge", **options)
     with mock.patch.object(lvm, "volume_at", return_value=volume):
@@ -40,7 +40,7 @@ def test_the_forecast_of_an_extension_counts_a_data_file_as_freed(qemu, engine, 
 def test_a_volume_that_the_vm_writes_to_is_reduced_only_with_a_stated_headroom(qemu, engine, loop_device):
     base = Disk(loop_device(qemu.create("device", 8 * M, "raw").path)).create(64 * M)
     options = {"path": base, "base": base, "format": "qcow2", "lvm_reduce": True, "check_mode": True}
-    volume = lvm.Volume("vg", "vg/base", 8 * M, M, 0, "linear", 1, False, "scratch", False)
+    volume = lvm.LogicalVolume("vg", "vg/base", 8 * M, M, 0, "linear", 1, False, "scratch", False)
 
     with mock.patch.object(lvm, "volume_at", return_value=volume):
         unstated = engine("disk_merge", **options)

@@ -8,8 +8,8 @@ from unittest import mock
 
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._fleet import programs
-from ansible_collections.hermetic.disk.plugins.module_utils._host.files import File
-from ansible_collections.hermetic.disk.plugins.module_utils._host.journal import Journal
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.files import File
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.journal import MergeJournal
 from fleet.hypervisor import BOOT_SECTOR, disk_xml, stores_xml
 from support.qemu import K, Qemu, assert_same
 
@@ -42,8 +42,8 @@ def before_each_change(callback):
 
     with (
         spy(programs, "output", lambda arguments: next(iter(CHANGES.intersection(arguments)), None)),
-        spy(Journal, "save", lambda _: "save journal"),
-        spy(Journal, "remove", lambda _: "remove journal"),
+        spy(MergeJournal, "save", lambda _: "save journal"),
+        spy(MergeJournal, "remove", lambda _: "remove journal"),
         spy(File, "delete", lambda _: "delete"),
     ):
         yield

@@ -4,7 +4,8 @@ import os
 import subprocess
 from pathlib import Path
 
-from ansible_collections.hermetic.disk.plugins.module_utils._fleet import lvm, programs
+from ansible_collections.hermetic.disk.plugins.module_utils._fleet import programs
+from ansible_collections.hermetic.disk.plugins.module_utils._fleet.lvm import lvm
 from support.qemu import Disk, M
 
 
@@ -30,7 +31,9 @@ class Group:
         device = os.path.realpath(path)
         if device not in self._files:
             return None
-        return lvm.Volume("vms", device, self._files[device].stat().st_size, M, 0, "thin", 1, True, "scratch", False)
+        return lvm.LogicalVolume(
+            "vms", device, self._files[device].stat().st_size, M, 0, "thin", 1, True, "scratch", False
+        )
 
     def _run(self, program, *arguments, **options):
         if program != "lvm":

@@ -8,7 +8,7 @@ import tempfile
 from unittest import mock
 
 import pytest
-from ansible_collections.hermetic.disk.plugins.module_utils._host.executor import Executor
+from ansible_collections.hermetic.disk.plugins.module_utils._host.session.executor import Executor
 from support.qemu import K, M, Qemu, assert_same, fingerprint, pattern
 
 

@@ -8,7 +8,7 @@ from unittest import mock
 
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._formats import device, limits
-from ansible_collections.hermetic.disk.plugins.module_utils._host import chain
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage import chain
 from support import excess, vhd, vmdk
 from support.excess import descriptor, descriptor_chain, qcow2, qcow2_chain, with_bitmaps, with_snapshots
 from support.qemu import G, K, M, T

@@ -6,7 +6,7 @@ from unittest import mock
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._formats import limits
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.vmdk import layout
-from ansible_collections.hermetic.disk.plugins.module_utils._host import chain
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage import chain
 from repository.site import Site
 from support import excess, vhd, vmdk
 from support.qemu import Disk, G, K, M, T, fingerprint, pattern

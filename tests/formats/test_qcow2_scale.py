@@ -9,8 +9,8 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
-from ansible_collections.hermetic.disk.plugins.module_utils._host.executor import Executor
-from ansible_collections.hermetic.disk.plugins.module_utils._host.files import File
+from ansible_collections.hermetic.disk.plugins.module_utils._host.session.executor import Executor
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.files import File
 from support import qcow2
 from support.qemu import G, K, M, T, assert_same
 

@@ -3,7 +3,7 @@
 from unittest import mock
 
 import pytest
-from ansible_collections.hermetic.disk.plugins.module_utils._host.executor import Executor
+from ansible_collections.hermetic.disk.plugins.module_utils._host.session.executor import Executor
 from support.chains import scratch
 from support.operations import assert_settled
 from support.qemu import K, assert_same, pattern

@@ -9,13 +9,13 @@ import struct
 import tempfile
 from pathlib import Path
 
-from ansible_collections.hermetic.disk.plugins.module_utils._host.chain import Chain
-from ansible_collections.hermetic.disk.plugins.module_utils._host.executor import Executor
 from ansible_collections.hermetic.disk.plugins.module_utils._host.jobs import info
-from ansible_collections.hermetic.disk.plugins.module_utils._host.paths import Policy
-from ansible_collections.hermetic.disk.plugins.module_utils._host.plan import EFFECT
-from ansible_collections.hermetic.disk.plugins.module_utils._host.progress import Progress
-from ansible_collections.hermetic.disk.plugins.module_utils._host.session import Session
+from ansible_collections.hermetic.disk.plugins.module_utils._host.session.executor import Executor
+from ansible_collections.hermetic.disk.plugins.module_utils._host.session.plan import EFFECT
+from ansible_collections.hermetic.disk.plugins.module_utils._host.session.session import Session
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.chain import Chain
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.paths import Policy
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task.progress import Progress
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import DiskError
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.wire import BACKING, NEW_PART, PARENT, PART, Wire
 from ansible_collections.hermetic.disk.plugins.module_utils._sandbox.process import Sandbox

@@ -4,7 +4,8 @@ import contextlib
 
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.chain import open_chain
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.stack import Stack
-from ansible_collections.hermetic.disk.plugins.module_utils._host.jobs import check, descent, info, measure, resize
+from ansible_collections.hermetic.disk.plugins.module_utils._host.jobs import check, info, measure, resize
+from ansible_collections.hermetic.disk.plugins.module_utils._host.merge import locked_chain
 from ansible_collections.hermetic.disk.plugins.module_utils._host.users import reader
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.references import HEAD_LENGTH
@@ -156,7 +157,7 @@ def _commit(case, option):
         "ignore_snapshots": ignore_snapshots,
         "link": layers[0]["backing_file"] if fate == "empty" else None,
     }
-    if case.change("commit", descent._RESULT, **request)["effects"]:
+    if case.change("commit", locked_chain._RESULT, **request)["effects"]:
         case.require_content(content)
 
 

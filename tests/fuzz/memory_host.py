@@ -4,8 +4,8 @@ import contextlib
 import io
 
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.device import Host
-from ansible_collections.hermetic.disk.plugins.module_utils._host.plan import EFFECT
-from ansible_collections.hermetic.disk.plugins.module_utils._host.session import Session
+from ansible_collections.hermetic.disk.plugins.module_utils._host.session.plan import EFFECT
+from ansible_collections.hermetic.disk.plugins.module_utils._host.session.session import Session
 from ansible_collections.hermetic.disk.plugins.module_utils._host.shapes import shaped
 from ansible_collections.hermetic.disk.plugins.module_utils._operations import decoder, server
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol import patches

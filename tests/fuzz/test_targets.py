@@ -4,7 +4,7 @@ import functools
 from unittest import mock
 
 import pytest
-from ansible_collections.hermetic.disk.plugins.module_utils._host import executor, session
+from ansible_collections.hermetic.disk.plugins.module_utils._host.session import executor, session
 from ansible_collections.hermetic.disk.plugins.module_utils._operations import server
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.patches import Truncate, Write, Zero
 from hypothesis import given, settings

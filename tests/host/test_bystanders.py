@@ -11,8 +11,8 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
-from ansible_collections.hermetic.disk.plugins.module_utils._host.progress import Progress
-from ansible_collections.hermetic.disk.plugins.module_utils._host.session import Session
+from ansible_collections.hermetic.disk.plugins.module_utils._host.session.session import Session
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task.progress import Progress
 from support import vhd
 from support.qemu import Disk, K, M, Qemu, assert_same, fingerprint, pattern
 from support.vhdx import Vhdx

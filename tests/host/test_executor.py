@@ -4,10 +4,10 @@ import errno
 import os
 
 import pytest
-from ansible_collections.hermetic.disk.plugins.module_utils._host.executor import Executor
-from ansible_collections.hermetic.disk.plugins.module_utils._host.files import File
-from ansible_collections.hermetic.disk.plugins.module_utils._host.paths import Policy
-from ansible_collections.hermetic.disk.plugins.module_utils._host.progress import Progress
+from ansible_collections.hermetic.disk.plugins.module_utils._host.session.executor import Executor
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.files import File
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.paths import Policy
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task.progress import Progress
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.patches import Copy, Write, Zero
 from support.qemu import K, M, assert_same, pattern
 

@@ -4,7 +4,7 @@ import subprocess
 from unittest import mock
 
 import pytest
-from ansible_collections.hermetic.disk.plugins.module_utils._host.executor import Executor
+from ansible_collections.hermetic.disk.plugins.module_utils._host.session.executor import Executor
 from support.qemu import M, fingerprint
 
 

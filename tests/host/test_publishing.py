@@ -10,7 +10,8 @@ import struct
 from unittest import mock
 
 import pytest
-from ansible_collections.hermetic.disk.plugins.module_utils._host import atomic, draft
+from ansible_collections.hermetic.disk.plugins.module_utils._host.publish import draft
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage import atomic
 from support.qemu import Disk, K, assert_same, fingerprint, pattern
 from support.vmdk import Vmdk, small_extents
 

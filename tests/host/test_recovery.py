@@ -9,10 +9,10 @@ import subprocess
 from unittest import mock
 
 import pytest
-from ansible_collections.hermetic.disk.plugins.module_utils._host import atomic
-from ansible_collections.hermetic.disk.plugins.module_utils._host.executor import Executor
-from ansible_collections.hermetic.disk.plugins.module_utils._host.files import File
-from ansible_collections.hermetic.disk.plugins.module_utils._host.progress import Progress
+from ansible_collections.hermetic.disk.plugins.module_utils._host.session.executor import Executor
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage import atomic
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.files import File
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task.progress import Progress
 from support.chains import scratch
 from support.qemu import Disk, K, M, Qemu, assert_same, fingerprint
 

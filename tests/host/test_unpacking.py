@@ -5,7 +5,7 @@ from unittest import mock
 
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._host.jobs import commit
-from ansible_collections.hermetic.disk.plugins.module_utils._host.task import Task
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task.task import Task
 from ansible_collections.hermetic.disk.plugins.module_utils._operations import decoder
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
 from support.qemu import K, M, assert_same, fingerprint

@@ -11,7 +11,7 @@ import zipfile
 from unittest import mock
 
 import pytest
-from ansible_collections.hermetic.disk.plugins.module_utils._host.executor import Executor
+from ansible_collections.hermetic.disk.plugins.module_utils._host.session.executor import Executor
 from support import vhd
 from support.qemu import Disk, G, K, M, T, assert_same, fingerprint, pattern
 

@@ -9,7 +9,7 @@ import pytest
 import yaml
 from ansible.module_utils.basic import AnsibleModule
 from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
-from ansible_collections.hermetic.disk.plugins.module_utils._host import atomic
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage import atomic
 from support.runners import MODULES, ROOT
 
 NAMES = sorted(module.stem for module in ROOT.glob("plugins/modules/[!_]*.py"))

@@ -3,10 +3,10 @@
 from unittest import mock
 
 import pytest
-from ansible_collections.hermetic.disk.plugins.module_utils._host import locks
 from ansible_collections.hermetic.disk.plugins.module_utils._host.jobs import convert, merge
-from ansible_collections.hermetic.disk.plugins.module_utils._host.plan import Plan
-from ansible_collections.hermetic.disk.plugins.module_utils._host.task import Task
+from ansible_collections.hermetic.disk.plugins.module_utils._host.session.plan import Plan
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage import locks
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task.task import Task
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
 from ansible_collections.hermetic.disk.plugins.module_utils._sandbox import limits, process
 from support.qemu import K, Qemu, fingerprint

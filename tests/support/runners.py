@@ -14,8 +14,8 @@ from unittest import mock
 
 from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
 from ansible_collections.hermetic.disk.plugins.module_utils._formats import codecs, device
-from ansible_collections.hermetic.disk.plugins.module_utils._host import module as glue
-from ansible_collections.hermetic.disk.plugins.module_utils._host.task import Task
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task import module as glue
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task.task import Task
 from ansible_collections.hermetic.disk.plugins.module_utils._operations import decoder, server
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import DiskError
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.wire import Wire

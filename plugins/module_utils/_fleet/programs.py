@@ -7,7 +7,7 @@ import os
 import shutil
 import subprocess
 
-from .._host.files import explained
+from .._host.storage.files import os_errors_as
 from .._protocol.errors import Code, DiskError
 
 TIME_LIMIT = 300.0
@@ -28,7 +28,7 @@ def output(name: str, *arguments: str, stdin: str = "", seconds: float | None = 
         raise DiskError(Code.NOT_FOUND, f"The program {name} is not on this host's PATH. Install it.")
     if any("\0" in argument for argument in arguments):
         raise DiskError(Code.INVALID_ARGUMENT, f"An argument for {name} has a NUL character: {arguments!r}.")
-    with explained(f"{program} cannot be run"):
+    with os_errors_as(f"{program} cannot be run"):
         process = subprocess.Popen(
             [program, *arguments],
             stdin=subprocess.PIPE,

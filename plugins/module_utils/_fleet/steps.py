@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from .._host.files import identity_of
 from .._host.jobs import info
-from .._host.subtask import Subtask
-from .._host.task import Result, Task
+from .._host.storage.files import identity_of
+from .._host.task.subtask import Subtask
+from .._host.task.task import Result, Task
 
 
 class Step(Subtask):

@@ -22,11 +22,11 @@ def laid_out(host: Host, patches: Iterable[Patch]) -> Iterator[Patch]:
     for number, length in lengths.items():
         facts = {**vars(host.devices[number]), "length": length}
         host.devices[number] = (
-            Device(host, facts) if host.is_performing else _Imagined(host, facts, writes.get(number, []))
+            Device(host, facts) if host.is_performing else _Simulated(host, facts, writes.get(number, []))
         )
 
 
-class _Imagined(Device):
+class _Simulated(Device):
     def __init__(self, host: Host, facts: dict[str, object], writes: list[Write]) -> None:
         super().__init__(host, facts)
         self._writes = writes

@@ -13,7 +13,7 @@ import struct
 from collections.abc import Iterator
 
 from .._protocol.errors import Code, DiskError
-from .._protocol.references import Outline, Reference
+from .._protocol.references import FileReference, ImageReferences
 from .._protocol.units import MIB, SECTOR, round_up
 from . import limits, qemu_names
 from .device import Device, Ranges
@@ -40,7 +40,7 @@ _ENCODING = re.compile(rb'(?im)^[ \t]*(?:ddb\.)?encoding[ \t]*=[ \t]*"?([\w-]{1,
 _SIGNS_OF_A_PARENT = (b"W2ru", b"W2ku", b"MacX", "parent_linkage".encode("utf-16-le"))
 
 
-def outline(device: Device, declared: str | None) -> Outline:
+def outline(device: Device, declared: str | None) -> ImageReferences:
     """`declared` matters only for a descriptor, which qemu opens as one on a child's word, however it begins."""
     format = detect(device.read(0, HEAD_LENGTH), b"")
     if format == "raw":  # Only then does the end of the file count, which takes a call.
@@ -52,21 +52,21 @@ def outline(device: Device, declared: str | None) -> Outline:
     if format in ("vhd", "vhdx"):
         return _hyper_v(device, format)
     if format == "vmdk" or declared == "vmdk":
-        return Outline("vmdk", list(_vmdk(device)))
-    return Outline(format, [])
+        return ImageReferences("vmdk", list(_vmdk(device)))
+    return ImageReferences(format, [])
 
 
-def _qcow(device: Device, format: str) -> Outline:
+def _qcow(device: Device, format: str) -> ImageReferences:
     version, name_offset, name_length, cluster_bits = _QCOW.unpack(device.read(0, _QCOW.size))
     name = _text(device, name_offset, name_length)
     if format == "qcow":
-        return Outline(format, _parents(name, None))
+        return ImageReferences(format, _parents(name, None))
     extensions = _qcow2_extensions(device, version, name_offset)
     references = _parents(name, extensions.get(qcow2.EXT_BACKING_FORMAT))
     if data_file := extensions.get(qcow2.EXT_DATA_FILE):
-        references += [Reference([each], False, from_cwd=True) for each in qemu_names.local_files(data_file)]
+        references += [FileReference([each], False, from_cwd=True) for each in qemu_names.local_files(data_file)]
     is_sound = qcow2.MIN_CLUSTER_BITS <= cluster_bits <= qcow2.MAX_CLUSTER_BITS and bool(name) >= bool(name_length)
-    return Outline(format, references, None if is_sound else "its header is damaged")
+    return ImageReferences(format, references, None if is_sound else "its header is damaged")
 
 
 def _qcow2_extensions(device: Device, version: int, name_offset: int) -> dict[int, str]:
@@ -89,10 +89,10 @@ def _qcow2_extensions(device: Device, version: int, name_offset: int) -> dict[in
     return found
 
 
-def _qed(device: Device) -> Outline:
+def _qed(device: Device) -> ImageReferences:
     features, name_offset, name_length = _QED.unpack(device.read(0, _QED.size))
     name = _text(device, name_offset, name_length) if features & _QED_HAS_BACKING else ""
-    return Outline("qed", _parents(name, "raw" if features & _QED_BACKING_IS_RAW else None))
+    return ImageReferences("qed", _parents(name, "raw" if features & _QED_BACKING_IS_RAW else None))
 
 
 def _text(device: Device, offset: int, length: int) -> str:
@@ -101,15 +101,15 @@ def _text(device: Device, offset: int, length: int) -> str:
     return os.fsdecode(device.read(offset, min(length, limits.LONGEST_NAME)).partition(b"\0")[0])
 
 
-def _parents(name: str, format: str | None) -> list[Reference]:
+def _parents(name: str, format: str | None) -> list[FileReference]:
     if qemu_names.has_protocol(name):
-        return [Reference([each], True, from_cwd=True) for each in qemu_names.local_files(name) if each]
+        return [FileReference([each], True, from_cwd=True) for each in qemu_names.local_files(name) if each]
     if os.path.isabs(name):  # If that is absent, it may be where another host has this very folder.
-        return [Reference([name, "./" + os.path.basename(name)], True, format)]
-    return [Reference([name], True, format)] if name else []
+        return [FileReference([name, "./" + os.path.basename(name)], True, format)]
+    return [FileReference([name], True, format)] if name else []
 
 
-def _vmdk(device: Device) -> Iterator[Reference]:
+def _vmdk(device: Device) -> Iterator[FileReference]:
     offset = 0
     if device.read(0, 4) in (b"KDMV", b"COWD"):
         (sector,) = _VMDK_DESCRIPTOR.unpack(device.read(0, _VMDK_DESCRIPTOR.size))
@@ -125,16 +125,16 @@ def _vmdk(device: Device) -> Iterator[Reference]:
         with contextlib.suppress(DiskError):
             find_parent(probe, readings(hint, encoding))
         if probe.names:
-            yield Reference(probe.names, True, "vmdk", any_case=True)
+            yield FileReference(probe.names, True, "vmdk", any_case=True)
         if qemu_names.has_protocol(os.fsdecode(hint)):
             yield from _parents(os.fsdecode(hint), "vmdk")
 
     is_own_extent = offset and any(device.read(12, 8))  # It has a capacity, so no reader looks at the name in it.
     for extent in [] if is_own_extent else dict.fromkeys(_EXTENT.findall(text)):
         names = readings(extent[: limits.LONGEST_NAME], encoding)
-        yield Reference(list(dict.fromkeys([*(name.replace("\\", "/") for name in names), *names])), False)
+        yield FileReference(list(dict.fromkeys([*(name.replace("\\", "/") for name in names), *names])), False)
         if qemu_names.has_protocol(names[0]):
-            yield from (Reference([each], False, from_cwd=True) for each in qemu_names.local_files(names[0]))
+            yield from (FileReference([each], False, from_cwd=True) for each in qemu_names.local_files(names[0]))
 
 
 def _descriptor(device: Device, offset: int) -> bytes:
@@ -147,7 +147,7 @@ def _descriptor(device: Device, offset: int) -> bytes:
     return text.partition(b"\0")[0].replace(b"\r", b"\n")
 
 
-def _hyper_v(device: Device, format: str) -> Outline:
+def _hyper_v(device: Device, format: str) -> ImageReferences:
     """Their names lie behind several tables, so it takes the format's own reader to get there."""
     open_image = lookup(format).open
     probe = _Probe(device)
@@ -156,12 +156,12 @@ def _hyper_v(device: Device, format: str) -> Outline:
     except DiskError as error:
         start = device.read(0, 4 * MIB)
         has_parent = any(sign in start for sign in _SIGNS_OF_A_PARENT)
-        return Outline(format, [Reference([], True, format)] if has_parent else [], error.msg)
+        return ImageReferences(format, [FileReference([], True, format)] if has_parent else [], error.msg)
     if not image.backing:
-        return Outline(format, [])
+        return ImageReferences(format, [])
     with contextlib.suppress(DiskError):
         image.open_backing(image.backing)
-    return Outline(format, [Reference(probe.names, True, format, any_case=True)] if probe.names else [])
+    return ImageReferences(format, [FileReference(probe.names, True, format, any_case=True)] if probe.names else [])
 
 
 class _Probe(Device):

@@ -12,7 +12,7 @@ from .._protocol.errors import Code
 from .._protocol.wire import Message
 
 
-def weigh(host: Host, request: Message) -> Message:
+def measure_overlap(host: Host, request: Message) -> Message:
     """The bytes of data that are its `own` and that are `inherited`. With `quick`, only `needs_parent` is complete."""
     image, *below = itertools.islice(follow(host.device(request["image"]), request["format"]), 2)
     if not below:

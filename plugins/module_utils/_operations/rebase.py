@@ -99,9 +99,9 @@ class Rebase(Change):
             return parents
         parents = open_chain(device, declared)
         if self._request["shared"]:
-            depth, place = self._request["shared"]
-            if parents[depth].format == self.images[place].format:
-                parents[depth:] = self.images[place:]
+            depth, index = self._request["shared"]
+            if parents[depth].format == self.images[index].format:
+                parents[depth:] = self.images[index:]
         return parents
 
     def _changes(self, start: int, end: int) -> Iterator[Extent]:

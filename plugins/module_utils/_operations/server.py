@@ -60,7 +60,7 @@ _HANDLERS: dict[str, Callable[[Host, Message], Message]] = {
     "survey": info.survey,
     "trace": info.trace,
     "measure": measure.measure,
-    "overlap": overlap.weigh,
+    "overlap": overlap.measure_overlap,
     "rehearse": _rehearse,
     "perform": _perform,
     "references": dependents.outlines,

@@ -8,7 +8,7 @@ HEAD_LENGTH = 16 << 10
 """So much of each file comes with the request, which for most formats is all that is needed."""
 
 
-class Reference(NamedTuple):
+class FileReference(NamedTuple):
     """One file that an image needs.
 
     names        what it may be called, in the order in which they are tried. Empty if they cannot be read.
@@ -25,9 +25,9 @@ class Reference(NamedTuple):
     from_cwd: bool = False
 
 
-class Outline(NamedTuple):
+class ImageReferences(NamedTuple):
     """`damage` says what is wrong with an image whose references were read as far as they could be."""
 
     format: str
-    references: list[Reference]
+    references: list[FileReference]
     damage: str | None = None

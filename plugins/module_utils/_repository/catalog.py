@@ -15,7 +15,7 @@ class Catalog:
     def __init__(self, contents: Contents) -> None:
         self.tags: dict[str, Tag] = {}
         self.volumes: dict[str, Volume] = {}
-        self.debris = contents.debris
+        self.temp_files = contents.temp_files
         self._names: dict[str, set[str]] = defaultdict(set)
         self._pointers: dict[str | None, set[str]] = defaultdict(set)
         self._dependents: dict[str, set[str]] = defaultdict(set)

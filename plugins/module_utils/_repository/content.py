@@ -12,16 +12,17 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import NamedTuple
 
-from .._host import dependents, locks
-from .._host.chain import Chain
-from .._host.files import File, explained
 from .._host.jobs import commit, convert, create, info, rebase, resize
-from .._host.new_file import copy_attributes
-from .._host.paths import Policy
-from .._host.session import Session
-from .._host.subtask import Subtask
-from .._host.task import FileOptions, Result, Task
-from .._host.users.search import Kind, Search
+from .._host.session.session import Session
+from .._host.storage import locks
+from .._host.storage.chain import Chain
+from .._host.storage.files import File, os_errors_as
+from .._host.storage.new_file import copy_attributes
+from .._host.storage.paths import Policy
+from .._host.task.subtask import Subtask
+from .._host.task.task import FileOptions, Result, Task
+from .._host.users import dependents
+from .._host.users.search import Search, UserKind
 from .._protocol.errors import Code, DiskError
 from .._protocol.wire import Message
 from .model import Tag, Volume
@@ -49,7 +50,7 @@ def describe(repo: Repository, volume: Volume) -> Result:
     return info.describe(repo.task, path, Policy(path, []), volume.format, backing_chain=False)
 
 
-def weigh(repo: Repository, volume: Volume, *, quick: bool) -> Message:
+def measure_overlap(repo: Repository, volume: Volume, *, quick: bool) -> Message:
     """See `_operations/overlap.py`. This takes no locks."""
     path = repo.engine.volume_path(volume)
     with contextlib.closing(Chain(path, Policy(path, ["."]))) as chain:
@@ -109,7 +110,7 @@ def is_shared(repo: Repository, volume: Volume) -> bool:
     """Whether anything outside the repository uses a volume, such as a backup that was made with hard links."""
     path = repo.engine.volume_path(volume)
     with contextlib.closing(Chain(path, Policy(path, []))) as chain:
-        return any(user.kind is not Kind.SYMLINK for user in Search(repo.task, chain).users_of(chain.layers[0]))
+        return any(user.kind is not UserKind.SYMLINK for user in Search(repo.task, chain).users_of(chain.layers[0]))
 
 
 def rehearse(repo: Repository, volume: Volume, source: Source | None = None) -> None:
@@ -121,7 +122,7 @@ def rehearse(repo: Repository, volume: Volume, source: Source | None = None) -> 
 
 def fill(repo: Repository, volume: Volume, source: Source | None, held: ExitStack, like: Volume | None) -> Volume:
     """Give a new volume its content: all of it, or after a crash none. It has the owner, mode and labels of `like`."""
-    repo.imagine(volume)
+    repo.mark_simulated(volume)
     if not repo.task.check_mode:
         model = _open(repo, like, held) if like else None
         imitate = _imitating(model) if model else None
@@ -153,7 +154,7 @@ def push_down(repo: Repository, volume: Volume, base: Volume, held: ExitStack) -
         job.perform(commit.run)
     model, target = _open(repo, volume, held), _open(repo, base, held)
     if model and target:
-        with explained(f"{target.name} cannot be given the owner and mode of {model.name}"):
+        with os_errors_as(f"{target.name} cannot be given the owner and mode of {model.name}"):
             copy_attributes(model.fd, target.fd)
             os.fsync(target.fd)
 
@@ -199,7 +200,7 @@ def _imitating(model: File) -> FileOptions:
 
     def imitate(path: str, is_draft: bool) -> bool:
         if is_draft:
-            with explained(f"{path} cannot be given the owner and mode of {model.name}"), open(path, "rb") as draft:
+            with os_errors_as(f"{path} cannot be given the owner and mode of {model.name}"), open(path, "rb") as draft:
                 copy_attributes(model.fd, draft.fileno())
                 mode = stat.S_IMODE(os.fstat(draft.fileno()).st_mode)
                 if not mode & stat.S_IWUSR:

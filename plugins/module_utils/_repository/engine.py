@@ -10,7 +10,7 @@ from .model import Tag, Volume
 class Contents(NamedTuple):
     tags: list[Tag]
     volumes: list[Volume]
-    debris: list[str]
+    temp_files: list[str]
     """What interrupted primitives have left. It has no meaning, and `sweep` removes it."""
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._host.task import Result
+from .._host.task.task import Result
 from .._protocol.errors import Code, DiskError
 from . import content, steps, upkeep
 from .health import Health
@@ -37,7 +37,7 @@ class Checker:
         catalog = self._catalog
         catalog.review()
         depths = catalog.depths()
-        found = [SWEEP] if catalog.debris else []
+        found = [SWEEP] if catalog.temp_files else []
         for rules, items in ((_TAG_RULES, catalog.tags), (_VOLUME_RULES, catalog.volumes)):
             for action, rule in rules.items():
                 found += [Fix(rule.type, action, id) for id, item in items.items() if rule.is_due(self, item)]
@@ -54,7 +54,7 @@ class Checker:
     def apply(self, fix: Fix) -> bool:
         """Under the locks. False if it is no longer due."""
         if fix == SWEEP:
-            if is_due := bool(self._catalog.debris):
+            if is_due := bool(self._catalog.temp_files):
                 self._repo.sweep()
             return is_due
         rule, subject = _RULES[fix.action], self.subject(fix)
@@ -110,11 +110,11 @@ class Checker:
         if (
             not self._is_spare(parent)
             or not self._is_settled(volume)
-            or {volume.id, parent.volume} & self._repo.imagined
+            or {volume.id, parent.volume} & self._repo.simulated
         ):
             return False
         try:
-            return not content.weigh(self._repo, volume, quick=True)["needs_parent"]
+            return not content.measure_overlap(self._repo, volume, quick=True)["needs_parent"]
         except DiskError as error:
             if error.code is Code.SANDBOX_UNAVAILABLE:
                 raise

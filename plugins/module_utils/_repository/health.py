@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._host.task import Result
+from .._host.task.task import Result
 from .._protocol.errors import Code, DiskError
 from . import content
 from .catalog import Catalog
@@ -67,7 +67,7 @@ class Health:
             return f"{repo.engine.volume_path(volume)} is missing"
         if not tag.has_path:
             return f"{repo.path(tag)} is missing"
-        return self._inspect(volume) if self._verify and volume.id not in repo.imagined else None
+        return self._inspect(volume) if self._verify and volume.id not in repo.simulated else None
 
     def _inspect(self, volume: Volume) -> str | None:
         repo = self._repo
@@ -80,7 +80,7 @@ class Health:
         expected = [repo.reference(parent) for parent in (volume.parent, *filter(None, [volume.leaving]))]
         if entry["corrupt"]:
             return f"{entry['path']} is marked as corrupt"
-        if (entry["backing_file"] or "") not in expected and not repo.imagined:
+        if (entry["backing_file"] or "") not in expected and not repo.simulated:
             return f"{entry['path']} has the backing file {entry['backing_file'] or ''!r}, not {expected[0]!r}"
         if volume.format == "raw" and entry["virtual_size"] < volume.size:
             return f"{entry['path']} is cut off"

@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from .._host.task import Task, checked_path
+from .._host.task.task import Task, checked_path
 from .._protocol.errors import Code, DiskError
 from .catalog import Catalog
 from .directory.engine import Directory
@@ -42,7 +42,7 @@ class Repository:
             task.scope.is_known = self.engine.owns
             task.scope.folders.append(self.engine.name)
         self.catalog = Catalog(Contents([], [], []))
-        self.imagined: set[str] = set()
+        self.simulated: set[str] = set()
         """The volumes whose files check mode has only pretended to make or change."""
         self._is_current = False
 
@@ -152,7 +152,7 @@ class Repository:
 
     def restore_path(self, tag: Tag) -> Tag:
         self._apply(self.engine.restore_path, tag, self.catalog.volume_of(tag))
-        self.imagine(self.catalog.volume_of(tag))
+        self.mark_simulated(self.catalog.volume_of(tag))
         return self._put(tag._replace(has_path=True))
 
     def delete_tag(self, tag: Tag) -> None:
@@ -164,15 +164,15 @@ class Repository:
 
     def sweep(self) -> None:
         self._apply(self.engine.sweep)
-        self.catalog.debris = []
+        self.catalog.temp_files = []
 
-    def imagine(self, *volumes: Volume) -> None:
+    def mark_simulated(self, *volumes: Volume) -> None:
         if self.task.check_mode:
-            self.imagined.update(volume.id for volume in volumes)
+            self.simulated.update(volume.id for volume in volumes)
 
     def is_real(self, tag: Tag) -> bool:
         """Whether its files are as the catalog says, so that a change to them can be rehearsed."""
-        return not self.imagined or not any(member.volume in self.imagined for member in self.catalog.lineage(tag))
+        return not self.simulated or not any(member.volume in self.simulated for member in self.catalog.lineage(tag))
 
     def path(self, tag: Tag) -> str:
         return self.engine.tag_path(tag, self.catalog.volume_of(tag))

@@ -32,7 +32,7 @@ def add(repo: Repository, tag: Tag, volume: Volume, source: Source | None, user_
     if user_data is not None:
         repo.write_user_data(tag, user_data)
     if tag.source:
-        repo.imagine(volume)
+        repo.mark_simulated(volume)
         return complete_copy(repo, repo.set_strong(tag, True))  # The seal.
     with ExitStack() as held:
         volume = _fill(repo, volume, source, held, abandon=tag)
@@ -59,7 +59,7 @@ def complete_copy(repo: Repository, tag: Tag) -> Tag:
     with ExitStack() as held:
         if tag.source and not volume.is_filled:
             source = source_of(repo, tag.source)
-            if repo.task.check_mode and volume.id not in repo.imagined:
+            if repo.task.check_mode and volume.id not in repo.simulated:
                 content.rehearse(repo, volume, source)
             volume = content.fill(repo, volume, source, held, None)
         return repo.write_tag(_finish(repo, tag, volume), source=None)  # The seal.
@@ -96,7 +96,7 @@ def grow(repo: Repository, tag: Tag, size: int) -> Tag:
     tag = repo.write_tag(tag, size=size)  # The seal.
     if not repo.task.check_mode:
         content.grow(repo, volume, size)
-    repo.imagine(repo.write_volume(volume, size=size))
+    repo.mark_simulated(repo.write_volume(volume, size=size))
     return tag
 
 

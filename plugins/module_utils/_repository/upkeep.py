@@ -80,7 +80,7 @@ def reparent(repo: Repository, volume: Volume, parent: str | None) -> None:
         if error.code in (Code.IN_USE, Code.WOULD_LOSE_DATA, Code.HAS_DEPENDENTS):  # These come before the first write.
             repo.write_volume(before)
         raise
-    repo.imagine(repo.write_volume(repo.set_writable(volume, before.is_writable), leaving=None))
+    repo.mark_simulated(repo.write_volume(repo.set_writable(volume, before.is_writable), leaving=None))
 
 
 def optimize(repo: Repository, tag: Tag) -> None:
@@ -109,7 +109,7 @@ def _is_better_down(repo: Repository, health: Health, tag: Tag, volume: Volume, 
         return tag.is_strong and tag.fits(base) and not repo.catalog.count_dependents(tag)
     if (tag.is_strong and tag.fits(volume) and not tag.fits(base)) or not repo.is_real(tag):
         return False
-    weight = content.weigh(repo, volume, quick=False)
+    weight = content.measure_overlap(repo, volume, quick=False)
     return bool(weight["own"] < weight["inherited"])
 
 
@@ -124,6 +124,6 @@ def _merge_down(repo: Repository, tag: Tag, volume: Volume, base: Volume, size: 
             repo.set_writable(base, False)
             raise
         base = repo.write_volume(base, size=size, is_writable=volume.is_writable)
-        repo.imagine(base)
+        repo.mark_simulated(base)
         repo.move_tag(tag, base)  # The seal.
         steps.discard(repo, volume)

@@ -7,7 +7,8 @@ from unittest import mock
 
 import pytest
 from ansible_collections.hermetic.disk.plugins.filter.disk_table import disk_table
-from ansible_collections.hermetic.disk.plugins.module_utils._fleet import lvm, programs
+from ansible_collections.hermetic.disk.plugins.module_utils._fleet import programs
+from ansible_collections.hermetic.disk.plugins.module_utils._fleet.lvm import lvm
 from fleet.hypervisor import disk_xml, stores_xml
 from support.qemu import Disk, K, M, assert_same, pattern
 
@@ -169,7 +170,7 @@ def test_only_a_clean_declared_qcow2_is_reduced_and_with_its_lock_held(group, en
     base = group.volume("base", 6 * M).create(M).write(0, K, 1)
     options = {"path": base, "base": base, "lvm_reduce": True, **state}
     refcount = base.peek(base.peek(48)) + 2 * 20
-    writers, reduce = [], lvm.Volume.reduce
+    writers, reduce = [], lvm.LogicalVolume.reduce
 
     def race(volume, size):
         writers.append(subprocess.run(["qemu-io", "-c", "write 64k 1k", base], capture_output=True, check=False))
@@ -182,7 +183,7 @@ def test_only_a_clean_declared_qcow2_is_reduced_and_with_its_lock_held(group, en
     assert group.sizes() == {"base": 6 * M}
     base.poke(refcount, b"\0\0")
     assert "Set lvm_headroom" in engine("disk_merge", **options, format="qcow2").warnings[0]
-    with mock.patch.object(lvm.Volume, "reduce", race):
+    with mock.patch.object(lvm.LogicalVolume, "reduce", race):
         assert engine("disk_merge", **options, format="qcow2", lvm_headroom="2M").bytes_freed == 3 * M
 
     assert [b"lock" in writer.stderr for writer in writers] == [True]

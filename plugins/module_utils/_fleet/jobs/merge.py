@@ -7,20 +7,21 @@ import fcntl
 import os
 from collections.abc import Iterator
 
-from ..._host.files import explained
 from ..._host.jobs.merge import overlays_to_keep
-from ..._host.task import Result, Task, checked_path
+from ..._host.storage.files import os_errors_as
+from ..._host.task.task import Result, Task, checked_path
 from ..._protocol.errors import Code, DiskError
-from .. import set_aside, volumes
-from ..disks import Disk, disk_at, disks_of
-from ..domain_disk import DomainDisk
-from ..power import Power
+from ..libvirt import set_aside
+from ..libvirt.disks import XmlDisk, disk_at, disks_of
+from ..libvirt.domain_merge import DomainMerge
+from ..libvirt.power import Power
+from ..libvirt.virsh import Domain, Libvirt
+from ..lvm import room
 from ..steps import Step, key_of, layers_of
-from ..virsh import Domain, Libvirt
 
 
 def run(task: Task) -> Result:
-    volumes.headroom(task)  # A bad value is refused before any work.
+    room.headroom(task)  # A bad value is refused before any work.
     with _turn(task):
         return _by_path(task) if task.options["domain"] is None else _by_domain(task)
 
@@ -32,7 +33,7 @@ def _turn(task: Task) -> Iterator[None]:
         yield
         return
     path = checked_path(task.options["lock_file"], "lock_file")
-    with explained(f"The lock_file {path} cannot be opened"):
+    with os_errors_as(f"The lock_file {path} cannot be opened"):
         fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
     try:
         task.progress.enter("wait")
@@ -46,9 +47,9 @@ def _turn(task: Task) -> Iterator[None]:
 def _by_path(task: Task) -> Result:
     reduces = task.options["lvm_reduce"] and not task.options["defer_delete"]
     layers = layers_of(task) if reduces and os.path.exists(task.path("path") or "") else []
-    result = volumes.merge_with_room(task)
+    result = room.merge_with_room(task)
     if base := _named_base(task, layers):
-        result = volumes.reduce_base(task, layers, base, result)
+        result = room.reduce_base(task, layers, base, result)
     row = {key: value for key, value in result.items() if key != "diff"}
     status = "merged" if task.changed else "unchanged"
     return {**result, "disks": [{**_row(task.options["path"]), **row, "status": status}]}
@@ -93,13 +94,13 @@ def _by_domain(task: Task) -> Result:
     return {**result, "diff": {"before": before, "after": after}}
 
 
-def _merge_disk(step: Step, domain: Domain, disk: Disk, switch: Power) -> Result:
+def _merge_disk(step: Step, domain: Domain, disk: XmlDisk, switch: Power) -> Result:
     row = {**_row(f"{domain.name}:{disk.target}"), "target": disk.target}
     if reason := disk.reason_to_skip():
         return {**row, "status": "skipped", "msg": reason}
 
     def job(task: Task) -> Result:
-        DomainDisk(task, domain, disk.target, row).run(switch)
+        DomainMerge(task, domain, disk.target, row).run(switch)
         return {"status": "merged"} if task.changed else {}
 
     try:

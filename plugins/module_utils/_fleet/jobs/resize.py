@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from ..._host import locks
 from ..._host.jobs import resize
-from ..._host.task import Result, Task
+from ..._host.storage import locks
+from ..._host.task.task import Result, Task
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import SECTOR, parse_size, round_up, show_size
-from .. import checkpoints, lvm
-from ..choice import Choice
-from ..disks import Disk, disk_at
-from ..power import Power
+from ..libvirt import checkpoints
+from ..libvirt.disks import XmlDisk, disk_at
+from ..libvirt.domain_chain import DomainChain
+from ..libvirt.power import Power
+from ..libvirt.virsh import Domain, Libvirt
+from ..lvm import lvm
 from ..steps import Step, key_of, layers_of
-from ..virsh import Domain, Libvirt
 
 
 def run(task: Task) -> Result:
@@ -36,8 +37,8 @@ def run(task: Task) -> Result:
     return {**_reported(f"{domain.name}:{disk.target}", result), "restarted": switch.restore()}
 
 
-def _resize_in_domain(task: Task, domain: Domain, disk: Disk, switch: Power) -> Result:
-    choice = Choice(task, domain, disk)
+def _resize_in_domain(task: Task, domain: Domain, disk: XmlDisk, switch: Power) -> Result:
+    choice = DomainChain(task, domain, disk)
     image = choice.layers[0]
     old, new = image["virtual_size"], _wanted(task, image)
     if choice.unfinished.notice and not choice.record:

@@ -12,7 +12,7 @@ from .bitmaps import Directory, read_directory
 from .clusters import ClusterMap
 from .header import Header
 from .plausibility import require_walkable
-from .snapshots import Entry, read_table
+from .snapshots import SnapshotEntry, read_table
 
 
 class Metadata:
@@ -29,14 +29,14 @@ class Metadata:
         return read_directory(self.header)
 
     @property
-    def snapshots(self) -> list[Entry]:
+    def snapshots(self) -> list[SnapshotEntry]:
         return self._snapshot_table[0]
 
     @property
     def snapshot_table_length(self) -> int:
         return self._snapshot_table[1]
 
-    def snapshot_map(self, entry: Entry) -> ClusterMap:
+    def snapshot_map(self, entry: SnapshotEntry) -> ClusterMap:
         size = self.header.size if entry.disk_size is None else entry.disk_size
         return self._map(self.active.data, entry.l1_offset, entry.l1_size, size)
 
@@ -45,7 +45,7 @@ class Metadata:
         return ClusterMap(self.header, data, l1_offset, l1_size, size)
 
     @cached_property
-    def _snapshot_table(self) -> tuple[list[Entry], int]:
+    def _snapshot_table(self) -> tuple[list[SnapshotEntry], int]:
         return read_table(self.header)
 
     def _open_data(self) -> Device:

@@ -15,7 +15,7 @@ from .layout import SNAPSHOT, SNAPSHOT_EXTRA
 _READ_AHEAD = 64 * KIB
 
 
-class Entry(NamedTuple):
+class SnapshotEntry(NamedTuple):
     id: str
     name: str
     l1_offset: int
@@ -26,7 +26,7 @@ class Entry(NamedTuple):
     date: int
 
 
-def read_table(header: Header) -> tuple[list[Entry], int]:
+def read_table(header: Header) -> tuple[list[SnapshotEntry], int]:
     """The snapshots, and the length of their table."""
     device, offset, count = header.device, header.fields["snapshots_offset"], header.fields["nb_snapshots"]
     header.require_table("snapshot table", offset, count * SNAPSHOT.sizeof())
@@ -40,7 +40,7 @@ def read_table(header: Header) -> tuple[list[Entry], int]:
             table.extend(device.read(offset + len(table), position - len(table) + _READ_AHEAD))
         return bytes(table[position - length : position])
 
-    entries: list[Entry] = []
+    entries: list[SnapshotEntry] = []
     l1_offsets: set[int] = set()
     for _number in range(count):
         position = round_up(position, WORD)
@@ -51,7 +51,7 @@ def read_table(header: Header) -> tuple[list[Entry], int]:
         if max(extra.disk_size, extra.vm_state_size) > MAX_SIZE:
             raise device.corrupt(f"snapshot number {len(entries) + 1} has a size past 8 EiB")
         header.require_within("a snapshot id and name", fixed.id_size + fixed.name_size, layout.MAX_SNAPSHOT_NAME)
-        entry = Entry(
+        entry = SnapshotEntry(
             id=os.fsdecode(take(fixed.id_size)),
             name=os.fsdecode(take(fixed.name_size)),
             l1_offset=fixed.l1_table_offset,

@@ -37,7 +37,7 @@ _MARGIN = 16
 _MAX_AREA = 4 * MIB
 
 
-class Journal(NamedTuple):
+class DescriptorJournal(NamedTuple):
     old: Descriptor
     new: Descriptor
     padded_to: int
@@ -135,7 +135,7 @@ class Home:
         if self._stored != before:
             yield Sync()
 
-    def _read_journal(self, rest: bytes) -> Journal | None:
+    def _read_journal(self, rest: bytes) -> DescriptorJournal | None:
         """One that is torn fails its checksum. Nothing was built on it yet."""
         found, inflater = _JOURNAL.search(rest), zlib.decompressobj()
         try:
@@ -147,7 +147,7 @@ class Home:
         if not inflater.eof or not 0 <= padded_to <= _MAX_AREA:
             return None
         limits.HEADERS.charge(self._device, len(record), "journal")
-        return Journal(Descriptor(self._device, old), Descriptor(self._device, new), padded_to)
+        return DescriptorJournal(Descriptor(self._device, old), Descriptor(self._device, new), padded_to)
 
     def _restored(self, live: Descriptor) -> Descriptor:
         """With what a closed gate hides. The visible part is kept, since qemu may have changed its CID since."""

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.wire import FORMATS, Message
-from .. import locks
-from ..chain import Chain
-from ..plan import Plan
-from ..task import Result, Task
+from ..session.plan import Plan
+from ..storage import locks
+from ..storage.chain import Chain
+from ..task.task import Result, Task
 from . import info
 
 _REPORT = {"corruptions": int, "leaks": int, "image_end_offset": int, "problems": [str]}

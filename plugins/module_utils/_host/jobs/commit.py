@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from ..._protocol.errors import Code, DiskError
-from .. import dependents
-from ..task import Result, Task
-from .descent import Descent, files_of
-from .finished import finished_base, mark_as_outdated
+from ..merge.finished import finished_base, mark_as_outdated
+from ..merge.locked_chain import LockedChain, files_of
+from ..task.task import Result, Task
+from ..users import dependents
 
 
 def run(task: Task) -> Result:
@@ -14,7 +14,7 @@ def run(task: Task) -> Result:
     if overlay == "delete" and (done := finished_base(task, leaves_layers=True)):
         nothing = {"bytes_committed": 0, "bytes_zeroed": 0, "obsolete": [], "bitmaps_dropped": []}
         return {"base": done["path"], "required_size": done["file_size"], **nothing}
-    descent = Descent(task)
+    descent = LockedChain(task)
     if len(descent.layers) == 1:
         raise DiskError(Code.INVALID_ARGUMENT, f"{descent.layers[0].name} has no backing file to commit to.")
     named_base = descent.named("base")

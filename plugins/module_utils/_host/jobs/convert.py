@@ -5,20 +5,21 @@ from __future__ import annotations
 import os
 
 from ..._protocol.errors import Code, DiskError
-from .. import dependents, locks
-from ..chain import Chain
-from ..dependents import Impact
-from ..remains import is_named_after
-from ..session import Session
-from ..task import Result, Task, new_path
-from .build import Build
+from ..publish.build import Build
+from ..publish.stale_files import is_named_after
+from ..session.session import Session
+from ..storage import locks
+from ..storage.chain import Chain
+from ..task.task import Result, Task, new_path
+from ..users import dependents
+from ..users.dependents import Impact
 
 
 def run(task: Task) -> Result:
     options, dest = task.options, new_path(task.options["dest"], "dest")
     source = task.open(locks.READER)
     Session(task.sandbox).survey(source, task.format())
-    task.require_legal(*source.layers)
+    task.require_no_unfinished_merge(*source.layers)
     request = {
         "format": task.format(),
         "snapshot": options["snapshot"],
@@ -72,7 +73,7 @@ def _give_up(task: Task, existing: Chain, source: Chain, difference: str) -> Imp
     for file in files:
         file.lock(locks.WRITER)
         file.require_deletable()
-    task.require_legal(image)
+    task.require_no_unfinished_merge(image)
     impact = Impact(existing, deleted=files, keeps_names=True)
     dependents.require_none(task, impact)
     return impact

@@ -6,12 +6,12 @@ import os
 
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import parse_size
-from .. import locks
-from ..chain import Chain
-from ..session import Session
-from ..task import Result, Task, new_path
+from ..publish.build import Build
+from ..session.session import Session
+from ..storage import locks
+from ..storage.chain import Chain
+from ..task.task import Result, Task, new_path
 from . import info
-from .build import Build
 
 
 def run(task: Task) -> Result:
@@ -42,7 +42,7 @@ def run(task: Task) -> Result:
         build.keep(existing)
         return _entry(task, path, parent, request["target_format"])
     if parent:
-        task.require_legal(*chains["parent"].layers)
+        task.require_no_unfinished_merge(*chains["parent"].layers)
         chains["parent"].require_room_for(path)
     made = build.make()
     if parent:

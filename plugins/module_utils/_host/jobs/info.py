@@ -9,14 +9,14 @@ from collections.abc import Sequence
 from ..._protocol.errors import Code, DiskError, MissingLibraryError
 from ..._protocol.suffixes import mismatch_warnings
 from ..._protocol.wire import error_from
-from ..chain import Chain
-from ..files import File
-from ..folders import files_in
-from ..paths import Policy
-from ..session import Session
+from ..session.session import Session
 from ..shapes import SCALARS
-from ..task import Result, Task, checked_path
-from ..unfinished import UnfinishedMerges
+from ..storage.chain import Chain
+from ..storage.files import File
+from ..storage.folders import files_in
+from ..storage.paths import Policy
+from ..storage.unfinished import UnfinishedMerges
+from ..task.task import Result, Task, checked_path
 
 LAYER = {
     "format": str,

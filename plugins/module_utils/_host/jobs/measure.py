@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import parse_size
-from .. import locks
-from ..session import Session
-from ..task import Result, Task
+from ..session.session import Session
+from ..storage import locks
+from ..task.task import Result, Task
 
 _RESULT = dict.fromkeys(("required", "fully_allocated", "bitmaps", "virtual_size", "allocated_bytes"), int)
 

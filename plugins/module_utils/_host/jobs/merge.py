@@ -15,27 +15,28 @@ import os
 from collections.abc import Sequence
 
 from ..._protocol.errors import Code, DiskError
-from .. import dependents, journal
-from ..dependents import Impact
-from ..files import File, identity_of
-from ..journal import Entry, Journal
-from ..plan import Plan
-from ..task import Result, Task
-from .default_base import default_base
-from .descent import Descent, files_of
-from .finished import finished_base
-from .leftovers import Leftovers
+from ..merge.default_base import default_base
+from ..merge.finished import finished_base
+from ..merge.locked_chain import LockedChain, files_of
+from ..merge.undeleted import UndeletedLayers
+from ..session.plan import Plan
+from ..storage import journal
+from ..storage.files import File, identity_of
+from ..storage.journal import JournalFile, MergeJournal
+from ..task.task import Result, Task
+from ..users import dependents
+from ..users.dependents import Impact
 
 
 def run(task: Task) -> Result:
     keep, path = overlays_to_keep(task), task.path("path") or ""
     if (keep == 0 or task.path("top") == path) and not os.path.exists(path):
         if record := _journal_of_deleted(task, path):
-            return _Merge(task, Descent(task, record)).finish_only()
+            return _Merge(task, LockedChain(task, record)).finish_only()
         if done := finished_base(task, leaves_layers=False):
             chain = [layer["path"] for layer in (done, *done.get("chain", []))]
             return _result(chain, chain, done["file_size"])
-    merge = _Merge(task, Descent(task))
+    merge = _Merge(task, LockedChain(task))
     top, base = merge.choose(keep)
     result = merge.finish_only(base) if top is None else merge.run(top, base)
     return {**result, "msg": merge.note} if merge.note else result
@@ -48,7 +49,7 @@ def overlays_to_keep(task: Task) -> int:
     return keep
 
 
-def forecast(descent: Descent, plan: Plan, merged: range, removed: Sequence[File]) -> Result:
+def forecast(descent: LockedChain, plan: Plan, merged: range, removed: Sequence[File]) -> Result:
     """The results of a merge, short of deleting the layers `removed`."""
     before, top, base = descent.names(), merged.start, merged.stop
     return {
@@ -60,12 +61,12 @@ def forecast(descent: Descent, plan: Plan, merged: range, removed: Sequence[File
 
 
 class _Merge:
-    def __init__(self, task: Task, descent: Descent) -> None:
+    def __init__(self, task: Task, descent: LockedChain) -> None:
         self._task = task
         self._descent = descent
         self._layers = descent.layers
         self._record, self._record_base = self._own_journal()
-        self._leftovers = Leftovers(task, descent.chain, self._record)
+        self._leftovers = UndeletedLayers(task, descent.chain, self._record)
         descent.leftovers = self._leftovers.files
         for name in filter(os.path.exists, self._leftovers.obsolete):
             task.scope.merged.add(identity_of(os.stat(name)))
@@ -87,7 +88,7 @@ class _Merge:
         # What an earlier run has taken out of the chain is gone, or is a device, or is in its journal.
         journalled = [os.path.realpath(layer[0].name) for layer in (self._record.layers if self._record else [])]
         is_gone = not os.path.isfile(top_path) or os.path.realpath(top_path) in journalled
-        top = descent.chain.place_of(top_path) if is_gone else descent.named("top")
+        top = descent.chain.index_of(top_path) if is_gone else descent.named("top")
         if top is None:
             if not os.path.isdir(os.path.dirname(top_path)):
                 raise DiskError(Code.NOT_FOUND, f"Neither the top {top_path} nor its folder exists.")
@@ -122,7 +123,7 @@ class _Merge:
         dependents.require_none(task, impact, descent.search)
         plan.require_space()
         location = self._record.location if self._record else journal.location_for(self._layers[base], task.state_dir)
-        record = Journal(
+        record = MergeJournal(
             location=location,
             path=self._layers[0].name,
             base=self._layers[base].name,
@@ -164,7 +165,7 @@ class _Merge:
             self._task, Impact(self._descent.chain, lost=files, deleted=files), self._descent.search
         )
         self._record.require_writable()
-        child = self._descent.chain.place_of(self._record.child) if self._record.child else None
+        child = self._descent.chain.index_of(self._record.child) if self._record.child else None
         if child is not None and self._descent.is_ours(child):  # Its new link may be in effect, yet not tidied away.
             request = {"change": "finish", "place": child}
             Plan(self._task, self._descent.chain, [self._layers[child]], request, {}).perform("finalize")
@@ -179,7 +180,7 @@ class _Merge:
                     raise record.refusal()
                 self._task.warn(record.refusal().msg)
 
-    def _destroy(self, record: Journal, result: Result, removed: Sequence[File], usage: int) -> Result:
+    def _destroy(self, record: MergeJournal, result: Result, removed: Sequence[File], usage: int) -> Result:
         task, files = self._task, [*files_of(removed), *self._leftovers.files]
         names = [*(layer.name for layer in removed), *self._leftovers.removed]
         result["obsolete"] += self._leftovers.spared
@@ -194,41 +195,41 @@ class _Merge:
             record.remove()
         return result
 
-    def _own_journal(self) -> tuple[Journal | None, int]:
+    def _own_journal(self) -> tuple[MergeJournal | None, int]:
         """The unfinished merge into a layer of this chain, and that layer's place. Other chains may share a base."""
         chain = self._descent.chain
-        for place, layer in enumerate(self._layers):
+        for index, layer in enumerate(self._layers):
             record = journal.find(layer, self._task.state_dir)
             if not record:
                 continue
             marker = record.child or record.path  # A layer that only this chain has.
-            if chain.place_of(marker) is not None or (not record.child and not (place and os.path.exists(marker))):
-                return record, place
+            if chain.index_of(marker) is not None or (not record.child and not (index and os.path.exists(marker))):
+                return record, index
         return None, 0
 
     def _require_same_merge(self, merged: range, base: int) -> None:
         """The base holds a mixture of layers, which only a merge of all of them can make whole again."""
         if self._record:
-            places = (self._descent.chain.place_of(layer[0].name) for layer in self._record.layers)
-            if base != self._record_base or any(place is not None and place not in merged for place in places):
+            indexes = (self._descent.chain.index_of(layer[0].name) for layer in self._record.layers)
+            if base != self._record_base or any(index is not None and index not in merged for index in indexes):
                 raise self._record.refusal()
 
-    def _is_relinked(self, record: Journal) -> bool:
-        return all(self._descent.chain.place_of(layer[0].name) is None for layer in record.layers)
+    def _is_relinked(self, record: MergeJournal) -> bool:
+        return all(self._descent.chain.index_of(layer[0].name) is None for layer in record.layers)
 
-    def _entries(self, merged: range, proven: range) -> list[list[Entry]]:
-        def entry(place: int, file: File) -> Entry:
-            return Entry(file.name, journal.proof_of(file) if place in proven else None)
+    def _entries(self, merged: range, proven: range) -> list[list[JournalFile]]:
+        def entry(index: int, file: File) -> JournalFile:
+            return JournalFile(file.name, journal.fingerprint_of(file) if index in proven else None)
 
-        layers = ((place, self._layers[place]) for place in merged)
-        entries = [[entry(place, file) for file in files_of([layer]) or [layer]] for place, layer in layers]
+        layers = ((index, self._layers[index]) for index in merged)
+        entries = [[entry(index, file) for file in files_of([layer]) or [layer]] for index, layer in layers]
         return entries + self._leftovers.layers
 
-    def _prove(self, record: Journal, merged: range, proven: range) -> None:
+    def _prove(self, record: MergeJournal, merged: range, proven: range) -> None:
         record.layers = self._entries(merged, proven)
         self._save(record)
 
-    def _save(self, record: Journal) -> None:
+    def _save(self, record: MergeJournal) -> None:
         if record == self._record and not self._task.changed:
             return
         if not self._task.check_mode:
@@ -236,7 +237,7 @@ class _Merge:
         self._task.changed = True
 
 
-def _journal_of_deleted(task: Task, path: str) -> Journal | None:
+def _journal_of_deleted(task: Task, path: str) -> MergeJournal | None:
     """The journal of a merge that has deleted the very layer that the task names."""
     base = task.path("base")
     folders = [task.state_dir, os.path.dirname(path), base and os.path.dirname(os.path.realpath(base))]

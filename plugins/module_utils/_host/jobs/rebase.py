@@ -5,12 +5,13 @@ from __future__ import annotations
 import os
 
 from ..._protocol.errors import Code, DiskError
-from .. import access, dependents, locks, paths
-from ..chain import Chain
-from ..plan import Plan
-from ..session import Session
-from ..task import Result, Task
-from ..users.search import Kind, Search
+from ..session.plan import Plan
+from ..session.session import Session
+from ..storage import access, locks, paths
+from ..storage.chain import Chain
+from ..task.task import Result, Task
+from ..users import dependents
+from ..users.search import Search, UserKind
 
 _RESULT = {
     "old_backing_file": str,
@@ -28,8 +29,8 @@ def run(task: Task) -> Result:
     image = chain.layers[0]
     if not unsafe:
         surveyed = Session(task.sandbox).survey(chain, task.format())
-        if parent and not declared and (place := chain.place_of(parent)):
-            declared = surveyed[place]["format"]  # What the chain records beats detection.
+        if parent and not declared and (index := chain.index_of(parent)):
+            declared = surveyed[index]["format"]  # What the chain records beats detection.
     others, shared = {}, None
     if parent and (os.path.exists(parent) or not (unsafe and declared)):
         others["parent"] = task.keep_open(Chain(parent, task.policy(image.name, [parent])))
@@ -76,7 +77,7 @@ def _guard_users(task: Task, chain: Chain, plan: Plan, parent: str | None) -> No
             )
     old = os.path.join(os.path.dirname(image.name), plan.result["old_backing_file"])
     if task.options["unsafe"] and os.path.isfile(old) and not os.path.samefile(old, parent):
-        overlays = [user.name for user in search.users_of(image) if user.kind is Kind.OVERLAY]
+        overlays = [user.name for user in search.users_of(image) if user.kind is UserKind.OVERLAY]
         if overlays:
             task.warn(
                 f"The overlays on {image.name} now show {parent} too, and no longer {old}: {'; '.join(overlays[:20])}."
@@ -89,7 +90,7 @@ def _join(task: Task, old: Chain, new: Chain, declared: str | None) -> tuple[int
         Session(task.sandbox).trace(new, declared)
     else:
         Session(task.sandbox).survey(new, declared)
-    places = {layer.identity: place for place, layer in enumerate(old.layers)}
+    indexes = {layer.identity: index for index, layer in enumerate(old.layers)}
     if any(file.identity == old.layers[0].identity for file in new.files):
         raise DiskError(
             Code.INVALID_ARGUMENT, f"{old.layers[0].name} cannot rest on {new.layers[0].name}: that would be a loop."
@@ -97,8 +98,8 @@ def _join(task: Task, old: Chain, new: Chain, declared: str | None) -> tuple[int
     if not task.options["unsafe"]:
         for file in new.files:
             file.lock(locks.READER)
-        task.require_legal(*new.layers)
+        task.require_no_unfinished_merge(*new.layers)
         new.require_room_for(old.layers[0].name)
     return next(
-        ((depth, places[layer.identity]) for depth, layer in enumerate(new.layers) if layer.identity in places), None
+        ((depth, indexes[layer.identity]) for depth, layer in enumerate(new.layers) if layer.identity in indexes), None
     )

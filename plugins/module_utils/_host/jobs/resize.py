@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import parse_size
-from .. import dependents, locks
-from ..plan import Plan
-from ..task import Result, Task
+from ..session.plan import Plan
+from ..storage import locks
+from ..task.task import Result, Task
+from ..users import dependents
 
 _RESULT = {"format": str, "old": int, "new": int, "grows": bool, "affects_children": bool, "uneven_bitmaps": [str]}
 _PREALLOCATIONS = ("off", "metadata", "falloc", "full")

@@ -6,10 +6,10 @@ import os
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from ..files import Identity
-from ..task import Task
+from ..storage.files import Identity
+from ..task.task import Task
 from .graph import Graph, Node
-from .places import Candidate
+from .listing import Candidate
 
 
 class Claim(NamedTuple):

@@ -11,11 +11,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..._protocol.errors import DiskError
-from ..._protocol.references import Outline, Reference
-from .. import letter_case
-from ..files import Identity, identity_of
-from ..task import Task
-from .places import Candidate, Doubt
+from ..._protocol.references import FileReference, ImageReferences
+from ..storage import letter_case
+from ..storage.files import Identity, identity_of
+from ..task.task import Task
+from .listing import Candidate, Doubt
 from .reader import NO_REFERENCES, Wanted, read_outlines
 
 _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
@@ -23,7 +23,7 @@ _WITHOUT_REFERENCES = ("raw", "file", "host_device")
 _MOST_IMAGES = 1 << 20
 
 
-class Target(NamedTuple):
+class FoundFile(NamedTuple):
     """Where a name has led. Relative names in that file start at `folder`."""
 
     name: str
@@ -40,11 +40,11 @@ class Target(NamedTuple):
 class Node:
     """A file as it reads from one folder. Through a link in another, its relative names lead to other files."""
 
-    file: Target
+    file: FoundFile
     must_be_read: bool
-    outline: Outline = NO_REFERENCES
+    outline: ImageReferences = NO_REFERENCES
     uses: list[Use] = dataclasses.field(default_factory=list)
-    lost: list[Reference] = dataclasses.field(default_factory=list)
+    lost: list[FileReference] = dataclasses.field(default_factory=list)
     """Its references that lead to nothing from here."""
     doubt: str | None = None
     """Why its references are not all known."""
@@ -52,8 +52,8 @@ class Node:
 
 class Use(NamedTuple):
     user: Node
-    reference: Reference
-    target: Target
+    reference: FileReference
+    target: FoundFile
 
 
 class Graph:
@@ -62,7 +62,7 @@ class Graph:
         self._nodes: dict[tuple[str, str], Node] = {}
         self._unread: list[tuple[Node, str | None]] = []
         self._uses: dict[Identity, list[Use]] = defaultdict(list)
-        self._names: dict[Identity, dict[str, Target]] = defaultdict(dict)
+        self._names: dict[Identity, dict[str, FoundFile]] = defaultdict(dict)
         self._real_folders: dict[str, str] = {}
         self._doubts: list[Doubt] = []
 
@@ -77,11 +77,11 @@ class Graph:
     def uses_of(self, identity: Identity) -> list[Use]:
         return self._uses.get(identity, [])
 
-    def names_of(self, identity: Identity) -> list[Target]:
+    def names_of(self, identity: Identity) -> list[FoundFile]:
         """Every name under which the file was met."""
         return list(self._names.get(identity, {}).values())
 
-    def node_at(self, target: Target) -> Node | None:
+    def node_at(self, target: FoundFile) -> Node | None:
         return self._nodes.get((target.real, target.folder))
 
     def add_known(self, name: str) -> None:
@@ -133,7 +133,7 @@ class Graph:
                     seen.add(use.user)
                     waiting.append(use.user)
 
-    def locate(self, name: str) -> Target | None:
+    def locate(self, name: str) -> FoundFile | None:
         """None unless the name leads to a file or a block device. Raises OSError if that cannot be told."""
         folder, last = os.path.split(name)
         try:
@@ -153,11 +153,11 @@ class Graph:
             self._real_folders[folder] = os.path.realpath(folder)
         folder = self._real_folders[folder]
         name = os.path.join(folder, last)
-        target = Target(name, folder, os.path.realpath(name) if is_link else name, status)
+        target = FoundFile(name, folder, os.path.realpath(name) if is_link else name, status)
         self._names[target.identity][name] = target
         return target
 
-    def _node(self, target: Target, declared: str | None, *, must_be_read: bool) -> Node:
+    def _node(self, target: FoundFile, declared: str | None, *, must_be_read: bool) -> Node:
         node = self.node_at(target)
         if not node:
             node = self._nodes[target.real, target.folder] = Node(target, must_be_read)
@@ -168,7 +168,7 @@ class Graph:
         node.must_be_read |= must_be_read
         return node
 
-    def _follow(self, node: Node, reference: Reference) -> None:
+    def _follow(self, node: Node, reference: FileReference) -> None:
         try:
             target = self._resolve(node, reference)
         except (OSError, DiskError) as error:
@@ -184,7 +184,7 @@ class Graph:
         if _leads_on(reference):
             self._node(target, reference.format, must_be_read=node.must_be_read)
 
-    def _resolve(self, node: Node, reference: Reference) -> Target | None:
+    def _resolve(self, node: Node, reference: FileReference) -> FoundFile | None:
         for name in reference.names:
             path: str | None = os.path.join(node.file.folder, name)
             if reference.any_case and "\0" not in name:
@@ -195,6 +195,6 @@ class Graph:
         return None
 
 
-def _leads_on(reference: Reference) -> bool:
+def _leads_on(reference: FileReference) -> bool:
     """Whether the file that it leads to may have references of its own."""
     return reference.is_parent and reference.format not in _WITHOUT_REFERENCES

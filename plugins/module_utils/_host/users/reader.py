@@ -13,16 +13,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..._protocol.errors import Code, DiskError
-from ..._protocol.references import HEAD_LENGTH, Outline, Reference
+from ..._protocol.references import HEAD_LENGTH, FileReference, ImageReferences
 from ..._protocol.units import MIB, SECTOR
 from ..._protocol.wire import Message
-from .. import paths
-from ..files import File, identity_of
-from ..session import Session
-from ..task import Task
-from .places import is_the_kernels
+from ..session.session import Session
+from ..storage import paths
+from ..storage.files import File, identity_of
+from ..task.task import Task
+from .listing import is_the_kernels
 
-NO_REFERENCES = Outline("raw", [])
+NO_REFERENCES = ImageReferences("raw", [])
 
 _MARKS = (b"QFI\xfb", b"QED\0", b"KDMV", b"COWD", b"vhdxfile", b"conectix")
 _BATCH = 128
@@ -44,9 +44,9 @@ class _Opened(NamedTuple):
     head: bytes
 
 
-def read_outlines(task: Task, wanted: Sequence[Wanted]) -> list[Outline | DiskError]:
+def read_outlines(task: Task, wanted: Sequence[Wanted]) -> list[ImageReferences | DiskError]:
     """For each file its outline, or why that cannot be told."""
-    found: list[Outline | DiskError] = []
+    found: list[ImageReferences | DiskError] = []
     for start in range(0, len(wanted), _BATCH):
         with contextlib.ExitStack() as held:
             batch = [_look_at(task, each, held) for each in wanted[start : start + _BATCH]]
@@ -55,7 +55,7 @@ def read_outlines(task: Task, wanted: Sequence[Wanted]) -> list[Outline | DiskEr
     return found
 
 
-def _look_at(task: Task, wanted: Wanted, held: contextlib.ExitStack) -> _Opened | Outline | DiskError:
+def _look_at(task: Task, wanted: Wanted, held: contextlib.ExitStack) -> _Opened | ImageReferences | DiskError:
     """The answer itself, if it takes no sandbox."""
     if known := task.scope.outlines.get(_key(wanted)):
         return known
@@ -81,7 +81,7 @@ def _has_a_mark(file: File, head: bytes) -> bool:
     return b"createtype" in text.lower() or b"c\0r\0e\0a\0t\0e\0T\0y\0p\0e\0" in head
 
 
-def _ask(task: Task, batch: Sequence[_Opened]) -> list[Outline | DiskError]:
+def _ask(task: Task, batch: Sequence[_Opened]) -> list[ImageReferences | DiskError]:
     if not batch:
         return []
     session = Session(task.neighbours_sandbox)  # One that cannot start fails the task.
@@ -109,11 +109,11 @@ def _ask(task: Task, batch: Sequence[_Opened]) -> list[Outline | DiskError]:
     return list(outlines)
 
 
-def _outline(answer: Message) -> Outline:
-    return Outline(answer["format"], [Reference(**each) for each in answer["references"]], answer["damage"])
+def _outline(answer: Message) -> ImageReferences:
+    return ImageReferences(answer["format"], [FileReference(**each) for each in answer["references"]], answer["damage"])
 
 
-def _remember(task: Task, wanted: Wanted, outline: Outline) -> None:
+def _remember(task: Task, wanted: Wanted, outline: ImageReferences) -> None:
     is_file = wanted.status.st_rdev == 0  # A device's node does not know when it was written.
     if is_file and time.time_ns() - wanted.status.st_ctime_ns > _SETTLED_NS:
         task.scope.outlines[_key(wanted)] = outline

@@ -11,18 +11,18 @@ from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum
 from typing import NamedTuple
 
-from ..._protocol.references import Reference
-from .. import paths
-from ..chain import Chain
-from ..files import File
-from ..task import Task
-from .graph import Graph, Node, Target
-from .places import Candidate, Doubt, Listing
+from ..._protocol.references import FileReference
+from ..storage import paths
+from ..storage.chain import Chain
+from ..storage.files import File
+from ..task.task import Task
+from .graph import FoundFile, Graph, Node
+from .listing import Candidate, Doubt, Listing
 
 _MOST_LINKS = 40
 
 
-class Kind(Enum):
+class UserKind(Enum):
     OVERLAY = "rests on it"
     DESCRIPTOR = "keeps its data in it"
     MAYBE = "may rest on it"
@@ -34,10 +34,10 @@ class Kind(Enum):
 class User(NamedTuple):
     """`image` is the user as the search has read it, and `via` the name under which it reaches the file."""
 
-    kind: Kind
+    kind: UserKind
     name: str
     image: Node | None = None
-    via: Target | None = None
+    via: FoundFile | None = None
     format: str | None = None
     """What it takes the file for."""
 
@@ -86,14 +86,14 @@ class Search:
         """Those that name the file themselves. See `with_descendants` for the rest."""
         for use in self._graph.uses_of(file.identity):
             if self._is_outside(use.user):
-                kind = Kind.OVERLAY if use.reference.is_parent else Kind.DESCRIPTOR
+                kind = UserKind.OVERLAY if use.reference.is_parent else UserKind.DESCRIPTOR
                 yield User(kind, use.user.file.name, use.user, use.target, use.reference.format)
             elif use.user.file.identity not in self._own:  # It is merged and left behind, but others may need it.
                 further = filter(self._is_outside, self._graph.descendants(use.user))
-                yield from (User(Kind.MAYBE, node.file.name, node) for node in further)
+                yield from (User(UserKind.MAYBE, node.file.name, node) for node in further)
         for node, reference in self._lost:
             if _may_lead_to(reference, file):
-                yield User(Kind.MAYBE, node.file.name, node)
+                yield User(UserKind.MAYBE, node.file.name, node)
         yield from self._other_names(file)
 
     def with_descendants(self, user: User) -> list[Node]:
@@ -112,12 +112,12 @@ class Search:
             if not _is_same_name(name, file):
                 hard_links.add(name.real)
             elif node and self._has_another_parent(node):
-                yield User(Kind.OTHER_VIEW, name.name, node)
+                yield User(UserKind.OTHER_VIEW, name.name, node)
             elif name.name != name.real and name.name not in own_links:
-                yield User(Kind.SYMLINK, name.name)
-        yield from (User(Kind.HARD_LINK, name) for name in sorted(hard_links))
+                yield User(UserKind.SYMLINK, name.name)
+        yield from (User(UserKind.HARD_LINK, name) for name in sorted(hard_links))
         if file.links > len(hard_links) + 1:
-            yield User(Kind.HARD_LINK, f"a file in another folder (find it with find -samefile {file.real})")
+            yield User(UserKind.HARD_LINK, f"a file in another folder (find it with find -samefile {file.real})")
 
     def _is_outside(self, node: Node) -> bool:
         if node.file.identity in self._task.scope.merged:
@@ -130,11 +130,11 @@ class Search:
         return is_overlay and any(parent.identity not in self._own for parent in self._parents_of(node))
 
     @staticmethod
-    def _parents_of(node: Node) -> Sequence[Target]:
+    def _parents_of(node: Node) -> Sequence[FoundFile]:
         return [use.target for use in node.uses if use.reference.is_parent]
 
 
-def _is_same_name(target: Target, file: File) -> bool:
+def _is_same_name(target: FoundFile, file: File) -> bool:
     """Of one file: false for another hard link. A file with only one can still be met under two mounts."""
     if target.real == file.real or file.links == 1:
         return True
@@ -153,7 +153,7 @@ def _links_on_the_way(file: File) -> set[str]:
     return links
 
 
-def _may_lead_to(reference: Reference, file: File) -> bool:
+def _may_lead_to(reference: FileReference, file: File) -> bool:
     """For one that leads to nothing from beside its image."""
     if not reference.names:  # Only a VHD rests on a VHD, and only a VHDX on a VHDX.
         marks = file.read(0, 8) + file.read(max(file.length - 512, 0), 9)

@@ -7,9 +7,9 @@ import os
 import stat
 from collections.abc import Iterator
 
-from ..._host import atomic
-from ..._host.files import explained, sync_folder
-from ..._host.remains import Remains
+from ..._host.publish.stale_files import StaleDraftFiles
+from ..._host.storage import atomic
+from ..._host.storage.files import os_errors_as, sync_folder
 from ..._protocol.errors import Code, DiskError
 from ..engine import Contents
 from ..model import FORMATS, Tag, Volume
@@ -35,7 +35,7 @@ class Directory:
         where = self._where
         if os.path.lexists(where.root) and not os.path.isdir(where.root):
             raise DiskError(Code.INVALID_ARGUMENT, f"The repository {where.root} is not a folder.")
-        with explained(f"The repository {where.root} cannot be read"):
+        with os_errors_as(f"The repository {where.root} cannot be read"):
             has_content = any(map(_has_entries, where.folders))  # First: the marker is older than any content.
             try:
                 if records.read(where.marker).get("kind") != _KIND:
@@ -57,11 +57,11 @@ class Directory:
     def is_vacant(self) -> bool:
         where = self._where
         own = {*where.folders, where.lock, where.marker, atomic.scratch_for(where.marker), f"{where.root}/lost+found"}
-        with explained(f"The repository {where.root} cannot be read"):
+        with os_errors_as(f"The repository {where.root} cannot be read"):
             return all(os.path.join(where.root, name) in own for name in os.listdir(where.root))
 
     def create(self) -> None:
-        with explained(f"The repository {self.name} cannot be created"):
+        with os_errors_as(f"The repository {self.name} cannot be created"):
             for folder in self._where.folders:
                 atomic.make_folder(folder)
             self.lock_catalog()
@@ -69,10 +69,10 @@ class Directory:
                 records.write(self._where.marker, kind=_KIND)
 
     def read(self) -> Contents:
-        with explained(f"The repository {self.name} cannot be read"):
+        with os_errors_as(f"The repository {self.name} cannot be read"):
             scan = Scan(self._where)
         unsettled = [self._where.tag_record(tag.id, tag.is_strong) for tag in scan.unsettled]
-        return Contents(scan.tags, scan.volumes, sorted(scan.litter + unsettled))
+        return Contents(scan.tags, scan.volumes, sorted(scan.temp_files + unsettled))
 
     def lock_catalog(self) -> bool:
         self._has_counted = False
@@ -107,7 +107,9 @@ class Directory:
             fd = os.open(self.volume_path(volume), os.O_RDONLY | os.O_NOFOLLOW)
             try:
                 mode = stat.S_IMODE(os.fstat(fd).st_mode)
-                with explained(f"Snapshots and immutable images need chmod, which {self.volume_path(volume)} refuses"):
+                with os_errors_as(
+                    f"Snapshots and immutable images need chmod, which {self.volume_path(volume)} refuses"
+                ):
                     os.fchmod(fd, mode | stat.S_IWUSR if is_writable else mode & ~0o222)
                 os.fsync(fd)
             finally:
@@ -116,7 +118,7 @@ class Directory:
     def delete_volume(self, volume: Volume) -> None:
         with self._changing():
             for slab in (self._where.slab(volume.id, format) for format in FORMATS):
-                with contextlib.closing(Remains(slab)) as remains:
+                with contextlib.closing(StaleDraftFiles(slab)) as remains:
                     remains.find([])
                     remains.remove()
                 atomic.remove(slab)
@@ -172,7 +174,7 @@ class Directory:
 
     def read_user_data(self, tag: Tag) -> object:
         path = self._where.user_data(tag.id)
-        with explained(f"{path} cannot be read"):
+        with os_errors_as(f"{path} cannot be read"):
             try:
                 return records.read(path)["user_data"]
             except FileNotFoundError:
@@ -187,7 +189,7 @@ class Directory:
     def sweep(self) -> None:
         with self._changing():
             scan = Scan(self._where)
-            for path in scan.litter:
+            for path in scan.temp_files:
                 atomic.remove(path)
             self._sync()
             for tag in scan.unsettled:
@@ -233,13 +235,13 @@ class Directory:
 
     @contextlib.contextmanager
     def _locking(self) -> Iterator[LockFile]:
-        with explained(f"The repository {self.name} cannot be locked"):
+        with os_errors_as(f"The repository {self.name} cannot be locked"):
             self._lock_file = self._lock_file or LockFile(self._where.lock)
             yield self._lock_file
 
     @contextlib.contextmanager
     def _changing(self) -> Iterator[None]:
-        with self._locking() as locks, explained(f"The repository {self.name} cannot be changed"):
+        with self._locking() as locks, os_errors_as(f"The repository {self.name} cannot be changed"):
             if not self._has_counted:
                 locks.count_change()
                 self._has_counted = True

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 
-from ..._host.atomic import SCRATCH_SUFFIX
+from ..._host.storage.atomic import SCRATCH_SUFFIX
 
 ID = "[0-9a-f]{32}"
 TAG_RECORD = re.compile(rf"({ID})\.(strong|weak)")

@@ -10,7 +10,7 @@ import fcntl
 import hashlib
 import os
 
-from ..._host.locks import control
+from ..._host.storage.locks import control
 
 _CATALOG = 0
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from ..._host import atomic
 from ..._host.shapes import SCALARS, shaped
+from ..._host.storage import atomic
 from ..._protocol.errors import Code, DiskError
 from ..model import FORMATS, STRATEGIES, Reference, Tag, Volume
 from .layout import ID

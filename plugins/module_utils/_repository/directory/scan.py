@@ -17,7 +17,7 @@ _NOT_THE_FILES_FAULT = (errno.EACCES, errno.EPERM, errno.EMFILE, errno.ENFILE, e
 
 class Scan:
     """
-    litter     scratch files, and the links of moves that never took effect
+    temp_files     scratch files, and the links of moves that never took effect
     unsettled  tags whose records still name two volumes
     """
 
@@ -26,7 +26,7 @@ class Scan:
         self._links: dict[str, dict[str, str | None]] = defaultdict(dict)
         self._slabs: dict[str, dict[str, int]] = defaultdict(dict)
         self._drafts: dict[str, str] = {}
-        self.litter: list[str] = []
+        self.temp_files: list[str] = []
         self.unsettled: list[Tag] = []
         tag_records = {match.groups() for match in map(layout.TAG_RECORD.fullmatch, self._list(where.tags)) if match}
         self._read_disks()
@@ -34,7 +34,7 @@ class Scan:
         tags = {id for id, _ in tag_records} | {id for id, links in self._links.items() if any(links.values())}
         self.tags = [self._tag(id, (id, "strong") in tag_records or (id, "weak") not in tag_records) for id in tags]
         self.volumes = [self._volume(id) for id in volumes | self._slabs.keys()]
-        self.litter += [path for path, volume in self._drafts.items() if volume not in volumes]
+        self.temp_files += [path for path, volume in self._drafts.items() if volume not in volumes]
 
     def _list(self, folder: str) -> list[str]:
         names = os.listdir(folder)
@@ -42,7 +42,7 @@ class Scan:
             if slab := layout.SLAB.fullmatch(match[1]):
                 self._drafts[f"{folder}/{match[0]}"] = slab[1]
             else:
-                self.litter.append(f"{folder}/{match[0]}")
+                self.temp_files.append(f"{folder}/{match[0]}")
         return names
 
     def _read_disks(self) -> None:
@@ -68,7 +68,7 @@ class Scan:
             only = listed[0] if len(listed) == 1 and not links else None
             return tag._replace(is_strong=is_strong, volume=only, has_path=False)
         tag = tag._replace(is_strong=is_strong, volume=volume)
-        self.litter += [
+        self.temp_files += [
             self._where.link(id, format) for format, target in links.items() if target not in (volume, None)
         ]
         if len(listed) > 1:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 
-from ..._host.task import Result, Task
+from ..._host.task.task import Result, Task
 from ..._protocol.errors import Code, DiskError
 from .. import report
 from ..fixes import TYPES, Checker, Fix
@@ -80,7 +80,7 @@ class _Run:
 
     def _apply(self, fix: Fix) -> None:
         checker = Checker(self._repo)
-        entry, state = checker.describe(fix), (fix, repr(checker.subject(fix) or self._repo.catalog.debris))
+        entry, state = checker.describe(fix), (fix, repr(checker.subject(fix) or self._repo.catalog.temp_files))
         if state in self._seen:  # Such as on a filesystem that ignores modes.
             raise DiskError(Code.IN_USE, "It was applied, and is due again.")
         if checker.apply(fix):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from ..._host.task import Result, Task, checked_path
+from ..._host.task.task import Result, Task, checked_path
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import SECTOR, parse_size, round_up, show_size
 from .. import arguments, content, report, steps, upkeep

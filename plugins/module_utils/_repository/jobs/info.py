@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..._host.task import Result, Task
+from ..._host.task.task import Result, Task
 from .. import report
 from ..fixes import Checker
 from ..health import Health

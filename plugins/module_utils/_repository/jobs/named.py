@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..._host.task import Result
+from ..._host.task.task import Result
 from ..._protocol.errors import Code, DiskError
 from .. import arguments, report
 from ..model import Tag

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..._host.task import Result, Task
+from ..._host.task.task import Result, Task
 from ..._protocol.errors import Code, DiskError
 from .. import arguments, content, report, steps
 from ..health import Health

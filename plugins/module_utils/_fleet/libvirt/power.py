@@ -1,0 +1,145 @@
+"""Having a domain off for a while.
+
+Before a domain is shut down it gets a mark in its metadata, which goes once it runs again. So the run that follows an
+interruption knows that it has to start the domain. A domain is only ever asked to shut down, never destroyed.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import time
+from collections.abc import Iterator
+
+from ..._host.task.task import Task
+from ..._protocol.errors import Code, DiskError
+from . import activity
+from .virsh import Domain
+
+OFF = "shut off"
+_NAMESPACE = "urn:hermetic.disk:restart"
+_ASK_EVERY = 3.0  # A guest that is still booting or waking misses the request.
+_LOOK_EVERY = 0.25
+
+
+class Power:
+    def __init__(self, task: Task, domain: Domain) -> None:
+        self._task = task
+        self._domain = domain
+        self._state = domain.state()
+        self._is_marked = any(_NAMESPACE in each.attrib.values() for each in domain.definition().findall("metadata/*"))
+        self._failure: DiskError | None = None
+        self._has_stopped = False
+
+    def reason_to_skip(self) -> str | None:
+        option = {"running": "if_running", "saved": "if_saved"}.get(self._state)
+        if self._state == OFF:
+            return None
+        if option and self._task.options[option] == "restart":
+            return self._obstacle
+        return "the domain has a saved state" if self._state == "saved" else f"the domain is {self._state}"
+
+    @functools.cached_property
+    def _obstacle(self) -> str | None:
+        return activity.obstacle_to_restart(self._domain, self._state)
+
+    @property
+    def is_on(self) -> bool:
+        return self._state != OFF
+
+    @property
+    def holds_locks(self) -> bool:
+        return self._state == "running"
+
+    def stop(self) -> None:
+        """Call it only if there is no reason to skip."""
+        if self._failure:
+            raise self._failure
+        if self._state == OFF:
+            return
+        # The search for other users may have taken a while.
+        if obstacle := activity.obstacle_to_restart(self._domain, self._state):
+            raise DiskError(Code.IN_USE, f"{self._domain.name} was not shut down, because {obstacle}.")
+        self._task.changed = self._has_stopped = True
+        if self._task.check_mode:
+            return
+        try:
+            self._shut_down()
+        except DiskError as error:
+            self._failure = error
+            raise
+        self._state = OFF
+
+    def restore(self) -> bool:
+        """Start the domain if this run or an interrupted one has shut it down. Returns whether it did."""
+        task, domain = self._task, self._domain
+        if not (self._is_marked or self._has_stopped):
+            return False
+        if self._failure and not (self._is_marked and domain.state() == OFF):
+            return False  # The mark stays: the guest may yet follow the request.
+        if "restart" not in (task.options["if_running"], task.options["if_saved"]):
+            if self._state == OFF:
+                task.warnings.append(
+                    f"An earlier run has shut down {domain.name}. One with if_running: restart starts it."
+                )
+            return False
+        task.changed, is_off = True, self._has_stopped or self._state == OFF
+        if not task.check_mode:
+            if is_off and domain.state() == OFF:
+                domain.ask("start")
+            self._metadata("--remove", *(["--live"] if domain.state() not in (OFF, "saved") and is_off else []))
+        return is_off
+
+    @contextlib.contextmanager
+    def restored_on_error(self) -> Iterator[None]:
+        """Whatever the error is, it stays the one that is reported."""
+        try:
+            yield
+        except Exception as error:
+            restarted = False
+            try:
+                restarted = self.restore()
+            except DiskError as second:
+                self._task.warnings.append(f"{self._domain.name} could not be started again: {second.msg}")
+            if isinstance(error, DiskError):
+                error.details["restarted"] = restarted
+            raise
+
+    def _shut_down(self) -> None:
+        domain, timeout = self._domain, self._task.options["shutdown_timeout"]
+        self._task.progress.enter("shutdown")
+        if self._state == "saved":
+            domain.ask("start")
+            if domain.state() == "paused":
+                domain.ask("resume")
+        self._metadata("--key=hermetic", "--set=<restart/>")
+        self._is_marked = True
+        deadline, asked = time.monotonic() + timeout, None
+        while (state := domain.state()) != OFF:
+            now = time.monotonic()
+            if asked is not None and now > deadline:
+                raise DiskError(
+                    Code.IN_USE,
+                    f"The domain {domain.name} is still {state} {timeout} seconds after it was asked to shut down. "
+                    "Shut it down from inside, or raise shutdown_timeout, and run the task again. If it shuts down "
+                    "after all, it stays off until then.",
+                )
+            if asked is None or now - asked > _ASK_EVERY:
+                asked = now
+                self._ask_to_shut_down()
+            time.sleep(_LOOK_EVERY)
+
+    def _ask_to_shut_down(self) -> None:
+        try:
+            self._domain.ask("shutdown")
+        except DiskError:
+            if self._domain.state() == "running":
+                raise
+
+    def _metadata(self, *arguments: str) -> None:
+        self._domain.ask("metadata", f"--uri={_NAMESPACE}", "--config", *arguments)
+
+
+def require_off(domain: Domain) -> None:
+    if (state := domain.state()) != OFF:
+        raise DiskError(Code.IN_USE, f"The domain {domain.name} is now {state}. Run the task again when it is off.")

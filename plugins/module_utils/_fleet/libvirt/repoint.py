@@ -1,0 +1,39 @@
+"""Making a domain's XML forget merged layers. Each step can be repeated."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection
+
+from ..._protocol.errors import Code, DiskError
+from ..steps import key_of
+from . import power
+from .disks import XmlDisk, disk_at
+from .virsh import Domain
+
+
+def follow_images(domain: Domain, old: XmlDisk) -> None:
+    """Take the whole chain out of the XML, so that libvirt asks each image for its parent."""
+    definition = domain.definition()
+    element = disk_at(domain.libvirt, definition, old.target).element
+    element[:] = [child for child in element if child.tag != "backingStore"]
+    domain.define(definition)
+
+
+def update_domain(domain: Domain, old: XmlDisk, gone: Collection[object], active: str, format: str) -> None:
+    """Call it with the chain locked. The XML is read afresh, since a merge may take hours."""
+    definition = domain.definition()
+    original, disk = copy.deepcopy(definition), disk_at(domain.libvirt, definition, old.target)
+    if disk.path != old.path:
+        raise DiskError(Code.IN_USE, f"{old.target} of {domain.name} was changed meanwhile. Run the task again.")
+    moves = key_of(active) != key_of(disk.path)
+    if not disk.forget({*gone, key_of(active)}) and not moves:
+        return
+    if moves:
+        disk.point_at(old.name_for(active), format)
+    domain.define(definition)
+    try:
+        power.require_off(domain)
+    except DiskError:
+        domain.define(original)  # A start that is under way has read the old XML, and may write to the old top.
+        raise

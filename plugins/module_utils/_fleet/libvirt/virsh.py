@@ -1,0 +1,120 @@
+"""libvirt, through virsh. No command here makes libvirt look inside an image, apart from starting a domain."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+from xml.etree.ElementTree import Element
+
+from ..._protocol.errors import Code, DiskError
+from .. import programs
+from . import connection, markup
+
+_NOT_TEXT = re.compile(r"-?[0-9.]+|True|False|None")
+_TIME_TO_START = 3600.0  # Waking a saved domain reads all its memory.
+
+
+class Libvirt:
+    def __init__(self, uri: str | None) -> None:
+        chosen = connection.resolve(uri)
+        self._connect = [] if chosen.uri is None else [f"--connect={chosen.uri}"]
+        if chosen.uses_network:
+            chosen.require_own_daemon(self.ask("hostname").strip())
+
+    def ask(self, command: str, *arguments: str, stdin: str = "") -> str:
+        """Give each name as `--option=name`, so that it cannot be taken for an option."""
+        seconds = _TIME_TO_START if command == "start" else None
+        return programs.output("virsh", "--quiet", *self._connect, command, *arguments, stdin=stdin, seconds=seconds)
+
+    def domains(self, *filters: str) -> list[Domain]:
+        lines = self.ask("list", "--uuid", "--name", *filters).split("\n")
+        return [Domain(self, *line.split(" ", 1)) for line in lines if line]
+
+    def domain(self, name: str) -> Domain:
+        """virsh itself would take a name that is a number for the id of some other domain."""
+        domains = self.domains("--all")
+        found = [each for each in domains if each.name == name] or [each for each in domains if each.uuid == name]
+        if not found:
+            advice = "Check the name and uri."
+            if _NOT_TEXT.fullmatch(name):
+                advice += " Quote a name such as 010, 1.10 or off, which YAML otherwise turns into another value."
+            raise DiskError(Code.NOT_FOUND, f"{self.ask('uri').strip()} has no domain {name!r}. {advice}")
+        return found[0]
+
+    def volume_path(self, pool: str, volume: str) -> str:
+        return self.ask("vol-path", f"--pool={pool}", f"--vol={volume}").rstrip("\n")
+
+    def pool_folder(self, pool: str) -> str | None:
+        return markup.parse(self.ask("pool-dumpxml", f"--pool={pool}")).findtext("target/path")
+
+
+class Domain(NamedTuple):
+    libvirt: Libvirt
+    uuid: str
+    name: str
+
+    def ask(self, command: str, *arguments: str, stdin: str = "") -> str:
+        return self.libvirt.ask(command, f"--domain={self.uuid}", *arguments, stdin=stdin)
+
+    def facts(self, command: str, *arguments: str) -> dict[str, str]:
+        """For a command that prints lines of `Name: value`."""
+        lines = (line.partition(":") for line in self.ask(command, *arguments).split("\n"))
+        return {key: value.strip() for key, _, value in lines}
+
+    def has_block_job(self, target: str) -> bool:
+        return bool(self.ask("blockjob", f"--path={target}", "--raw").strip())
+
+    def state(self) -> str:
+        """`transient`, `saved`, or libvirt's own word, such as `running`, `paused` or `shut off`."""
+        facts = self.facts("dominfo")
+        if facts["Persistent"] != "yes":
+            return "transient"
+        return "saved" if facts["State"] == "shut off" and facts["Managed save"] != "no" else facts["State"]
+
+    def definition(self) -> Element:
+        return markup.parse(self.ask("dumpxml", "--inactive", "--security-info"))
+
+    def define(self, definition: Element) -> None:
+        self.libvirt.ask("define", "--file=/dev/stdin", stdin=markup.text_of(definition))
+
+    def snapshots(self) -> dict[str, Element]:
+        return self._each("snapshot-list", self.snapshot)
+
+    def snapshot(self, name: str) -> Element:
+        return markup.parse(self.ask("snapshot-dumpxml", f"--snapshotname={name}", "--security-info"))
+
+    def forget_snapshot(self, name: str) -> None:
+        self.ask("snapshot-delete", f"--snapshotname={name}", "--metadata")
+
+    def redefine_snapshot(self, name: str, snapshot: Element) -> None:
+        current = ["--current"] if self.facts("snapshot-info", f"--snapshotname={name}")["Current"] == "yes" else []
+        self.ask("snapshot-create", "--xmlfile=/dev/stdin", "--redefine", *current, stdin=markup.text_of(snapshot))
+
+    def checkpoints(self) -> dict[str, Element]:
+        return self._each("checkpoint-list", self.checkpoint)
+
+    def checkpoint(self, name: str, *, with_domain: bool = False) -> Element:
+        detail = "--security-info" if with_domain else "--no-domain"
+        return markup.parse(self.ask("checkpoint-dumpxml", f"--checkpointname={name}", detail))
+
+    def redefine_checkpoint(self, checkpoint: Element) -> None:
+        self.ask("checkpoint-create", "--xmlfile=/dev/stdin", "--redefine", stdin=markup.text_of(checkpoint))
+
+    def forget_checkpoint(self, name: str) -> None:
+        self.ask("checkpoint-delete", f"--checkpointname={name}", "--metadata")
+
+    def _each(self, listing: str, read: Callable[[str], Element]) -> dict[str, Element]:
+        """Parents first. One that is deleted before it is read is passed over."""
+
+        def names() -> list[str]:
+            return [name for name in self.ask(listing, "--name", "--topological").split("\n") if name]
+
+        found = {}
+        for name in names():
+            try:
+                found[name] = read(name)
+            except DiskError:
+                if name in names():
+                    raise
+        return found

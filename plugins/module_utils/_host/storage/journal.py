@@ -1,0 +1,205 @@
+"""The record of an unfinished merge. docs/recovery.md describes the stored format.
+
+It says which files a merge is about, never how far the copying got: a second run finds that out from the images.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import hashlib
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from ..._protocol.errors import Code, DiskError
+from ..._protocol.units import MIB
+from ..._protocol.wire import FORMATS
+from ..shapes import shaped
+from . import atomic, paths
+from .files import File, identity_of, os_errors_as, sync_folder
+
+VERSION = 1
+SUFFIX = ".merge-journal"
+DEVICE_STATE_DIR = "/var/lib/hermetic.disk"
+"""A device has no folder to keep a journal in."""
+
+_LONGEST_STEM = 200
+_SHAPE = {
+    "path": str,
+    "base": str,
+    "base_format": FORMATS,
+    "child": (None, str),
+    "new_bitmaps": [str],
+    "layers": [[{"name": str, "proof": (None, str)}]],
+}
+
+
+class JournalFile(NamedTuple):
+    """A file of a merged layer. It has a `proof` once the base durably holds all that the file does."""
+
+    name: str
+    proof: str | None = None
+
+
+def fingerprint_of(file: File) -> str:
+    """The same from any host that sees the storage, and different once the file is written or replaced."""
+    written = 0 if file.is_block else os.fstat(file.fd).st_mtime_ns  # A device's node does not know.
+    return f"{file.length}:{written}:{hashlib.sha256(file.read(0, min(file.length, MIB))).hexdigest()}"
+
+
+@dataclasses.dataclass
+class MergeJournal:
+    """
+    location     where it is stored
+    path         the layer that the VM used
+    child        the layer that is to rest on the base, or None if the VM is to use the base itself
+    new_bitmaps  those that this merge gives the base
+    layers       the files of each merged layer, newest layer first, each image before its parts
+    """
+
+    location: str
+    path: str
+    base: str
+    base_format: str
+    child: str | None
+    new_bitmaps: list[str]
+    layers: list[list[JournalFile]]
+
+    @property
+    def is_copied(self) -> bool:
+        """Whether the base has taken in all the layers, so that it is a whole disk again."""
+        return bool(self.layers and self.layers[0][0].proof)
+
+    @property
+    def is_orphaned(self) -> bool:
+        """Whether the layer that alone could finish the merge has gone."""
+        if self.child:
+            return not os.path.exists(self.child)
+        return not self.is_copied and not os.path.exists(self.path)
+
+    def require_writable(self) -> None:
+        folder = os.path.dirname(self.location)
+        while not os.path.exists(folder):
+            folder = os.path.dirname(folder)
+        if not os.path.isdir(folder) or not os.access(folder, os.W_OK | os.X_OK, effective_ids=True):
+            raise DiskError(
+                Code.NOT_ALLOWED, f"The journal {self.location} cannot be written. Set state_dir to a writable folder."
+            )
+
+    def save(self) -> None:
+        """Beside the base, names are relative, so that another host may have the storage mounted elsewhere."""
+        folder = os.path.dirname(self.location)
+        is_beside = folder == os.path.dirname(os.path.realpath(self.base))
+
+        def stored(name: str) -> str:
+            return paths.reference_to(name, self.location, relative=is_beside)
+
+        content = {
+            "version": VERSION,
+            "path": stored(self.path),
+            "base": stored(self.base),
+            "base_format": self.base_format,
+            "child": self.child and stored(self.child),
+            "new_bitmaps": self.new_bitmaps,
+            "layers": [[{"name": stored(name), "proof": proof} for name, proof in layer] for layer in self.layers],
+        }
+        with os_errors_as(f"The journal {self.location} cannot be written"):
+            atomic.make_folder(folder)
+            atomic.write_json(self.location, content, durable=True)
+
+    def remove(self) -> None:
+        with os_errors_as(f"The journal {self.location} cannot be removed"):
+            atomic.remove(atomic.scratch_for(self.location))
+            atomic.remove(self.location)
+            sync_folder(os.path.dirname(self.location))
+
+    def refusal(self, layer: str | None = None) -> DiskError:
+        """For the base, or for another `layer` that the merge has spoiled."""
+        subject = f"{layer} rests on {self.base}, which" if layer and layer != self.base else self.base
+        if self.is_orphaned:
+            state = "holds all of them" if self.is_copied else "may be a mixture of them, so restore it from a copy"
+            return DiskError(
+                Code.IN_USE,
+                f"{subject} is the base of an unfinished merge of {self.path}. That cannot be finished, since "
+                f"{self.child or self.path} has gone. Bring it back if you can. Otherwise the merged layers are of no "
+                f"use, and the base {state}. Then delete the journal {self.location}.",
+            )
+        return DiskError(
+            Code.IN_USE,
+            f"{subject} is the base of an unfinished merge of {self.path}. Finish it by running the same image_merge "
+            "or cold_merge task again, by domain if it was begun so. "
+            f"If that chain is gone for good, delete the journal {self.location}.",
+        )
+
+
+def location_for(base: File, state_dir: str | None) -> str:
+    """Beside the base, the name follows from the base's. In a state folder, it only has to be unique."""
+    stem = os.path.basename(base.real)
+    if not state_dir and not base.is_block:
+        short = stem if len(os.fsencode(stem)) <= _LONGEST_STEM else _digest(stem)
+        return os.path.join(base.folder, f".{short}{SUFFIX}")
+    return os.path.join(state_dir or DEVICE_STATE_DIR, _digest(base.name) + SUFFIX)
+
+
+def find(base: File, state_dir: str | None) -> MergeJournal | None:
+    """The journal of the merge into `base`, if one is unfinished."""
+    if not base.is_block and os.path.lexists(beside := location_for(base, None)):
+        return _load(beside)
+    for folder in filter(None, (state_dir, DEVICE_STATE_DIR if base.is_block else None)):
+        for journal in all_in(folder):
+            with contextlib.suppress(OSError):
+                if identity_of(os.stat(journal.base)) == base.identity:
+                    return journal
+    return None
+
+
+def all_in(folder: str) -> Iterator[MergeJournal]:
+    with os_errors_as(f"{folder} cannot be searched for journals"):
+        names = os.listdir(folder) if os.path.isdir(folder) else []
+    for name in sorted(names):
+        if name.endswith(SUFFIX) and (journal := _load(os.path.join(folder, name))):
+            yield journal
+
+
+def _load(location: str) -> MergeJournal | None:
+    """None if it has just been removed."""
+    try:
+        with os_errors_as(f"The journal {location} cannot be read"):
+            try:
+                content: Any = atomic.read_json(location)
+            except FileNotFoundError:
+                return None
+        if (version := shaped(content, {"version": int})["version"]) != VERSION:
+            raise DiskError(
+                Code.UNSUPPORTED,
+                f"The journal {location} has version {version}. Finish that merge with a newer release.",
+            )
+        fields = shaped(content, _SHAPE)
+
+        def full(name: str) -> str:
+            return paths.absolute(os.path.join(os.path.dirname(location), name))
+
+        layers = [
+            [JournalFile(full(entry["name"]), entry["proof"]) for entry in layer] for layer in fields["layers"] if layer
+        ]
+        child = fields["child"] and full(fields["child"])
+        return MergeJournal(
+            location,
+            full(fields["path"]),
+            full(fields["base"]),
+            fields["base_format"],
+            child,
+            fields["new_bitmaps"],
+            layers,
+        )
+    except ValueError as error:
+        raise DiskError(
+            Code.CORRUPT,
+            f"The journal {location} is damaged ({error}). Delete it and run the merge again: the images are not "
+            "affected, but layers that were merged already will have to be deleted by hand.",
+        ) from None
+
+
+def _digest(name: str) -> str:
+    return hashlib.sha256(os.fsencode(name)).hexdigest()[:32]

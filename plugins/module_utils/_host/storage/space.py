@@ -1,0 +1,25 @@
+"""Whether there is room for what is to be written."""
+
+from __future__ import annotations
+
+import os
+
+from ..._protocol.errors import Code, DiskError
+from ..._protocol.units import show_size
+
+
+def free_in(folder: str) -> int:
+    status = os.statvfs(folder)
+    if not status.f_blocks:  # It does not say.
+        return 1 << 63
+    return status.f_frsize * (status.f_bfree if os.geteuid() == 0 else status.f_bavail)
+
+
+def require(name: str, needed: int, free: int, required_size: int, *, is_block: bool = False) -> None:
+    if needed > free:
+        shortage = ". The device" if is_block else " more. Its filesystem"
+        raise DiskError(
+            Code.NO_SPACE,
+            f"{name} needs {show_size(needed)}{shortage} has {show_size(free)}. Make room and run the task again.",
+            required_size=required_size,
+        )
