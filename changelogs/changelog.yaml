@@ -25,6 +25,8 @@ releases:
           and checkpoints that a resize breaks.
         - >-
           In check mode the roles' tables say "would merge" and "would resize".
+        - >-
+          Each phase, each deletion, and each call that changes libvirt or LVM leaves a line in the managed host's log.
       bugfixes:
         - >-
           Tasks could harm an image that they did not name, through a hard link, from a subfolder, behind a file or json
@@ -74,6 +76,8 @@ releases:
           Hidden files that a power failure leaves no longer make image_create and image_convert fail.
         - >-
           A failed write to a new volume of a repository was reported as in_use.
+        - >-
+          A power failure while a raw disk grew with full preallocation could leave it at a size in between.
   1.0.2:
     changes:
       minor_changes:

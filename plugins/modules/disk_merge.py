@@ -147,14 +147,12 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._fleet.jobs import merge
-from ..module_utils._fleet.options import FLEET_OPTIONS
-from ..module_utils._host.task.module import GUARD_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._fleet.arguments import FLEET_OPTIONS
+from ..module_utils._host.task.module import GUARD_OPTIONS, MOVER_OPTIONS, Module
 
 
 def main() -> None:
-    run(
-        merge.run,
+    module = Module(
         {
             "targets": {"type": "list", "elements": "str"},
             "keep": {"type": "int"},
@@ -176,6 +174,9 @@ def main() -> None:
         ],
         required_one_of=[("path", "domain")],
     )
+    from ..module_utils._fleet.jobs import merge
+
+    module.run(merge.run, merge.read_options)
 
 
 if __name__ == "__main__":

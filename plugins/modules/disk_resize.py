@@ -90,14 +90,12 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._fleet.jobs import resize
-from ..module_utils._fleet.options import FLEET_OPTIONS
-from ..module_utils._host.task.module import DEPENDENTS_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._fleet.arguments import FLEET_OPTIONS
+from ..module_utils._host.task.module import DEPENDENTS_OPTIONS, MOVER_OPTIONS, Module
 
 
 def main() -> None:
-    run(
-        resize.run,
+    module = Module(
         {
             "target": {"type": "str"},
             "size": {"type": "raw"},
@@ -113,6 +111,9 @@ def main() -> None:
         required_one_of=[("size", "min_size"), ("path", "domain")],
         required_together=[("domain", "target")],
     )
+    from ..module_utils._fleet.jobs import resize
+
+    module.run(resize.run, resize.read_options)
 
 
 if __name__ == "__main__":

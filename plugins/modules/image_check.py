@@ -111,13 +111,11 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.jobs import check
-from ..module_utils._host.task.module import STATE_OPTIONS, run
+from ..module_utils._host.task.module import STATE_OPTIONS, Module
 
 
 def main() -> None:
-    run(
-        check.run,
+    module = Module(
         {
             "path": {"type": "path", "required": True},
             "repair": {"type": "str", "default": "none", "choices": ["none", "leaks", "all"]},
@@ -125,6 +123,9 @@ def main() -> None:
             **STATE_OPTIONS,
         },
     )
+    from ..module_utils._host.jobs import check
+
+    module.run(check.run, check.read_options)
 
 
 if __name__ == "__main__":

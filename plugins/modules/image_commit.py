@@ -98,13 +98,11 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.jobs import commit
-from ..module_utils._host.task.module import GUARD_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._host.task.module import GUARD_OPTIONS, MOVER_OPTIONS, Module
 
 
 def main() -> None:
-    run(
-        commit.run,
+    module = Module(
         {
             "path": {"type": "path", "required": True},
             "base": {"type": "path"},
@@ -113,6 +111,9 @@ def main() -> None:
             **MOVER_OPTIONS,
         },
     )
+    from ..module_utils._host.jobs import commit
+
+    module.run(commit.run, commit.read_options)
 
 
 if __name__ == "__main__":

@@ -98,13 +98,11 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.jobs import convert
-from ..module_utils._host.task.module import DEPENDENTS_OPTIONS, FILE_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._host.task.module import DEPENDENTS_OPTIONS, FILE_OPTIONS, MOVER_OPTIONS, Module
 
 
 def main() -> None:
-    run(
-        convert.run,
+    module = Module(
         {
             "path": {"type": "path", "required": True},
             "dest": {"type": "path", "required": True},
@@ -118,6 +116,9 @@ def main() -> None:
             **MOVER_OPTIONS,
         },
     )
+    from ..module_utils._host.jobs import convert
+
+    module.run(convert.run, convert.read_options)
 
 
 if __name__ == "__main__":

@@ -106,13 +106,11 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.jobs import create
-from ..module_utils._host.task.module import FILE_OPTIONS, MOVER_OPTIONS, SEARCH_OPTIONS, run
+from ..module_utils._host.task.module import FILE_OPTIONS, MOVER_OPTIONS, SEARCH_OPTIONS, Module
 
 
 def main() -> None:
-    run(
-        create.run,
+    module = Module(
         {
             "path": {"type": "path", "required": True},
             "size": {"type": "raw"},
@@ -125,6 +123,9 @@ def main() -> None:
             **SEARCH_OPTIONS,
         },
     )
+    from ..module_utils._host.jobs import create
+
+    module.run(create.run, create.read_options)
 
 
 if __name__ == "__main__":

@@ -124,19 +124,20 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.jobs import info
-from ..module_utils._host.task.module import STATE_OPTIONS, run
+from ..module_utils._host.task.module import STATE_OPTIONS, Module
 
 
 def main() -> None:
-    run(
-        info.run,
+    module = Module(
         {
             "paths": {"type": "list", "elements": "path", "required": True, "aliases": ["path"]},
             "backing_chain": {"type": "bool", "default": True},
             **STATE_OPTIONS,
         },
     )
+    from ..module_utils._host.jobs import info
+
+    module.run(info.run, info.read_options)
 
 
 if __name__ == "__main__":

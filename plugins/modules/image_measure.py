@@ -87,13 +87,11 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.jobs import measure
-from ..module_utils._host.task.module import run
+from ..module_utils._host.task.module import Module
 
 
 def main() -> None:
-    run(
-        measure.run,
+    module = Module(
         {
             "path": {"type": "path"},
             "size": {"type": "raw"},
@@ -104,6 +102,9 @@ def main() -> None:
         mutually_exclusive=[("path", "size")],
         required_one_of=[("path", "size")],
     )
+    from ..module_utils._host.jobs import measure
+
+    module.run(measure.run, measure.read_options)
 
 
 if __name__ == "__main__":

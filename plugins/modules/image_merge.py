@@ -145,13 +145,11 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.jobs import merge
-from ..module_utils._host.task.module import GUARD_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._host.task.module import GUARD_OPTIONS, MOVER_OPTIONS, Module
 
 
 def main() -> None:
-    run(
-        merge.run,
+    module = Module(
         {
             "path": {"type": "path", "required": True},
             "keep": {"type": "int"},
@@ -164,6 +162,9 @@ def main() -> None:
         },
         mutually_exclusive=[("keep", "top")],
     )
+    from ..module_utils._host.jobs import merge
+
+    module.run(merge.run, merge.read_options)
 
 
 if __name__ == "__main__":

@@ -92,13 +92,11 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.jobs import rebase
-from ..module_utils._host.task.module import DEPENDENTS_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._host.task.module import DEPENDENTS_OPTIONS, MOVER_OPTIONS, Module
 
 
 def main() -> None:
-    run(
-        rebase.run,
+    module = Module(
         {
             "path": {"type": "path", "required": True},
             "backing_file": {"type": "str", "required": True},
@@ -109,6 +107,9 @@ def main() -> None:
             **MOVER_OPTIONS,
         },
     )
+    from ..module_utils._host.jobs import rebase
+
+    module.run(rebase.run, rebase.read_options)
 
 
 if __name__ == "__main__":

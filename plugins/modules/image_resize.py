@@ -111,13 +111,11 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.jobs import resize
-from ..module_utils._host.task.module import DEPENDENTS_OPTIONS, MOVER_OPTIONS, run
+from ..module_utils._host.task.module import DEPENDENTS_OPTIONS, MOVER_OPTIONS, Module
 
 
 def main() -> None:
-    run(
-        resize.run,
+    module = Module(
         {
             "path": {"type": "path", "required": True},
             "size": {"type": "raw"},
@@ -131,6 +129,9 @@ def main() -> None:
         mutually_exclusive=[("size", "min_size")],
         required_one_of=[("size", "min_size")],
     )
+    from ..module_utils._host.jobs import resize
+
+    module.run(resize.run, resize.read_options)
 
 
 if __name__ == "__main__":

@@ -82,15 +82,14 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.task.module import SEARCH_OPTIONS, run
+from ..module_utils._host.task.module import SEARCH_OPTIONS, Module
 from ..module_utils._repository.arguments import PROGRESS_OPTIONS, REPO_OPTIONS
 from ..module_utils._repository.fixes import TYPES
 from ..module_utils._repository.jobs import fix
 
 
 def main() -> None:
-    run(
-        fix.run,
+    module = Module(
         {
             **REPO_OPTIONS,
             "types": {"type": "list", "elements": "str", "choices": list(TYPES)},
@@ -100,7 +99,9 @@ def main() -> None:
         },
         without=("format",),
         mutually_exclusive=[("types", "fixes")],
+        always_parses=False,
     )
+    module.run(fix.run, fix.read_options)
 
 
 if __name__ == "__main__":

@@ -123,14 +123,13 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.task.module import SEARCH_OPTIONS, run
+from ..module_utils._host.task.module import SEARCH_OPTIONS, Module
 from ..module_utils._repository.arguments import NAMED_OPTIONS, PROGRESS_OPTIONS, REPO_OPTIONS
 from ..module_utils._repository.jobs import image
 
 
 def main() -> None:
-    run(
-        image.run,
+    module = Module(
         {
             **REPO_OPTIONS,
             **NAMED_OPTIONS,
@@ -147,7 +146,9 @@ def main() -> None:
         },
         mutually_exclusive=[("size", "src", "parent")],
         required_by={"parent_repo": "parent", "src_format": "src"},
+        always_parses=False,
     )
+    module.run(image.run, image.read_options)
 
 
 if __name__ == "__main__":

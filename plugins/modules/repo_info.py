@@ -111,13 +111,16 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.task.module import run
+from ..module_utils._host.task.module import Module
 from ..module_utils._repository.arguments import REPO_OPTIONS
 from ..module_utils._repository.jobs import info
 
 
 def main() -> None:
-    run(info.run, {**REPO_OPTIONS, "verify": {"type": "bool", "default": True}}, without=("format",))
+    module = Module(
+        {**REPO_OPTIONS, "verify": {"type": "bool", "default": True}}, without=("format",), always_parses=False
+    )
+    module.run(info.run, info.read_options)
 
 
 if __name__ == "__main__":

@@ -72,17 +72,18 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.task.module import run
+from ..module_utils._host.task.module import Module
 from ..module_utils._repository.arguments import NAMED_OPTIONS, REPO_OPTIONS
 from ..module_utils._repository.jobs import snapshot
 
 
 def main() -> None:
-    run(
-        snapshot.run,
+    module = Module(
         {**REPO_OPTIONS, **NAMED_OPTIONS, "image": {"type": "str", "required": True}},
         without=("format",),
+        always_parses=False,
     )
+    module.run(snapshot.run, snapshot.read_options)
 
 
 if __name__ == "__main__":

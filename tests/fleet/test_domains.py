@@ -6,7 +6,7 @@ from unittest import mock
 
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._fleet import programs
-from ansible_collections.hermetic.disk.plugins.module_utils._fleet.lvm import room
+from ansible_collections.hermetic.disk.plugins.module_utils._host.merge import flow
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
 from fleet.hypervisor import BOOT_SECTOR, disk_xml, stores_xml
 from fleet.volumes import length_of
@@ -235,6 +235,7 @@ def test_reducing_a_volume_is_a_change_even_with_nothing_to_merge(libvirt, pool,
 
     assert [result.changed for result in results] == [True, True, False, False]
     assert length_of(base) == 2 * M
+    assert f"web: lvm lvreduce --force --size {2 * M}b -- {base.path.resolve()}" in results[1].log
 
 
 class TestShared:
@@ -405,7 +406,7 @@ class TestPower:
         with before_virsh("shutdown", lambda: web.virsh("destroy")):  # Quicker than a guest.
             assert engine.refused("has_dependents", "disk_merge", **options).restarted
             assert web.state == "running"
-            with mock.patch.object(room, "merge_with_room", side_effect=MemoryError), pytest.raises(MemoryError):
+            with mock.patch.object(flow, "merge", side_effect=MemoryError), pytest.raises(MemoryError):
                 engine("disk_merge", **options)
             assert web.state == "running"
             shrink = {"target": "vda", "size": "64K", "shrink": True}

@@ -318,3 +318,13 @@ def test_a_snapshot_that_another_domain_deletes_meanwhile_is_passed_over(libvirt
         engine("disk_merge", domain="web")
 
     assert (web.snapshots, other.snapshots) == (["snap2"], ["brief1"])
+
+
+def test_each_call_that_changes_libvirt_is_logged(libvirt, pool, engine):
+    libvirt.with_snapshots("web", pool)
+
+    assert engine("disk_merge", domain="web", check_mode=True).log == []
+    calls = [line.split()[4] for line in engine("disk_merge", domain="web").log if line.startswith("web: virsh ")]
+
+    assert set(calls) == {"snapshot-create", "snapshot-delete", "define"}
+    assert calls.count("snapshot-delete") == 2

@@ -1,5 +1,7 @@
 """The target for the host's end of the wire: damaged messages, against real files and the real executor."""
 
+from __future__ import annotations
+
 import contextlib
 import copy
 import io
@@ -8,15 +10,20 @@ import os
 import struct
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
-from ansible_collections.hermetic.disk.plugins.module_utils._host.jobs import info
 from ansible_collections.hermetic.disk.plugins.module_utils._host.session.executor import Executor
-from ansible_collections.hermetic.disk.plugins.module_utils._host.session.plan import EFFECT
 from ansible_collections.hermetic.disk.plugins.module_utils._host.session.session import Session
 from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.chain import Chain
 from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.paths import Policy
 from ansible_collections.hermetic.disk.plugins.module_utils._host.task.progress import Progress
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import DiskError
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol.requests import (
+    Effect,
+    Failure,
+    LayerDescription,
+    Survey,
+)
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.wire import BACKING, NEW_PART, PARENT, PART, Wire
 from ansible_collections.hermetic.disk.plugins.module_utils._sandbox.process import Sandbox
 
@@ -28,7 +35,13 @@ _ORIGINAL = b"original" * 128
 _NAMES = ("upper", "lower", "neighbour")
 _MOST_MESSAGES = 8
 
-_SHAPE = {**info._ANSWER, "effects": [EFFECT]}
+
+class _Answer(NamedTuple):
+    layers: list[LayerDescription]
+    error: Failure | None
+    effects: list[Effect]
+
+
 _LAYER = {
     "format": "raw",
     "virtual_size": 1,
@@ -38,7 +51,7 @@ _LAYER = {
     **dict.fromkeys(("dirty", "corrupt", "encrypted"), False),
 }
 _MESSAGES = [
-    ({"kind": "result", "layers": [_LAYER], "error": None, "effects": [dict.fromkeys(EFFECT, 0)]}, b""),
+    ({"kind": "result", "layers": [_LAYER], "error": None, "effects": [dict.fromkeys(Effect._fields, 0)]}, b""),
     ({"kind": "result", "layers": [], "error": {"code": "corrupt", "msg": "m"}, "effects": []}, b""),
     ({"kind": "error", "code": "corrupt", "msg": "m", "library": None}, b""),
     ({"kind": "reload"}, b""),
@@ -123,13 +136,13 @@ class DecoderTarget:
         path = str(self._folder / "upper")
         with contextlib.closing(Chain(path, Policy(path, ["."]))) as chain:
             session = Session(_Replay(stream))
-            image = session.introduce(chain)
+            image = session.image(chain, None)
             session.introduce(chain, chain.follow(chain.layers[0], "lower", BACKING))
             if is_writable:
                 chain.is_sealed = True
                 chain.layers[0].open_for_writing()
                 session.executor = Executor(session.files, {chain.layers[0]: ALLOWANCE}, Progress())
-            session.ask("perform", _SHAPE, image=image)
+            session.call(Survey(image), _Answer)
 
 
 def _frame(script):

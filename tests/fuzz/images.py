@@ -4,11 +4,8 @@ import contextlib
 
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.chain import open_chain
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.stack import Stack
-from ansible_collections.hermetic.disk.plugins.module_utils._host.jobs import check, info, measure, resize
-from ansible_collections.hermetic.disk.plugins.module_utils._host.merge import locked_chain
-from ansible_collections.hermetic.disk.plugins.module_utils._host.users import reader
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol import changes, requests
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
-from ansible_collections.hermetic.disk.plugins.module_utils._protocol.references import HEAD_LENGTH
 from support.qemu import G, K, M
 
 from . import seeds
@@ -20,13 +17,6 @@ from .script import Script
 from .seeds import TOP
 
 _COMPARED = 4 * M
-_CONVERSIONS = [
-    ("qcow2", {"cluster_size": 4 * K}, False),
-    ("qcow2", {}, True),
-    ("vmdk", {"subformat": "streamOptimized"}, False),
-    *((format, {}, False) for format in ("raw", "vmdk", "vhd", "vhdx")),
-]
-_CHANGE, _BUILD = ("rehearse", "perform"), ("rehearse-build", "build")
 
 
 class ImageTarget:
@@ -58,12 +48,14 @@ class _Case:
         self.folder = folder
         self.format = format
 
-    def ask(self, kind, shape, **request):
-        return MemoryHost(self.folder, image=TOP).ask(kind, shape, format=self.format, **request)
-
-    def change(self, name, shape, **request):
+    def ask(self, kind, answer, **fields):
         host = MemoryHost(self.folder, image=TOP)
-        return host.change(_CHANGE, {"result": shape}, change=name, format=self.format, **request)
+        return host.ask(kind(requests.ImageFile(host.facts("image"), self.format), **fields), answer)
+
+    def change(self, change):
+        host = MemoryHost(self.folder, image=TOP)
+        rehearsal = requests.Rehearse(requests.ImageFile(host.facts("image"), self.format), None, change)
+        return host.change(rehearsal, requests.Rehearsal, requests.Perform)
 
     def view(self, name=TOP, format=None):
         return Stack(open_chain(MemoryHost(self.folder, image=name).device(), format or self.format))
@@ -99,65 +91,65 @@ def _choices(option, *lists):
 
 
 def _info(case, _option):
-    if error := case.ask("info", info._ANSWER, backing_chain=True, in_part=True)["error"]:
-        raise DiskError(Code(error["code"]), error["msg"])
+    if error := case.ask(requests.Describe, requests.Description, backing_chain=True, in_part=True).error:
+        raise DiskError(Code(error.code), error.msg)
 
 
 def _measure(case, option):
     target, snapshot = _choices(option, ("qcow2", "raw", "vmdk", "vhd", "vhdx"), (None, None, "1"))
-    case.ask("measure", measure._RESULT, size=None, snapshot=snapshot, target_format=target, target_options={})
+    case.ask(requests.Measure, requests.Measured, size=0, snapshot=snapshot, target_format=target, target_options={})
 
 
 def _check(case, option):
-    (repair,), shape = _choices(option, ("all", "leaks", "none")), {"found": check._REPORT, "left": check._REPORT}
-    answer = case.change("check", shape, repair=repair)
-    require(repair != "none" or not answer["effects"], "a check without repair writes")
-    if answer["effects"]:
+    (repair,) = _choices(option, ("all", "leaks", "none"))
+    answer = case.change(changes.CheckRequest(repair, in_chain=False))
+    require(repair != "none" or not answer.effects, "a check without repair writes")
+    if answer.effects:
         with _parsing_again():
-            found = case.change("check", shape, repair="none")["result"]["found"]
-        require(found["corruptions"] <= answer["result"]["left"]["corruptions"], "a repair leaves corruptions behind")
+            found = case.change(changes.CheckRequest("none", in_chain=False)).outcome.found
+        require(found.corruptions <= answer.outcome.left.corruptions, "a repair leaves corruptions behind")
 
 
 def _resize(case, option):
     (meaning, size), preallocation = _choices(
         option,
         [
-            *(("relative", size) for size in (64 * K, -64 * K, 512, -512, 0, 3 * M)),
+            *(("less" if size < 0 else "more", abs(size)) for size in (64 * K, -64 * K, 512, -512, 0, 3 * M)),
             *(("exact", size) for size in (5 * K, 132 * K, M, 40 * M)),
             ("minimum", 2 * M),
         ],
         ("off", "off", "metadata", "falloc", "full"),
     )
     content = case.content()
-    request = {"meaning": meaning, "size": size, "preallocation": preallocation, "shrink": True, "discard_data": True}
-    answer = case.change("resize", resize._RESULT, **request)
-    if answer["effects"]:
-        case.require_content(content, answer["result"]["new"])
+    answer = case.change(changes.ResizeRequest(size, meaning, preallocation, shrink=True, discard_data=True))
+    if answer.effects:
+        case.require_content(content, answer.outcome.new_size)
 
 
 def _commit(case, option):
-    fate, bitmaps, ignore_snapshots = _choices(
+    action, bitmaps, ignore_snapshots = _choices(
         option,
         ("empty", "keep", "drop"),
-        (None, {"prune": True, "new": [], "merged_before": False}),
+        (None, changes.BitmapRules(prune=True, new=[], merged_before=False)),
         (True, False),
     )
-    layers = case.ask("survey", {"layers": [{"format": str, "backing_file": str}]})["layers"]
+    layers = case.ask(requests.Survey, requests.Surveyed).layers
     if len(layers) == 1:
         raise DiskError(Code.INVALID_ARGUMENT, f"{TOP} has no backing file.")
     content = case.content()
-    request = {
-        "top": 0,
-        "base": 1,
-        "fate": fate,
-        "steps": ["absorb", "link"],
-        "lost": [0] * (fate == "drop"),
-        "bitmaps": bitmaps,
-        "takes_over": False,
-        "ignore_snapshots": ignore_snapshots,
-        "link": layers[0]["backing_file"] if fate == "empty" else None,
-    }
-    if case.change("commit", locked_chain._RESULT, **request)["effects"]:
+    request = changes.CommitRequest(
+        top=0,
+        base=1,
+        overlay_action=action,
+        link=layers[0].backing_file if action == "empty" else None,
+        lost=[0] * (action == "drop"),
+        bitmaps=bitmaps,
+        takes_over=False,
+        resumes=False,
+        ignore_snapshots=ignore_snapshots,
+        steps=["absorb", "link"],
+    )
+    if case.change(request).effects:
         case.require_content(content)
 
 
@@ -177,27 +169,21 @@ def _convert(case, option):
     if case.view().size > G:  # A sound image takes a conversion as long as it is large.
         return _measure(case, option)
     content, case.folder["new"] = case.content(), MemoryFile("new")
-    request = {
-        **dict.fromkeys(("size", "snapshot", "backing_file", "backing_format")),
-        "target_format": target,
-        "target_options": options,
-        "compress": compress,
-        "format": case.format,
-        "name": "new",
-    }
     host = MemoryHost(case.folder, source=TOP, draft="new")
-    size = host.ask("outline", {"space": int, "moved": int, "description": info.LAYER}, **request)["description"]
-    host.change(_BUILD, {"bytes_copied": int}, **request)
-    return case.require_content(content, size["virtual_size"], "new", target)
+    source = requests.ImageFile(host.facts("source"), case.format)
+    image, draft = requests.NewImage("new", target, options, compress=compress, source=source), host.facts("draft")
+    outline = host.ask(requests.OutlineBuild(image, draft), requests.BuildOutline)
+    host.change(requests.RehearseBuild(image, draft), requests.Built, requests.PerformBuild)
+    return case.require_content(content, outline.description.virtual_size, "new", target)
 
 
 def _references(case, _option):
     """The search for a file's users gets an answer from any neighbour, however damaged."""
     host = MemoryHost(case.folder, file=TOP)
-    head = case.folder[TOP].read(0, HEAD_LENGTH).rstrip(b"\0").hex()
+    head = case.folder[TOP].read(0, requests.HEAD_LENGTH).rstrip(b"\0").hex()
     try:
         host.ask(
-            "references", reader._ANSWER, files=[{"file": host.facts("file"), "head": head, "format": case.format}]
+            requests.ReadReferences([requests.Neighbour(host.facts("file"), head, case.format)]), requests.References
         )
     except DiskError as error:
         raise Fault("a neighbour's references could not be read") from error

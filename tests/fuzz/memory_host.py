@@ -4,12 +4,12 @@ import contextlib
 import io
 
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.device import Host
-from ansible_collections.hermetic.disk.plugins.module_utils._host.session.plan import EFFECT
 from ansible_collections.hermetic.disk.plugins.module_utils._host.session.session import Session
-from ansible_collections.hermetic.disk.plugins.module_utils._host.shapes import shaped
 from ansible_collections.hermetic.disk.plugins.module_utils._operations import decoder, server
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol import patches
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol.requests import Done
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol.values import as_json, validate
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.wire import BACKING, NEW_PART, PARENT, Wire
 
 from .bounds import Fault, require
@@ -46,6 +46,8 @@ class _Decoder:
         with contextlib.suppress(EOFError):
             decoder.serve(Wire(io.BytesIO(request.getvalue()), self._answer))
 
+    send_value = Wire.send_value
+
     def receive(self):
         return Wire(io.BytesIO(self._answer.getvalue()), None).receive()
 
@@ -71,7 +73,7 @@ class _Chain:
 
 
 class MemoryHost:
-    """One task. `folder` has the files by their names, and `images` are the names for the keys of each request."""
+    """One task. `folder` has the files by their names, and `images` are those that the task names."""
 
     def __init__(self, folder, **images):
         self._folder = folder
@@ -87,28 +89,28 @@ class MemoryHost:
     def facts(self, key):
         return self._session.introduce(self._chains[key])
 
-    def ask(self, kind, shape, **request):
-        images = {key: self._session.introduce(chain) for key, chain in self._chains.items()}
-        self._calls.send("result", **server._handle(Host(self), {"kind": kind, **request, **images}))
-        return shaped(self._calls.receive()[0], shape)
+    def ask(self, request, answer):
+        self._calls.send_value(
+            "result", server._handle(Host(self), {"kind": type(request).__name__, **as_json(request)})
+        )
+        return validate(answer, self._calls.receive()[0])
 
-    def change(self, kinds, shape, **request):
+    def change(self, rehearsal, answer, performance):
         """Rehearse, perform, and hold the one against the other. Returns the rehearsal's answer."""
-        rehearse, perform = kinds
-        answer = self.ask(rehearse, {"effects": [EFFECT], **shape}, **request)
-        effects = {self._session.files[effect["device"]]: effect for effect in answer["effects"]}
+        answer = self.ask(rehearsal, answer)
+        effects = {self._session.files[effect.device]: effect for effect in answer.effects}
         if not effects:
             return answer
-        self._allowances = {file: max(effect["reach"], file.length) for file, effect in effects.items()}
+        self._allowances = {file: max(effect.reach, file.length) for file, effect in effects.items()}
         self._session.executor = self
         for chain in self._chains.values():
             chain.is_sealed = True
         try:
-            self.ask(perform, {}, **request)
+            self.ask(performance(*rehearsal), Done)
         except DiskError as error:
             raise Fault("the performance was refused, and the rehearsal was not") from error
         for file, effect in effects.items():
-            require(file.length == effect["length"], "a file's length is not the one that was forecast")
+            require(file.length == effect.length, "a file's length is not the one that was forecast")
         return answer
 
     def send(self, *arguments, **fields):

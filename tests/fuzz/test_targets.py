@@ -53,7 +53,7 @@ def after_each_plan(patch, *, in_rehearsal):
     real = server._change
 
     def change(host, request):
-        made, top = real(host, request), host.device(request["image"])
+        made, top = real(host, request), host.device(request.image.file)
         plan = made.patches
 
         def patches():
@@ -102,7 +102,7 @@ def test_a_planted_fault_is_caught(name, fault):
 @pytest.mark.parametrize("name", TARGETS)
 @pytest.mark.parametrize(("planted", "caught"), [(lambda *_: [][0], IndexError), (spin, Fault)])
 def test_a_planted_crash_or_hang_is_caught(name, planted, caught):
-    with mock.patch.object(session, "_ranges", planted), pytest.raises(caught):
+    with mock.patch.object(session, "_total", planted), pytest.raises(caught):
         run_openings(name, seconds=0.1 if planted is spin else 10)
 
 

@@ -188,6 +188,46 @@ class TestReferences:
 
         assert str(child) in refused(engine, qemu, "has_dependents", "image_convert", **options)
 
+    @pytest.mark.parametrize("parent", ["base", "other"])
+    def test_a_damaged_differencing_disk_counts_for_its_own_parent_alone(self, qemu, engine, parent):
+        parents = {name: vhd.build(qemu.folder / name, M) for name in ("base", "other")}
+        child = vhd.build(qemu.folder / "child", M, parent=parents[parent])
+        child.poke(64, b"bad!").poke(child.length - 512 + 64, b"bad!")
+
+        result = engine.attempt("image_convert", path=qemu.create("source", M), dest=parents["base"], force=True)
+
+        assert result.get("error_code") == ("has_dependents" if parent == "base" else None)
+
+    @pytest.mark.parametrize(
+        ("name", "code"), [("CIRCLE", None), ("x" * 300, None), ("TWIN", None), ("BASE", "in use")]
+    )
+    def test_a_windows_name_that_is_odd_matters_only_if_it_may_mean_the_chain(self, qemu, engine, name, code):
+        base = vhd.build(qemu.folder / "base", M)
+        for twin in ("Base", "twin", "Twin"):
+            vhd.build(qemu.folder / twin, M)
+        (qemu.folder / "circle").symlink_to("circle")
+        vhd.build(qemu.folder / "child", M, parent=base, locators={b"W2ru": name.encode("utf-16-le")}, name="")
+
+        result = engine.attempt("image_convert", path=qemu.create("source", M), dest=base, force=True)
+
+        assert result.get("error_code") == (code and "has_dependents")
+
+    def test_a_folder_is_listed_once_for_all_the_names_that_it_lacks(self, qemu, engine, chain):
+        for number in range(50):
+            (qemu.folder / f"vm/{number}.vmdk").write_text('# Disk DescriptorFile\nparentFileNameHint="gone.vmdk"\n')
+
+        with mock.patch.object(os, "listdir", wraps=os.listdir) as listed:
+            assert engine("image_merge", path=chain[3]).changed
+
+        assert listed.call_count < 20
+
+    def test_an_overlay_that_holds_a_part_of_a_dropped_bitmap_counts(self, qemu, engine):
+        middle = qemu.create("base", M, "raw").overlay("middle").add_bitmap("daily").write(0, K, 1)
+        top = middle.overlay("top").add_bitmap("daily")
+        newer = top.overlay("newer").add_bitmap("daily")
+
+        assert f"{newer} holds a part" in refused(engine, qemu, "has_dependents", "image_merge", path=top)
+
     def test_what_cannot_reach_the_chain_is_no_obstacle(self, qemu, engine, chain):
         folder = chain[0].path.parent
         for number, name in enumerate(("gone", "nbd://127.0.0.1:1/a", "loop", "../pipe", "/dev/null", "json:{")):
@@ -276,12 +316,12 @@ class TestPlaces:
 
         with (
             mock.patch.object(time, "time_ns", lambda: later),
-            mock.patch.object(Session, "ask", autospec=True, side_effect=Session.ask) as ask,
+            mock.patch.object(Session, "call", autospec=True, side_effect=Session.call) as ask,
             mock.patch.object(Session, "_read", autospec=True, side_effect=Session._read) as read,
         ):
             assert engine("image_merge", path=chain[3]).changed
 
-        assert sum(len(call.kwargs.get("files", ())) for call in ask.call_args_list) == 5002
+        assert sum(len(getattr(call.args[1], "neighbours", ())) for call in ask.call_args_list) == 5002
         assert ask.call_count + read.call_count < 150
 
 
@@ -311,6 +351,24 @@ class TestLatecomers:
         late.path.unlink()
         assert_same(Disk(engine("image_merge", path=chain[3], keep=keep).active).content(), content)
         assert len(os.listdir(qemu.folder / "vm")) == keep + 1
+
+    def test_it_can_be_moved_to_the_base_so_that_the_merge_can_end(self, qemu, engine, chain):
+        content = chain[2].content()
+        with meanwhile("finalize", lambda: chain[2].overlay("late")):
+            engine.refused("has_dependents", "image_merge", path=chain[3])
+
+        engine("image_rebase", path=qemu.folder / "vm/late", backing_file="base")
+
+        assert len(engine("image_merge", path=chain[3]).removed) == 2
+        assert_same(Disk(qemu.folder / "vm/late").content(), content)
+
+    def test_one_on_the_base_gets_a_warning(self, qemu, engine, chain):
+        late = Disk(qemu.folder / "vm/late")
+
+        with meanwhile("merge", lambda: late.img("create", "-f", "qcow2", "-u", "-b", "base", "-F", "qcow2", late, M)):
+            (warning,) = engine("image_merge", path=chain[3]).warnings
+
+        assert warning.startswith(f"{late} was made on {chain[0]} while")
 
     def test_a_commit_keeps_its_overlay(self, qemu, engine, chain):
         content = chain[3].content()

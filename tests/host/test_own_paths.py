@@ -1,6 +1,8 @@
 """Every path by which a VM reached its disk still leads to it, and a path that leads nowhere is no success."""
 
+import errno
 import os
+from unittest import mock
 
 import pytest
 from host.test_recovery import interrupt
@@ -34,6 +36,23 @@ class TestAnAbsentPath:
         base.write(0, K, 9)
 
         assert not engine(module, path=top, base=base, **options).changed
+
+    def test_without_extended_attributes_the_times_decide(self, qemu, engine):
+        base, middle, top = qemu.chain(3)
+        options = {"path": top, "base": base, "overlay": "delete"}
+        with mock.patch.object(os, "getxattr", side_effect=OSError(errno.EOPNOTSUPP, "")):
+            engine("image_commit", **options)
+            assert f"{middle} still rests on" in engine("image_commit", **options).warnings[0]
+
+            middle.write(0, K, 9)
+
+            engine.refused("not_found", "image_commit", **options)
+
+    def test_an_overlay_that_is_older_than_its_base_is_still_a_sign_of_a_typo(self, qemu, engine):
+        base, top = qemu.chain(2)
+        os.utime(top, (0, 0))
+
+        engine.refused("not_found", "image_merge", path=qemu.folder / "tpo", base=base, keep=0)
 
     def test_a_sibling_that_was_given_up_is_no_sign_of_a_typo(self, qemu, engine):
         base, top = qemu.chain(2)

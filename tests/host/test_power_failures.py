@@ -1,6 +1,5 @@
 """Journals, deletions and new images, whenever the power fails. The formats have crash tests of their own."""
 
-import functools
 import os
 import stat
 from unittest import mock
@@ -8,7 +7,6 @@ from unittest import mock
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.device import Host
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.patches import Sync
-from support import runners
 from support.chains import scratch
 from support.crashes import Recording, blamed_on, survive
 from support.qemu import K, Qemu, assert_same, pattern
@@ -116,8 +114,8 @@ def test_a_new_mode_for_an_image_that_exists_is_durable(engine, folder):
         os.chmod(path, 0o400)
         return True
 
-    with mock.patch.object(runners, "Task", functools.partial(runners.Task, file_options=set_mode)):
-        recording = Recording(folder, lambda: engine("image_create", path=disk, size=len(OLD), format="raw"))
+    options = {"path": disk, "size": len(OLD), "format": "raw", "file_options": set_mode}
+    recording = Recording(folder, lambda: engine("image_create", **options))
 
     assert {stat.S_IMODE(disk.path.stat().st_mode) for crash in recording.crashes() if crash.has_returned} == {0o400}
 

@@ -5,7 +5,9 @@ from unittest import mock
 
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._host.jobs import commit
-from ansible_collections.hermetic.disk.plugins.module_utils._host.task.task import Task
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.chain import ImageSpec
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task.scope import Scope
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task.task import Settings, Task
 from ansible_collections.hermetic.disk.plugins.module_utils._operations import decoder
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
 from support.qemu import K, M, assert_same, fingerprint
@@ -75,10 +77,10 @@ def test_a_sandbox_whose_request_the_host_has_ended_gets_no_other(qemu):
     top = qemu.create("base", "1M").overlay("top").put(0, text(1, M), "-c")
     spoil_last_cluster(top)
     sandbox = ThreadSandbox()
-    options = {"path": str(top), "allowed_paths": ["."], "overlay": "empty", "ignore_snapshots": False}
+    options = commit.CommitOptions(ImageSpec(str(top), None), base=None, overlay="empty")
 
     with mock.patch.object(Task, "new_sandbox", return_value=sandbox), pytest.raises(DiskError) as failure:
-        Task(options, check_mode=False).run(commit.run)
+        Task(Settings(), Scope(), check_mode=False).run(lambda task: commit.run(task, options))
 
     was_closed = sandbox.is_closed
     sandbox.close()

@@ -66,8 +66,9 @@ def test_a_file_without_write_bits_is_protected(qemu, run, module, options):
     protected = {"image_resize": top, "image_commit": middle, "image_merge": base}[module]
     protected.path.chmod(0o444)
     before = fingerprint(qemu.folder)
+    named = {"base": base} if module == "image_merge" else {}  # The default base would lie above it.
 
-    result = run.refused("not_allowed", module, path=top, **options)
+    result = run.refused("not_allowed", module, path=top, **options, **named)
 
     assert result.msg.startswith(f"{protected} has no write permission")
     assert not result.changed

@@ -4,9 +4,13 @@ from unittest import mock
 
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._host.jobs import convert, merge
+from ansible_collections.hermetic.disk.plugins.module_utils._host.merge.options import MergeOptions
 from ansible_collections.hermetic.disk.plugins.module_utils._host.session.plan import Plan
 from ansible_collections.hermetic.disk.plugins.module_utils._host.storage import locks
-from ansible_collections.hermetic.disk.plugins.module_utils._host.task.task import Task
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.chain import ImageSpec
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task.scope import Scope
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task.task import Settings, Task
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol.changes import FinishOutcome, FinishRequest
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
 from ansible_collections.hermetic.disk.plugins.module_utils._sandbox import limits, process
 from support.qemu import K, Qemu, fingerprint
@@ -14,18 +18,19 @@ from support.qemu import K, Qemu, fingerprint
 WRITE, COPY, TRUNCATE, DELETE, UNPACK = 0, 1, 6, 7, 9
 
 PLANNER = """
+wire.send("result", value=None, errno=None)
 def call(kind, data=b"", **fields):
     wire.send(kind, data, **fields)
     return wire.receive()[0] if kind != "apply" else None
-if request["kind"] == "rehearse":
-    call("open", device=0, name="lower", role="backing file", ranges=[])
-    {rehearsal}
-    wire.send("result", result={{}}, effects=[dict(device={target}, length=8, longest=8, reach=8, moved=3, space=0)])
-else:
-    {performance}
-    wire.send("result")
-request = wire.receive()[0]
-exec(request["code"])
+while True:
+    if wire.receive()[0]["kind"] == "Rehearse":
+        call("open", device=0, name="lower", role="backing file", ranges=[])
+        {rehearsal}
+        effects = [dict(device={target}, length=8, longest=8, reach=8, moved=3, space=0)]
+        wire.send("result", outcome={{}}, warnings=[], detected=[], effects=effects)
+    else:
+        {performance}
+        wire.send("result")
 """
 
 
@@ -37,15 +42,15 @@ def play(start, kind, tmp_path, monkeypatch):
         (tmp_path / name).write_bytes(b"original")
 
     def play(performance="pass", rehearsal="pass", target=0):
-        task = Task({"path": str(tmp_path / "upper"), "sandbox": kind, "allowed_paths": ["."]}, check_mode=False)
-        code = PLANNER.format(rehearsal=rehearsal, performance=performance, target=target)
+        sandbox = start(kind)
+        sandbox(PLANNER.format(rehearsal=rehearsal, performance=performance, target=target))
 
         def job(task):
-            chain = task.open(locks.WRITER)
-            Plan(task, chain, chain.layers[:1], {"code": code}, {}).perform()
+            chain = task.open(ImageSpec(str(tmp_path / "upper"), None), locks.WRITER)
+            Plan(task, chain, None, FinishRequest(0), FinishOutcome, writable=chain.layers[:1]).perform()
 
-        with mock.patch.object(process, "start", lambda *_: start(kind)):
-            task.run(job)
+        with mock.patch.object(process, "start", lambda *_: sandbox):
+            Task(Settings(kind), Scope(), check_mode=False).run(job)
 
     return play
 
@@ -75,7 +80,10 @@ def test_a_granted_write_lands(play, tmp_path):
             Code.SANDBOX_FAILED,
         ),
         ({"rehearsal": f"call('apply', b'new', patches=[[{WRITE}, 0, 0, 3]])"}, Code.SANDBOX_FAILED),
-        ({"rehearsal": "wire.send('result', result={}, effects='all')"}, Code.SANDBOX_FAILED),
+        (
+            {"rehearsal": "wire.send('result', outcome={}, warnings=[], detected=[], effects='all')"},
+            Code.SANDBOX_FAILED,
+        ),
         ({"performance": "call('scan', device=0, ranges=[[0, 8]], grain=0)"}, Code.SANDBOX_FAILED),
         ({"performance": "call('scan', device=0, ranges=[[0, 1 << 40]], grain=512)"}, Code.SANDBOX_FAILED),
         ({"performance": "while True: wire.send('progress')"}, Code.SANDBOX_FAILED),
@@ -108,33 +116,35 @@ wire.send("result", value=None, errno=None)
 while True:
     request = wire.receive()[0]
     host = server.Host(wire)
-    call = lambda kind, **fields: host.call(kind, **fields)[0]
+    call = lambda kind, **fields: (wire.send(kind, **fields), wire.receive()[0])[1]
     is_now = request["kind"] == {kind!r}
     if is_now:
         {before}
     answer = server._handle(host, request)
     if is_now:
         {after}
-    wire.send("result", **answer)
+    wire.send_value("result", answer)
 """
-DEFAULTS = {
-    **dict.fromkeys(("keep", "target_options", "format", "snapshot")),
-    **dict.fromkeys(("prune_bitmaps", "defer_delete", "ignore_snapshots", "compress", "force"), False),
-    "allowed_paths": ["/"],
-    "ignore_dependents": True,
-    "target_format": "qcow2",
-}
+
+
+def merging(top):
+    return lambda task: merge.run(task, MergeOptions(ImageSpec(str(top), None, ["/"])))
+
+
+def converting(source, dest):
+    options = convert.ConvertOptions(ImageSpec(str(source), None, ["/"]), str(dest), "qcow2", {}, force=True)
+    return lambda task: convert.run(task, options)
 
 
 @pytest.fixture
 def lie(start, kind):
     """Runs a real job against the real planners, which do something more `before` or `after` one kind of request."""
 
-    def lie(job, request, before="pass", after="pass", **options):
+    def lie(job, request, before="pass", after="pass"):
         sandbox = start(kind)
         sandbox(LIAR.format(kind=request, before=before, after=after))
         with mock.patch.object(process, "start", lambda *_: sandbox):
-            return Task({**DEFAULTS, "sandbox": kind, **options}, check_mode=False).run(job.run)
+            return Task(Settings(kind), Scope(ignore_dependents=True), check_mode=False).run(job)
 
     return lie
 
@@ -143,12 +153,12 @@ def test_a_layer_that_is_smuggled_into_the_chain_is_neither_written_nor_deleted(
     pool, victim = Qemu(tmp_path / "pool"), Qemu(tmp_path / "other").create("victim", "4M").write(0, K, 1)
     top, before = pool.chain(3)[-1], fingerprint(victim.path.parent)
     smuggle = f"call('open', device=2, name={str(victim)!r}, role='backing file', ranges=[]); "
-    smuggle += "answer['layers'].append(dict(format='qcow2', backing_file=''))"
+    smuggle += "answer.layers.append(server.requests.SurveyedLayer('qcow2', ''))"
 
-    result = lie(merge, "survey", after=smuggle, path=str(top))
+    result = lie(merging(top), "Survey", after=smuggle)
 
-    assert result["chain"][-1] == str(victim)
-    assert result["removed"] == [str(pool.folder / "1.qcow2")]
+    assert result.chain[-1] == str(victim)
+    assert result.removed == [str(pool.folder / "1.qcow2")]
     assert fingerprint(victim.path.parent) == before
 
 
@@ -157,23 +167,22 @@ def test_a_part_that_is_smuggled_into_a_merged_layer_is_not_deleted(tmp_path, li
     top, before = pool.chain(3)[-1], fingerprint(victim.path.parent)
 
     result = lie(
-        merge,
-        "survey",
+        merging(top),
+        "Survey",
         after=f"call('open', device=1, name={str(victim)!r}, role='data file', ranges=[])",
-        path=str(top),
     )
 
-    assert result["removed"] == [str(pool.folder / "1.qcow2")]
+    assert result.removed == [str(pool.folder / "1.qcow2")]
     assert fingerprint(victim.path.parent) == before
 
 
 @pytest.mark.parametrize(
     ("request_kind", "name"),
     [
-        ("outline", "neighbour"),
-        ("outline", "../dest-flat.vmdk"),
-        ("outline", "other-flat.vmdk"),
-        ("build", "dest-flat.vmdk"),
+        ("OutlineBuild", "neighbour"),
+        ("OutlineBuild", "../dest-flat.vmdk"),
+        ("OutlineBuild", "other-flat.vmdk"),
+        ("PerformBuild", "dest-flat.vmdk"),
     ],
 )
 def test_a_new_image_cannot_claim_other_names(tmp_path, lie, request_kind, name):
@@ -183,17 +192,17 @@ def test_a_new_image_cannot_claim_other_names(tmp_path, lie, request_kind, name)
     before = fingerprint(tmp_path)
 
     with pytest.raises(DiskError, match="out of turn"):
-        lie(convert, request_kind, before=claim, path=str(source), dest=str(pool.folder / "dest"), force=True)
+        lie(converting(source, pool.folder / "dest"), request_kind, before=claim)
 
     assert fingerprint(tmp_path) == before
 
 
 def test_a_conversion_cannot_write_to_its_source(qemu, lie):
     source = qemu.create("source", "1M")
-    write = f"wire.send('apply', b'new', patches=[[{WRITE}, request['source']['number'], 0, 3]])"
+    write = f"wire.send('apply', b'new', patches=[[{WRITE}, request['image']['source']['file']['number'], 0, 3]])"
     before = fingerprint(qemu.folder)
 
     with pytest.raises(DiskError, match="read-only"):
-        lie(convert, "build", before=write, path=str(source), dest=str(qemu.folder / "dest"))
+        lie(converting(source, qemu.folder / "dest"), "PerformBuild", before=write)
 
     assert fingerprint(qemu.folder) == before

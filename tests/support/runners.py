@@ -15,9 +15,9 @@ from unittest import mock
 from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
 from ansible_collections.hermetic.disk.plugins.module_utils._formats import codecs, device
 from ansible_collections.hermetic.disk.plugins.module_utils._host.task import module as glue
-from ansible_collections.hermetic.disk.plugins.module_utils._host.task.task import Task
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task.execution import execute
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task.params import Params
 from ansible_collections.hermetic.disk.plugins.module_utils._operations import decoder, server
-from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import DiskError
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.wire import Wire
 from ansible_collections.hermetic.disk.plugins.module_utils._sandbox import process
 
@@ -69,11 +69,14 @@ class Runner:
 class ModuleRunner(Runner):
     """The module as a process of its own, with a real sandbox."""
 
-    def command(self, module, folder, *, check_mode=False, diff=False, **options):
+    def __init__(self, root=ROOT):
+        self._root = root
+
+    def command(self, module, folder, *, check_mode=False, diff=False, interpreter=(sys.executable, "-m"), **options):
         arguments = Path(folder, "arguments.json")
         options = {**plain(options), "_ansible_check_mode": check_mode, "_ansible_diff": diff}
         arguments.write_text(json.dumps({"ANSIBLE_MODULE_ARGS": options}))
-        return ["env", f"PYTHONPATH={ROOT / 'collections'}", sys.executable, "-m", f"{MODULES}.{module}", arguments]
+        return ["env", f"PYTHONPATH={self._root / 'collections'}", *interpreter, f"{MODULES}.{module}", arguments]
 
     def attempt(self, module, *, wrapper=(), **options):
         with tempfile.TemporaryDirectory() as folder:
@@ -123,16 +126,19 @@ class ThreadSandbox:
 
 
 class EngineRunner(Runner):
-    def attempt(self, module, *, check_mode=False, **options):
-        with mock.patch.object(importlib.import_module(f"{MODULES}.{module}"), "run") as declared:
+    """Its results also have the lines of the `log`."""
+
+    def attempt(self, module, *, check_mode=False, file_options=None, **options):
+        with mock.patch.object(importlib.import_module(f"{MODULES}.{module}"), "Module") as declared:
             importlib.import_module(f"{MODULES}.{module}").main()
-        job, specification = declared.call_args.args
+        (specification,), (job, read_options) = declared.call_args.args, declared.return_value.run.call_args.args
         checked = ArgumentSpecValidator({**glue.COMMON_OPTIONS, **specification}).validate(plain(options))
         assert not checked.error_messages, checked.error_messages
-        task = Task(checked.validated_parameters, check_mode=check_mode)
-        try:
-            with mock.patch.object(process, "start", lambda *_: ThreadSandbox()):
-                result = task.run(job)
-        except DiskError as error:
-            result = {**error.details, "failed": True, "msg": error.msg, "error_code": error.code.value}
-        return Result(result, changed=task.changed, warnings=task.warnings)
+        params, log = Params(checked.validated_parameters, file_options), []
+        with mock.patch.object(process, "start", lambda *_: ThreadSandbox()):
+            report = execute(job, read_options, params, check_mode=check_mode, write_log=log.append)
+        result = Result(report.fields, changed=report.changed, warnings=report.warnings)
+        if "error_code" in result:
+            result["failed"] = True
+        result.log = log
+        return result

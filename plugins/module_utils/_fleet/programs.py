@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import os
+import shlex
 import shutil
 import subprocess
 
+from .._host import log
 from .._host.storage.files import os_errors_as
 from .._protocol.errors import Code, DiskError
 
@@ -20,6 +22,12 @@ class NoAnswerError(DiskError):
 
 def find(name: str) -> str | None:
     return shutil.which(name, path=os.pathsep.join((os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin")))
+
+
+def change(name: str, *arguments: str, stdin: str = "", seconds: float | None = None) -> str:
+    """As `output`, for a command that changes something."""
+    log.line(shlex.join([name, *arguments]))
+    return output(name, *arguments, stdin=stdin, seconds=seconds)
 
 
 def output(name: str, *arguments: str, stdin: str = "", seconds: float | None = None) -> str:

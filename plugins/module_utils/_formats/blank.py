@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
+from .._protocol.calls import FileFacts
 from .._protocol.patches import Patch, Sync, Truncate, Write, end_of
 from .device import Device, Host
 
@@ -20,14 +21,14 @@ def laid_out(host: Host, patches: Iterable[Patch]) -> Iterator[Patch]:
         yield patch
     yield Sync()
     for number, length in lengths.items():
-        facts = {**vars(host.devices[number]), "length": length}
+        facts = host.devices[number].facts._replace(length=length)
         host.devices[number] = (
             Device(host, facts) if host.is_performing else _Simulated(host, facts, writes.get(number, []))
         )
 
 
 class _Simulated(Device):
-    def __init__(self, host: Host, facts: dict[str, object], writes: list[Write]) -> None:
+    def __init__(self, host: Host, facts: FileFacts, writes: list[Write]) -> None:
         super().__init__(host, facts)
         self._writes = writes
 

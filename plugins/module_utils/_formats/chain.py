@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from .device import Device
+from .._protocol.requests import ImageFile
+from .device import Device, Host
 from .image import Image
 from .registry import open_without_parts
 
@@ -26,6 +27,11 @@ def links(device: Device, declared: str | None) -> Iterator[Image]:
             child.accept_parent(image)
         yield image
         child = image
+
+
+def chain_of(host: Host, image: ImageFile) -> list[Image]:
+    """The whole chain of an image that a request names."""
+    return open_chain(host.device(image.file), image.format)
 
 
 def follow(device: Device, declared: str | None) -> Iterator[Image]:

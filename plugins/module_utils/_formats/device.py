@@ -11,10 +11,12 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 
-from .._protocol import patches
+from .._protocol import calls, patches
+from .._protocol.calls import FileFacts
 from .._protocol.errors import Code, DiskError, damaged
 from .._protocol.patches import Copy, Patch, Sync, Truncate, Unpack, Write
 from .._protocol.units import KIB, MIB
+from .._protocol.values import validate
 from .._protocol.wire import BACKING, TAIL, Message, Wire, error_from
 
 PAST_THE_END = "past the end of the file, which may be cut off"
@@ -52,16 +54,16 @@ class Host:
         self.charged: dict[object, tuple[int, dict[tuple[int, str], int]]] = {}
         """For `limits`: the total, and each file's share."""
 
-    def device(self, facts: Message) -> Device:
+    def device(self, facts: FileFacts) -> Device:
         """The one object for a file that the host has opened."""
-        return self.devices.setdefault(facts["number"], Device(self, facts))
+        return self.devices.setdefault(facts.number, Device(self, facts))
 
-    def call(self, kind: str, **fields: object) -> tuple[Message, bytes]:
-        return self.call_ahead(kind, **fields)()
+    def call(self, call: calls.Call) -> tuple[Message, bytes]:
+        return self.call_ahead(call)()
 
-    def call_ahead(self, kind: str, **fields: object) -> Callable[[], tuple[Message, bytes]]:
+    def call_ahead(self, call: calls.Call) -> Callable[[], tuple[Message, bytes]]:
         """Make a call now, and collect its answer later. The host works on it in the meantime."""
-        self._tell(kind, **fields)
+        self._tell(call)
         box = self._awaited = []
 
         def collect() -> tuple[Message, bytes]:
@@ -80,7 +82,7 @@ class Host:
             self._awaited = None
 
     def heartbeat(self) -> None:
-        self._tell("progress")
+        self._tell(calls.Heartbeat())
 
     def worked(self, steps: int) -> None:
         """Hold off the watchdog in work that needs no call. A step is an extent, which may pass through every layer."""
@@ -100,10 +102,10 @@ class Host:
             if isinstance(patch, Unpack):
                 batch.append(patch)
                 if len(batch) >= _PATCH_BATCH:
-                    self._send("verify", batch)
+                    self._send(calls.Verify, batch)
                     batch = []
             yield patch
-        self._send("verify", batch)
+        self._send(calls.Verify, batch)
 
     def apply(self, plan: Iterable[Patch]) -> None:
         self.is_performing = True
@@ -121,9 +123,9 @@ class Host:
                 self._cache.clear()
                 self._cached, self.fetched = 0, []
             if isinstance(patch, Sync) or weight >= _WRITE_BATCH or len(batch) >= _PATCH_BATCH:
-                self._send("apply", batch)
+                self._send(calls.Apply, batch)
                 batch, weight = [], 0
-        self._send("apply", batch)
+        self._send(calls.Apply, batch)
 
     def recall(self, key: tuple[int, int, int]) -> bytes | None:
         if key in self._cache:
@@ -142,15 +144,15 @@ class Host:
         while self._cached > _CACHE_SIZE:
             self._cached -= len(self._cache.popitem(last=False)[1])
 
-    def _send(self, kind: str, batch: list[Patch]) -> None:
+    def _send(self, call: type[calls.Apply | calls.Verify], batch: list[Patch]) -> None:
         if batch:
             rows, data = patches.encode(batch)
-            self._tell(kind, data, patches=rows)
+            self._tell(call(rows), data)
 
-    def _tell(self, kind: str, data: bytes = b"", /, **fields: object) -> None:
+    def _tell(self, call: calls.Call, data: bytes = b"") -> None:
         self.drain()
         self._steps = 0
-        self._wire.send(kind, data, **fields)
+        self._wire.send(calls.KINDS[type(call)], data, **call._asdict())
 
 
 def _in_pieces(plan: Iterable[Patch]) -> Iterator[Patch]:
@@ -165,23 +167,22 @@ def _in_pieces(plan: Iterable[Patch]) -> Iterator[Patch]:
 class Device:
     """A file or block device. Its facts are those of the moment it was opened. It reads as zeros past its end."""
 
-    def __init__(self, host: Host, facts: Message) -> None:
+    def __init__(self, host: Host, facts: FileFacts) -> None:
         self.host = host
-        self.number: int = facts["number"]
-        self.name: str = facts["name"]
-        self.folder: str = facts["folder"]
-        """Where relative names start: the folder of `name`, with links resolved."""
-        self.length: int = facts["length"]
-        self.usage: int = facts["usage"]
-        self.is_block: bool = facts["is_block"]
-        self.marked_format: str | None = facts.get("marked_format")
-        """The format as which an interrupted task was writing to it."""
+        self.facts = facts
+        self.number = facts.number
+        self.name = facts.name
+        self.folder = facts.folder
+        self.length = facts.length
+        self.usage = facts.usage
+        self.is_block = facts.is_block
 
-    def open(self, name: str, role: str, ahead: Ranges = ()) -> Device:
+    def open(self, name: str, role: calls.Role, ahead: Ranges = ()) -> Device:
         """A file that this one refers to. The same call fetches any ranges `ahead`, and then the file's end too."""
-        facts, data = self.host.call("open", device=self.number, name=name, role=role, ranges=ahead)
+        answer, data = self.host.call(calls.Open(self.number, name, role, _rows(ahead)))
+        facts = validate(FileFacts, answer)
         device, stream = self.host.device(facts), io.BytesIO(data)
-        ranges = (*ahead, (max(device.length - TAIL, 0), TAIL)) if facts["length"] == device.length else ()
+        ranges = (*ahead, (max(device.length - TAIL, 0), TAIL)) if facts.length == device.length else ()
         self.host.fetched = [(device, offset, stream.read(length)) for offset, length in ranges]
         return device
 
@@ -201,14 +202,14 @@ class Device:
         if length > _READ_BATCH:
             end = offset + length
             return b"".join(self.read(at, min(_READ_BATCH, end - at)) for at in range(offset, end, _READ_BATCH))
-        return self.host.call("read", device=self.number, ranges=[(offset, length)])[1]
+        return self.host.call(calls.Read(self.number, [[offset, length]]))[1]
 
     def read_each(self, offsets: Iterable[int], length: int) -> Iterator[tuple[int, bytes]]:
         """Many tables of one size, with their offsets, in few calls."""
         remaining, count = iter(offsets), max(1, _READ_BATCH // 2 // length)
         arrived: Iterable[tuple[int, bytes]] = ()
         while batch := list(itertools.islice(remaining, count)):
-            collect = self.host.call_ahead("read", device=self.number, ranges=[(offset, length) for offset in batch])
+            collect = self.host.call_ahead(calls.Read(self.number, [[offset, length] for offset in batch]))
             yield from arrived
             arrived = _cut(batch, collect()[1], length)
         yield from arrived
@@ -225,7 +226,7 @@ class Device:
 
     def scan(self, ranges: Ranges, grain: int) -> bytes:
         """The `zero_flags` of each range, without the data entering the sandbox."""
-        return self.host.call("scan", device=self.number, ranges=ranges, grain=grain)[1]
+        return self.host.call(calls.Scan(self.number, _rows(ranges), grain))[1]
 
     def stored(self, start: int, end: int) -> Iterator[tuple[int, int]]:
         """The start and end of each part of a range that is not a hole."""
@@ -246,7 +247,11 @@ class Device:
     def _edges(self) -> array[int]:
         """Where data starts, where it ends, where it starts again, and so on."""
         edges = array("Q")
-        while more := self.host.call("map", device=self.number, start=edges[-1] if edges else 0)[0]["edges"]:
+        while True:
+            answer, _data = self.host.call(calls.Map(self.number, edges[-1] if edges else 0))
+            more = validate(calls.Edges, answer).edges
+            if not more:
+                break
             edges.extend(more)
         return edges
 
@@ -255,6 +260,10 @@ def abridged(cause: str) -> str:
     """A cause may quote an image's own text. Its start and its advice are kept."""
     half = _LONGEST_CAUSE // 2
     return cause if len(cause) <= _LONGEST_CAUSE else f"{cause[:half]}...{cause[-half:]}"
+
+
+def _rows(ranges: Ranges) -> list[list[int]]:
+    return [[offset, length] for offset, length in ranges]
 
 
 def _cut(offsets: Sequence[int], data: bytes, length: int) -> Iterator[tuple[int, bytes]]:

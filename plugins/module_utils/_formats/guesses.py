@@ -11,9 +11,9 @@ import contextlib
 from collections.abc import Iterator, Sequence
 
 from .._protocol.errors import Code, DiskError
+from .._protocol.requests import DetectedFormat
 from .._protocol.suffixes import format_named_by, name_agrees
 from .._protocol.units import KIB, MIB, round_up
-from .._protocol.wire import Message
 from .device import Device
 from .extents import DATA, Extent
 from .image import Image
@@ -70,10 +70,10 @@ def warnings_for_reader(chain: Sequence[Image]) -> list[str]:
     return warnings
 
 
-def to_mark(chain: Sequence[Image]) -> list[Message]:
+def to_mark(chain: Sequence[Image]) -> list[DetectedFormat]:
     """The images that the host marks while it writes to them, so that an interruption casts no doubt on them."""
     detected = [image for image in chain if image.is_guessed and image.format != "raw"]
-    return [{"device": image.device.number, "format": image.format} for image in detected]
+    return [DetectedFormat(image.device.number, image.format) for image in detected]
 
 
 def contradiction(image: Image) -> str | None:
@@ -83,7 +83,7 @@ def contradiction(image: Image) -> str | None:
         return None
     if format_named_by(device.name) == "raw":
         return "has the name of a raw file"
-    if device.marked_format == image.format:
+    if device.facts.marked_format == image.format:
         return None  # What its tables do not account for is the work of an interrupted task.
     if device.is_block:
         return None  # A device has any length, and holds old bytes after the image's end.

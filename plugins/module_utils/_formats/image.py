@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple
 from .._protocol.errors import Code
 from .._protocol.patches import Patch
 from .._protocol.units import SECTOR
+from .._protocol.wire import Format
 from .device import Device, abridged
 from .dirty import DirtyBitmap, Handover
 from .extents import ZERO, Extent, Layer
@@ -87,7 +88,7 @@ class Image(ABC):
     After a crash at any point the disk reads as before or as after, and the same call completes the work.
     """
 
-    format: ClassVar[str]
+    format: ClassVar[Format]
     preallocations: ClassVar[tuple[str, ...]] = ("off", "falloc", "full")
 
     sector = SECTOR

@@ -13,7 +13,7 @@ class Preview(Device):
     """It answers `read` and `stored`, which is all that detection asks."""
 
     def __init__(self, device: Device, content: Stack) -> None:
-        super().__init__(device.host, {**vars(device), "length": content.size})
+        super().__init__(device.host, device.facts._replace(length=content.size))
         self._content = content
 
     def read(self, offset: int, length: int) -> bytes:

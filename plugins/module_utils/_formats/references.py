@@ -12,8 +12,9 @@ import re
 import struct
 from collections.abc import Iterator
 
+from .._protocol.calls import Role
 from .._protocol.errors import Code, DiskError
-from .._protocol.references import FileReference, ImageReferences
+from .._protocol.requests import FileReference, ImageReferences
 from .._protocol.units import MIB, SECTOR, round_up
 from . import limits, qemu_names
 from .device import Device, Ranges
@@ -40,7 +41,7 @@ _ENCODING = re.compile(rb'(?im)^[ \t]*(?:ddb\.)?encoding[ \t]*=[ \t]*"?([\w-]{1,
 _SIGNS_OF_A_PARENT = (b"W2ru", b"W2ku", b"MacX", "parent_linkage".encode("utf-16-le"))
 
 
-def outline(device: Device, declared: str | None) -> ImageReferences:
+def references_of(device: Device, declared: str | None) -> ImageReferences:
     """`declared` matters only for a descriptor, which qemu opens as one on a child's word, however it begins."""
     format = detect(device.read(0, HEAD_LENGTH), b"")
     if format == "raw":  # Only then does the end of the file count, which takes a call.
@@ -154,6 +155,10 @@ def _hyper_v(device: Device, format: str) -> ImageReferences:
     try:
         image = open_image(probe)
     except DiskError as error:
+        with contextlib.suppress(DiskError):
+            find_parent(probe, lookup(format).salvage_parent_names(device))
+        if probe.names:
+            return ImageReferences(format, [FileReference(probe.names, True, format, any_case=True)], error.msg)
         start = device.read(0, 4 * MIB)
         has_parent = any(sign in start for sign in _SIGNS_OF_A_PARENT)
         return ImageReferences(format, [FileReference([], True, format)] if has_parent else [], error.msg)
@@ -171,7 +176,7 @@ class _Probe(Device):
         vars(self).update(vars(device))
         self.names: list[str] = []
 
-    def open(self, name: str, role: str, ahead: Ranges = ()) -> Device:
+    def open(self, name: str, role: Role, ahead: Ranges = ()) -> Device:
         if name not in self.names:
             self.names.append(name)
         raise self.error(Code.NOT_FOUND, "is only asked for its references.")

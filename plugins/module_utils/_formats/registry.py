@@ -26,6 +26,8 @@ class Format(NamedTuple):
     target: Callable[[Options], Target]
     claims: Callable[[Device], bool] = lambda _device: False
     """Whether a file that seems to be raw is its own after all."""
+    salvage_parent_names: Callable[[Device], list[str]] = lambda _device: []
+    """Of an image that is too damaged to be opened, if they can still be believed."""
 
 
 class NotLoadedError(Exception):
@@ -38,6 +40,7 @@ _ALIASES = {"vpc": "vhd", "file": "raw", "host_device": "raw"}
 
 def load_all() -> None:
     from .vhd.fixed import is_interrupted_growth
+    from .vhd.header import salvage_parent_names
     from .vhd.image import Vhd
     from .vhd.target import VhdTarget
     from .vhdx.image import Vhdx
@@ -46,7 +49,7 @@ def load_all() -> None:
     from .vmdk.target import VmdkTarget
 
     _LOADED["vmdk"] = Format(Vmdk, VmdkTarget)
-    _LOADED["vhd"] = Format(Vhd, VhdTarget, is_interrupted_growth)
+    _LOADED["vhd"] = Format(Vhd, VhdTarget, is_interrupted_growth, salvage_parent_names)
     _LOADED["vhdx"] = Format(Vhdx, VhdxTarget)
 
 

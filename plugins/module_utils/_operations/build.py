@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from .._formats.blank import laid_out
-from .._formats.chain import open_chain
+from .._formats.chain import chain_of
 from .._formats.device import Host
 from .._formats.extents import Extent
 from .._formats.guesses import contradiction, misnamed
@@ -16,61 +16,72 @@ from .._formats.stack import NOTHING, Resized, Stack, first_difference
 from .._formats.target import Parent, Target, usage_of
 from .._formats.under_qcow2 import require_no_misreading
 from .._formats.zeros import without_zeros
+from .._protocol.calls import FileFacts
 from .._protocol.errors import Code, DiskError
 from .._protocol.patches import Patch, Sync
+from .._protocol.requests import (
+    BuildDifference,
+    BuildOutline,
+    Built,
+    CompareBuild,
+    NewImage,
+    OpenReplaced,
+    OutlineBuild,
+    PerformBuild,
+    RehearseBuild,
+    Replaced,
+)
 from .._protocol.suffixes import format_named_by
 from .._protocol.units import SECTOR, round_up, show_size
-from .._protocol.wire import Message
 from .forecast import forecast
+from .info import description_of
 from .measure import snapshot_of
 
 _NOT_OF_THE_FORMAT = (Code.CORRUPT, Code.UNSUPPORTED, Code.INVALID_ARGUMENT, Code.NOT_FOUND, Code.LIMIT_EXCEEDED)
 
 
-def outline(host: Host, request: Message) -> Message:
-    """Every refusal that needs no data to be read, and bounds on the `space` that is needed and the bytes `moved`."""
-    build = _Build(host, request)
+def outline(host: Host, request: OutlineBuild) -> BuildOutline:
+    build = _Build(host, request.image)
     for image in build.sources:
         image.verify()
     if build.sources:
         _require_all_seen(build.sources)
         require_no_misreading(build.sources)
-    for _patch in build.blank():
+    for _patch in build.blank(request.draft):
         pass
-    target, size, blank = build.target, build.size, build.image()
+    target, size, blank = build.target, build.size, build.opened(request.draft)
     blank.require_readable()
     usage = usage_of(build.view.extents(0, size), target.unit)
     required, fully_allocated, _bitmaps = target.measure(size, usage, None)
     if target.preallocation not in ("falloc", "full"):  # Holes take no space, though they count towards a length.
         required = min(required, max(fully_allocated - size, 0) + usage.units * target.unit)
     moved = size if target.preallocation == "full" else usage.data_bytes
-    notes = {"nocow": build.nocow, "warnings": [*build.warnings, *build.surprises(blank)]}
-    return {"space": required, "moved": moved, "description": blank.describe(), **notes}
+    warnings = [*build.warnings, *build.surprises(blank)]
+    return BuildOutline(required, moved, description_of(blank), build.nocow, warnings)
 
 
-def rehearse(host: Host, request: Message) -> Message:
-    build = _Build(host, request)
-    return {"effects": forecast(host, build.patches()), "bytes_copied": build.copied}
+def rehearse(host: Host, request: RehearseBuild) -> Built:
+    build = _Build(host, request.image)
+    effects = forecast(host, build.patches(request.draft))
+    return Built(build.copied, effects)
 
 
-def perform(host: Host, request: Message) -> Message:
-    build = _Build(host, request)
-    host.apply(build.patches())
-    return {"bytes_copied": build.copied}
+def perform(host: Host, request: PerformBuild) -> Built:
+    build = _Build(host, request.image)
+    host.apply(build.patches(request.draft))
+    return Built(build.copied, [])
 
 
-def compare(host: Host, request: Message) -> Message:
-    """How the `existing` image differs from the one that would be made, or None."""
-    build = _Build(host, request)
-    return {"difference": build.difference(request["existing"]), "nocow": build.nocow, "warnings": build.warnings}
+def compare(host: Host, request: CompareBuild) -> BuildDifference:
+    build = _Build(host, request.image)
+    return BuildDifference(build.difference(request.existing), build.nocow, build.warnings)
 
 
-def open_replaced(host: Host, request: Message) -> Message:
-    """Have the host open the parts of an `image` in any format, and tell whether they are `surely_its_own`."""
+def open_replaced(host: Host, request: OpenReplaced) -> Replaced:
     try:
-        return {"surely_its_own": contradiction(open_image(host.device(request["image"]), None)) is None}
+        return Replaced(parts_are_its_own=contradiction(open_image(host.device(request.file), None)) is None)
     except DiskError:
-        return {"surely_its_own": True}  # Without a header that can be read it has no parts to doubt.
+        return Replaced(parts_are_its_own=True)  # Without a header that can be read it has no parts to doubt.
 
 
 def _require_all_seen(chain: list[Image]) -> None:
@@ -85,49 +96,47 @@ def _require_all_seen(chain: list[Image]) -> None:
 
 
 class _Build:
-    """The new image has the content of `source`, or else is empty. It may rest on `parent`, as `backing_file`."""
-
-    def __init__(self, host: Host, request: Message) -> None:
+    def __init__(self, host: Host, request: NewImage) -> None:
         self._host = host
         self._request = request
-        self._format: str = request["target_format"]
-        self.sources = self._open("source", request["format"])
-        self._parents = self._open("parent", request["backing_format"])
+        self._format = request.format
+        self.sources = chain_of(host, request.source) if request.source else []
+        self._parents = chain_of(host, request.parent) if request.parent else []
         self.view, self.copied, self._counted = NOTHING, 0, 0
         self.warnings = misnamed(self.sources or self._parents)
         self.nocow = False
         if self.sources:
             source, *lower = self.sources
-            wanted = request["snapshot"]
+            wanted = request.snapshot
             whole = Resized(source, source.widest)
             self.view = Stack([whole if wanted is None else snapshot_of(source, wanted, self.warnings.append), *lower])
-        size = request["size"]
+        size = request.size
         if size is None:
             size = self.view.size if self.sources else self._parents[0].widest
         size = round_up(size, SECTOR)
         if not size:
-            raise DiskError(Code.INVALID_ARGUMENT, f"{request['name']} would have a size of zero, which no disk has.")
+            raise DiskError(Code.INVALID_ARGUMENT, f"{request.name} would have a size of zero, which no disk has.")
         self.target = self._target(size)
-        if self._parents and request["size"] is None:
+        if self._parents and request.size is None:
             size = self.target.size_over(self._parents[0])
-        if request["compress"] and (not self.target.can_compress or self.target.preallocation != "off"):
+        if request.compress and (not self.target.can_compress or self.target.preallocation != "off"):
             raise DiskError(
                 Code.UNSUPPORTED,
-                f"{request['name']} cannot be compressed. That takes qcow2 without preallocation, or streamOptimized.",
+                f"{request.name} cannot be compressed. That takes qcow2 without preallocation, or streamOptimized.",
             )
         self.size = self.target.size_for(size)
 
-    def blank(self) -> Iterator[Patch]:
-        parent = Parent(self._request["backing_file"], self._parents[0], self._parents[1:]) if self._parents else None
-        return laid_out(self._host, self.target.blank(self._host.device(self._request["draft"]), self.size, parent))
+    def blank(self, draft: FileFacts) -> Iterator[Patch]:
+        parent = Parent(self._request.backing_file, self._parents[0], self._parents[1:]) if self._parents else None
+        return laid_out(self._host, self.target.blank(self._host.device(draft), self.size, parent))
 
-    def image(self) -> Image:
+    def opened(self, draft: FileFacts) -> Image:
         """Once `blank` has run to its end."""
-        return open_image(self._host.device(self._request["draft"]), self._format)
+        return open_image(self._host.device(draft), self._format)
 
     def surprises(self, blank: Image) -> Iterator[str]:
         """Warnings of what the task may not have meant."""
-        name, named = self._request["name"], format_named_by(self._request["name"])
+        name, named = self._request.name, format_named_by(self._request.name)
         if named not in (None, self._format):
             option = "target_format" if self.sources else "format"
             yield f"{name} is named like a {named} image, but is made as {self._format}. For {named}, set {option}."
@@ -144,13 +153,13 @@ class _Build:
                 f"libvirt, <blockio logical_block_size='{model.sector}' physical_block_size='4096'/>."
             )
 
-    def patches(self) -> Iterator[Patch]:
-        yield from self.blank()
-        compress = self._request["compress"]
-        yield from self.target.fill(self.image(), self._content, Stack(self._parents), compress=compress)
+    def patches(self, draft: FileFacts) -> Iterator[Patch]:
+        yield from self.blank(draft)
+        compress = self._request.compress
+        yield from self.target.fill(self.opened(draft), self._content, Stack(self._parents), compress=compress)
         yield Sync()
 
-    def difference(self, existing: Message) -> str | None:
+    def difference(self, existing: FileFacts) -> str | None:
         request = self._request
         try:
             image = open_image(self._host.device(existing), self._format)
@@ -159,23 +168,23 @@ class _Build:
             if error.code not in _NOT_OF_THE_FORMAT:
                 raise
             return f"it cannot be read as {self._format} ({error.msg})"
-        if image.size != self.size and (request["size"] is not None or self.sources):
+        if image.size != self.size and (request.size is not None or self.sources):
             return f"it is {show_size(image.size)}, not {show_size(self.size)}"
         if not self._is_our_link(image.backing):
             return f"it rests on {image.backing.name!r}" if image.backing else "it has no backing file"
         agreement = self.target.agreement(image)
-        given = (name for name, value in request["target_options"].items() if value is not None)
+        given = (name for name, value in request.options.items() if value is not None)
         if others := [name for name in given if not agreement.get(name, True)]:
             return f"it has another {' and another '.join(others)}"
         return self._difference_in_content(image) if self.sources else None
 
     def _target(self, size: int) -> Target:
-        given = self._request["target_options"]
+        given = self._request.options
         for name in {"backing_file", "backing_fmt"} & given.keys():
             raise Options(given, size).invalid(
                 name, "cannot be given here. Make an overlay with the backing_file of image_create"
             )
-        options = Options({**given, "backing_file": self._request["backing_file"]} if self._parents else given, size)
+        options = Options({**given, "backing_file": self._request.backing_file} if self._parents else given, size)
         target = lookup(self._format).target(options)
         if self._parents:
             options.text("backing_file")  # It is no option of the user's. A format without parents says so in `blank`.
@@ -207,14 +216,11 @@ class _Build:
         if not backing or not self._parents:
             return not backing and not self._parents
         recorded, wanted = (
-            name.replace("\\", "/").removeprefix("./") for name in (backing.name, self._request["backing_file"])
+            name.replace("\\", "/").removeprefix("./") for name in (backing.name, self._request.backing_file)
         )
-        declared = self._request["backing_format"]
+        declared = self._request.parent.format if self._request.parent else None
         is_named = recorded == wanted or backing.absolute_name == wanted
         return is_named and (not declared or (backing.format or "").replace("vpc", "vhd") == declared)
-
-    def _open(self, key: str, declared: str | None) -> list[Image]:
-        return open_chain(self._host.device(self._request[key]), declared) if key in self._request else []
 
     def _content(self, start: int, end: int) -> Iterator[Extent]:
         for extent in without_zeros(self.view.extents(start, end), self.target.grain):

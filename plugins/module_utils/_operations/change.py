@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from .._formats.extents import Layer
 from .._formats.image import Image
+from .._protocol.changes import Outcome
 from .._protocol.patches import Patch
-from .._protocol.wire import Message
 
 
 class Change(ABC):
@@ -24,8 +24,12 @@ class Change(ABC):
         """None at all if there is nothing to do."""
 
     @abstractmethod
-    def result(self) -> Message:
+    def outcome(self) -> Outcome:
         """Known once `patches` has run to its end."""
+
+    def warnings(self) -> Iterable[str]:
+        """Likewise."""
+        return ()
 
     def layers_after(self, index: int) -> Sequence[Layer]:
         """What will be seen through `images[index]` afterwards, in terms of today's files."""
@@ -34,3 +38,7 @@ class Change(ABC):
     def breaks_link(self, index: int, child_format: str) -> bool:
         """Whether a child of `images[index]` from outside the chain will no longer accept it as its parent."""
         return False
+
+    def bitmaps_lost_through(self, index: int) -> Collection[str]:
+        """Those whose record is incomplete afterwards for a child of `images[index]`."""
+        return ()

@@ -2,34 +2,31 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterator
 
 from .._formats.device import Device, Host
 from .._formats.image import Report
 from .._formats.registry import open_image
 from .._formats.signatures import has_partition_table
+from .._protocol.changes import CheckOutcome, CheckReport, CheckRequest
 from .._protocol.errors import Code
 from .._protocol.patches import Patch
+from .._protocol.requests import ImageFile
 from .._protocol.suffixes import format_named_by
 from .._protocol.units import SECTOR
-from .._protocol.wire import Message
 from .change import Change
 
 _QCOW2_CLUSTERS = [1 << bits for bits in range(9, 22)]
 
 
 class Check(Change):
-    """The backing chain plays no part, so an image whose parent is lost can still be checked.
+    """The backing chain plays no part, so an image whose parent is lost can still be checked."""
 
-    A raw image has nothing to check. That is an error, unless it is checked as a layer `in_chain`.
-    """
-
-    def __init__(self, host: Host, request: Message) -> None:
-        self.images = [open_image(host.device(request["image"]), request["format"])]
+    def __init__(self, host: Host, image: ImageFile, request: CheckRequest) -> None:
+        self.images = [open_image(host.device(image.file), image.format)]
         self.images[0].require_readable()
-        self._repair: str = request["repair"]
-        self._in_chain: bool = request.get("in_chain", False)
+        self._repair = request.repair
+        self._in_chain = request.in_chain
         self.only_reads = self._repair == "none"
         self._found, self._left = Report(), Report()
 
@@ -55,10 +52,13 @@ class Check(Change):
             return iter(())
         return image.check(self._found, self._left, self._repair)
 
-    def result(self) -> Message:
+    def outcome(self) -> CheckOutcome:
         image = self.images[0]
-        reports = {"found": dataclasses.asdict(self._found), "left": dataclasses.asdict(self._left)}
-        return {"format": image.format, "has_parent": image.backing is not None, **reports}
+        return CheckOutcome(image.format, image.backing is not None, _final(self._found), _final(self._left))
+
+
+def _final(report: Report) -> CheckReport:
+    return CheckReport(report.corruptions, report.leaks, report.image_end_offset, report.problems)
 
 
 def _lost_header(device: Device) -> str | None:

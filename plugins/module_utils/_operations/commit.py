@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 
-from .._formats.chain import open_chain
+from .._formats.chain import chain_of
 from .._formats.device import Host
 from .._formats.dirty import Handover, hand_over, losing_a_part, warning_of_loss
 from .._formats.extents import DATA, UNALLOCATED, ZERO, Extent, Layer
@@ -16,30 +16,22 @@ from .._formats.registry import apparent_format
 from .._formats.signatures import content_in
 from .._formats.stack import Stack, differences, first_difference
 from .._formats.under_qcow2 import Misreading, find_misreading
+from .._protocol.changes import BitmapRules, CommitOutcome, CommitRequest
 from .._protocol.errors import Code
 from .._protocol.patches import Patch
-from .._protocol.wire import Message
+from .._protocol.requests import ImageFile
 from .change import Change
 
 
 class Commit(Change):
-    """`top` and `base` are places in the chain. `fate` is what becomes of the top:
+    """Nothing that the top shows is touched until the base holds it durably, so the view never changes."""
 
-    keep    nothing, and only what differs is copied
-    empty   it rests directly on the base, under the name `link`, and holds no data
-    drop    the host deletes it, and its child, if there is one, rests on the base under the name `link`
-
-    `steps` are `absorb`, `link`, or both. A merge also has `bitmaps`: whether to `prune`, which are `new`, and
-    whether an empty top may have been `merged_before`. If the base `takes_over`, the VM will write to it.
-    Nothing that the top shows is touched until the base holds it durably, so the view never changes.
-    """
-
-    def __init__(self, host: Host, request: Message) -> None:
-        self.images = images = open_chain(host.device(request["image"]), request["format"])
+    def __init__(self, host: Host, image: ImageFile, request: CommitRequest) -> None:
+        self.images = images = chain_of(host, image)
         self._request = request
-        self._top: int = request["top"]
-        self._base: int = request["base"]
-        self._fate: str = request["fate"]
+        self._top = request.top
+        self._base = request.base
+        self._overlay_action = request.overlay_action
         self._upper = Stack(images[self._top : self._base], see_through=True)
         self._lower = Stack(images[self._base :])
         self._size = max(self._upper.size, self._lower.size)
@@ -53,13 +45,13 @@ class Commit(Change):
         self._tallied_to = 0
         self._is_validated = False
         self._misreading: Misreading | None = None
-        self._handover = self._hand_over_bitmaps() if request["bitmaps"] else Handover()
+        self._handover = self._hand_over_bitmaps(request.bitmaps) if request.bitmaps else Handover()
         self._base_bitmaps = images[self._base].bitmaps()
         self._names_above_base = {bitmap.name for image in images[: self._base] for bitmap in image.bitmaps()}
         # An emptied top keeps its own parts of the bitmaps, and a top that is kept keeps its whole chain.
-        self._first_to_leave = {"drop": self._top, "empty": self._top + 1, "keep": self._base}[self._fate]
+        self._first_to_leave = {"drop": self._top, "empty": self._top + 1, "keep": self._base}[self._overlay_action]
         self._incomplete_bitmaps = self._losing_a_part(range(self._first_to_leave, self._base))
-        self._dropped_bitmaps = self._incomplete_bitmaps | self._losing_a_part(request["lost"])
+        self._dropped_bitmaps = self._incomplete_bitmaps | self._losing_a_part(request.lost)
 
     def validate(self) -> None:
         for image in self.images[self._top : self._base]:
@@ -68,30 +60,32 @@ class Commit(Change):
         if self._misreading and self._top <= self._misreading.depth < self._base:  # qemu's view would become ours.
             raise self._misreading.error
         self._keep_base_recognisable()
-        if not self._request["ignore_snapshots"]:
+        if not self._request.ignore_snapshots:
             self._protect_snapshots()
-        if self._fate == "keep":  # Its changes depend on the base, which cannot be read once it has absorbed them.
+        if (
+            self._overlay_action == "keep"
+        ):  # Its changes depend on the base, which cannot be read once it has absorbed them.
             self._finish_tally()
         self._is_validated = True
 
     def patches(self) -> Iterator[Patch]:
-        if "absorb" in self._request["steps"]:
+        if "absorb" in self._request.steps:
             yield from self._absorb()
         if self._is_validated:
             self._finish_tally()
-        if "link" in self._request["steps"] and self._fate == "empty":
-            yield from self.images[self._top].empty(self._request["link"], self.images[self._base])
-        elif "link" in self._request["steps"] and self._fate == "drop" and self._top:
-            yield from self.images[self._top - 1].relink(self._request["link"], self.images[self._base])
+        if "link" in self._request.steps and self._request.link is not None:
+            if self._overlay_action == "empty":
+                yield from self.images[self._top].empty(self._request.link, self.images[self._base])
+            else:
+                yield from self.images[self._top - 1].relink(self._request.link, self.images[self._base])
 
-    def result(self) -> Message:
-        return {
-            "bytes_committed": self._tally[DATA],
-            "bytes_zeroed": self._tally[ZERO],
-            "new_bitmaps": list(self._handover.new),
-            "bitmaps_dropped": sorted(self._dropped_bitmaps),
-            "warnings": list(self._warnings()),
-        }
+    def outcome(self) -> CommitOutcome:
+        return CommitOutcome(
+            bytes_committed=self._tally[DATA],
+            bytes_zeroed=self._tally[ZERO],
+            new_bitmaps=list(self._handover.new),
+            bitmaps_dropped=sorted(self._dropped_bitmaps),
+        )
 
     def layers_after(self, index: int) -> Sequence[Layer]:
         if not self._top < index <= self._base:
@@ -99,9 +93,13 @@ class Commit(Change):
         return [*self.images[index : self._base], _Merged(self._size, self._all_changes, self._lower)]
 
     def breaks_link(self, index: int, child_format: str) -> bool:
-        if index == self._base and self._request["takes_over"]:
+        was_handed_over = self._request.resumes and not self._changes_base  # Then an overlay may be the VM's own.
+        if index == self._base and self._request.takes_over and not was_handed_over:
             return True  # The VM is about to write to it.
         return index == self._base and self.images[index].breaks_link(child_format, self._size) and self._changes_base
+
+    def bitmaps_lost_through(self, index: int) -> Collection[str]:
+        return self._incomplete_bitmaps if index < self._base else self._handover.dropped
 
     def _absorb(self) -> Iterator[Patch]:
         base, child = self.images[self._base], self.images[self._base - 1]
@@ -114,24 +112,24 @@ class Commit(Change):
             yield from child.after_parent_changed(base)
         else:
             yield from base.finish()
-            if self._base - 1 not in self._request["lost"]:
+            if self._base - 1 not in self._request.lost:
                 yield from child.finish()
 
-    def _hand_over_bitmaps(self) -> Handover:
-        options, bitmaps = self._request["bitmaps"], [image.bitmaps() for image in self.images[self._top :]]
+    def _hand_over_bitmaps(self, rules: BitmapRules) -> Handover:
+        bitmaps = [image.bitmaps() for image in self.images[self._top :]]
         merged = self._base - self._top
-        if options["merged_before"] and merged == 1 and not self._changes_base:
+        if rules.merged_before and merged == 1 and not self._changes_base:
             return Handover()  # The VM may have moved to the base since, whose bitmaps are then the newer ones.
-        handover = hand_over(bitmaps[:merged], bitmaps[merged:], prune=options["prune"], made_earlier=options["new"])
+        handover = hand_over(bitmaps[:merged], bitmaps[merged:], prune=rules.prune, made_earlier=rules.new)
         return handover if self.images[self._base].accept_bitmaps(handover) else Handover()
 
     def _losing_a_part(self, leaving: Iterable[int]) -> set[str]:
         bitmaps = [bitmap for index in leaving for bitmap in self.images[index].bitmaps()]
         return losing_a_part(bitmaps, self._base_bitmaps, self._handover)
 
-    def _warnings(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[str]:
         top, base = self.images[self._top].device.name, self.images[self._base].device.name
-        if self._request["lost"] and not self._top and self._size > self._upper.size:
+        if self._request.lost and not self._top and self._size > self._upper.size:
             yield f"{base} is larger than {top} was, and keeps its old content past that size."
         if self._misreading:
             yield self._misreading.error.msg
@@ -151,7 +149,7 @@ class Commit(Change):
 
     def _changes(self, start: int, end: int) -> Iterator[Extent]:
         changes = (extent for extent in self._all_changes(start, end) if extent.kind is not UNALLOCATED)
-        return differences(changes, self._lower) if self._fate == "keep" else changes
+        return differences(changes, self._lower) if self._overlay_action == "keep" else changes
 
     def _tallied(self, start: int, end: int) -> Iterator[Extent]:
         """The changes, counted in passing, so that they need no walk of their own. Each byte counts once."""
@@ -172,10 +170,12 @@ class Commit(Change):
     def _protect_snapshots(self) -> None:
         for index in range(self._top, self._base):
             image = self.images[index]
-            below = self.layers_after(self._base if index == self._top and self._fate == "empty" else index + 1)
+            below = self.layers_after(
+                self._base if index == self._top and self._overlay_action == "empty" else index + 1
+            )
             for snapshot in image.snapshots():
                 before = Stack([snapshot.layer, *self.images[index + 1 :]])
-                if index in self._request["lost"]:
+                if index in self._request.lost:
                     harm = "be deleted with it"
                 elif first_difference(before, Stack([snapshot.layer, *below]), 0, before.size) is not None:
                     harm = f"read differently once {self.images[self._base].device.name} has changed"

@@ -6,29 +6,33 @@ import itertools
 
 from .._formats.chain import follow
 from .._formats.device import Host
-from .._formats.references import outline
+from .._formats.image import Image
+from .._formats.references import references_of
 from .._formats.stack import Stack, first_difference
-from .._protocol.references import HEAD_LENGTH
-from .._protocol.wire import Message
+from .._protocol.requests import HEAD_LENGTH, CompareOverlay, Comparison, ReadReferences, References
 from .change import Change
 
 
-def outlines(host: Host, request: Message) -> Message:
-    """The references of each of the `files`. Each comes with its `head`, less the zeros at its end."""
+def read_references(host: Host, request: ReadReferences) -> References:
     found = []
-    for entry in request["files"]:
-        device = host.device(entry["file"])
+    for neighbour in request.neighbours:
+        device = host.device(neighbour.file)
         host.charged = {}  # They are no chain.
-        host.fetched = [(device, 0, bytes.fromhex(entry["head"]).ljust(HEAD_LENGTH, b"\0"))]
-        format, references, damage = outline(device, entry["format"])
-        found.append({"format": format, "references": [each._asdict() for each in references], "damage": damage})
-    return {"outlines": found}
+        host.fetched = [(device, 0, bytes.fromhex(neighbour.head).ljust(HEAD_LENGTH, b"\0"))]
+        found.append(references_of(device, neighbour.format))
+    return References(found)
 
 
-def reads_differently(host: Host, request: Message, change: Change) -> bool:
-    """The `neighbour` rests directly on layer `member` of the changing chain."""
-    overlay, *parents = itertools.islice(follow(host.device(request["neighbour"]), None), 2)
-    member = request["member"]
+def compare(host: Host, request: CompareOverlay, change: Change) -> Comparison:
+    overlay, *parents = itertools.islice(follow(host.device(request.overlay), None), 2)
+    if _reads_differently(overlay, parents, request.member, change):
+        return Comparison(differs=True, cut_bitmaps=[])
+    dropped = change.bitmaps_lost_through(request.member)
+    names = [bitmap.name for bitmap in overlay.bitmaps() if bitmap.is_valid] if dropped else []
+    return Comparison(differs=False, cut_bitmaps=[name for name in names if name in dropped])
+
+
+def _reads_differently(overlay: Image, parents: list[Image], member: int, change: Change) -> bool:
     if not parents or parents[0].format != change.images[member].format or change.breaks_link(member, overlay.format):
         return True
     overlay.require_readable()

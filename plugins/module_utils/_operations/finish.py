@@ -4,20 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from .._formats.chain import open_chain
+from .._formats.chain import chain_of
 from .._formats.device import Host
+from .._protocol.changes import FinishOutcome, FinishRequest
 from .._protocol.patches import Patch
-from .._protocol.wire import Message
+from .._protocol.requests import ImageFile
 from .change import Change
 
 
 class Finish(Change):
-    def __init__(self, host: Host, request: Message) -> None:
-        self.images = open_chain(host.device(request["image"]), request["format"])
-        self._place: int = request["place"]
+    def __init__(self, host: Host, image: ImageFile, request: FinishRequest) -> None:
+        self.images = chain_of(host, image)
+        self._layer = request.layer
 
     def patches(self) -> Iterator[Patch]:
-        return self.images[self._place].finish()
+        return self.images[self._layer].finish()
 
-    def result(self) -> Message:
-        return {}
+    def outcome(self) -> FinishOutcome:
+        return FinishOutcome()

@@ -7,20 +7,14 @@ from collections.abc import Iterable
 
 from .._formats.device import Device, Host
 from .._protocol.patches import Allocate, Copy, Delete, Fill, Patch, Sync, Truncate, Unpack, Write, end_of
-from .._protocol.wire import Message
+from .._protocol.requests import Effect
 
 _HEARTBEAT = 1024
 
 
 @dataclasses.dataclass
 class _Effect:
-    """
-    length   the device's length afterwards
-    longest  the greatest length that it needs on the way
-    reach    the end of the furthest patch
-    moved    the bytes that are written or copied
-    space    the bytes that the filesystem may have to find
-    """
+    """An `Effect` that is still being added up."""
 
     device: int
     length: int
@@ -30,7 +24,7 @@ class _Effect:
     space: int = 0
 
 
-def forecast(host: Host, patches: Iterable[Patch]) -> list[Message]:
+def forecast(host: Host, patches: Iterable[Patch]) -> list[Effect]:
     """The effect on each device that is changed."""
     effects: dict[int, _Effect] = {}
     stated: dict[int, int] = {}
@@ -49,7 +43,7 @@ def forecast(host: Host, patches: Iterable[Patch]) -> list[Message]:
         _add(effects[device.number], patch, end, host)
     for number in stated.keys() & effects.keys():
         effects[number].longest = max(stated[number], effects[number].reach)
-    return [dataclasses.asdict(effect) for effect in effects.values()]
+    return [Effect(**dataclasses.asdict(effect)) for effect in effects.values()]
 
 
 def _add(effect: _Effect, patch: Patch, end: int, host: Host) -> None:

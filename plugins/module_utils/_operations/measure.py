@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from .._formats.chain import open_chain
+from .._formats.chain import chain_of
 from .._formats.device import Host
 from .._formats.extents import Layer
 from .._formats.guesses import warnings_for_reader
@@ -14,27 +14,27 @@ from .._formats.registry import lookup
 from .._formats.stack import Resized, Stack
 from .._formats.target import usage_of
 from .._protocol.errors import Code
+from .._protocol.requests import Measure, Measured
 from .._protocol.units import SECTOR, round_up
-from .._protocol.wire import Message
 
 
-def measure(host: Host, request: Message) -> Message:
+def measure(host: Host, request: Measure) -> Measured:
     warnings: list[str] = []
-    if request["image"] is None:
-        source, size, view = None, round_up(request["size"], SECTOR), Stack([])
+    if request.image is None:
+        source, size, view = None, round_up(request.size, SECTOR), Stack([])
     else:
-        source, *parents = open_chain(host.device(request["image"]), request["format"])
+        source, *parents = chain_of(host, request.image)
         warnings += warnings_for_reader([source, *parents])
-        top = source if request["snapshot"] is None else snapshot_of(source, request["snapshot"], warnings.append)
+        top = source if request.snapshot is None else snapshot_of(source, request.snapshot, warnings.append)
         size = source.widest if top is source else top.size
         view = Stack([Resized(source.as_measured(top), size), *(parent.as_measured(parent) for parent in parents)])
-    options = Options(request["target_options"], size)
-    target = lookup(request["target_format"]).target(options)
+    options = Options(request.target_options, size)
+    target = lookup(request.target_format).target(options)
     options.flag("nocow")  # It changes no size, but the options of a conversion must be valid here.
     options.refuse_others()
     usage = usage_of(view.extents(0, size), target.unit)
-    measurement = target.measure(size, usage, source)
-    return {**measurement._asdict(), "virtual_size": size, "allocated_bytes": usage.data_bytes, "warnings": warnings}
+    required, fully_allocated, bitmaps = target.measure(size, usage, source)
+    return Measured(required, fully_allocated, bitmaps, size, usage.data_bytes, warnings)
 
 
 def snapshot_of(image: Image, wanted: str, warn: Callable[[str], None]) -> Layer:

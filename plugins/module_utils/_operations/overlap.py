@@ -9,12 +9,11 @@ from .._formats.device import Host
 from .._formats.extents import DATA, UNALLOCATED, ZERO, without_holes
 from .._formats.stack import Stack
 from .._protocol.errors import Code
-from .._protocol.wire import Message
+from .._protocol.requests import MeasureOverlap, Overlap
 
 
-def measure_overlap(host: Host, request: Message) -> Message:
-    """The bytes of data that are its `own` and that are `inherited`. With `quick`, only `needs_parent` is complete."""
-    image, *below = itertools.islice(follow(host.device(request["image"]), request["format"]), 2)
+def measure_overlap(host: Host, request: MeasureOverlap) -> Overlap:
+    image, *below = itertools.islice(follow(host.device(request.image.file), request.image.format), 2)
     if not below:
         raise image.device.error(Code.INVALID_ARGUMENT, "has no backing file.")
     for layer in (image, *below):
@@ -28,6 +27,6 @@ def measure_overlap(host: Host, request: Message) -> Message:
             for shown in without_holes(parent.extents(extent.start, min(extent.end, parent.size))):
                 inherited += shown.length if shown.kind is DATA else 0
                 needs_parent |= shown.kind is DATA or (shown.kind is ZERO and zeros_hide)
-                if needs_parent and request["quick"]:
-                    return {"own": own, "inherited": inherited, "needs_parent": True}
-    return {"own": own, "inherited": inherited, "needs_parent": needs_parent}
+                if needs_parent and request.quick:
+                    return Overlap(own, inherited, needs_parent=True)
+    return Overlap(own, inherited, needs_parent)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
-from .._formats.chain import open_chain, walk
-from .._formats.device import Host
+from .._formats.chain import chain_of, open_chain, walk
+from .._formats.device import Device, Host
 from .._formats.dirty import Handover, pull_up, warning_of_loss
 from .._formats.extents import DATA, UNALLOCATED, Extent
 from .._formats.guesses import require_plausible
@@ -14,9 +14,11 @@ from .._formats.image import Backing, Image, no_changes
 from .._formats.registry import open_image
 from .._formats.stack import Stack, differences, first_difference
 from .._formats.under_qcow2 import require_legible_to_qemu, require_no_misreading
+from .._protocol.calls import FileFacts
+from .._protocol.changes import RebaseOutcome, RebaseRequest
 from .._protocol.errors import Code, DiskError
 from .._protocol.patches import Patch
-from .._protocol.wire import Message
+from .._protocol.requests import ImageFile
 from .change import Change
 
 
@@ -26,23 +28,22 @@ class Rebase(Change):
     Neither step changes what a guest sees. An `unsafe` rebase only moves the link, and never opens the old parent.
     """
 
-    def __init__(self, host: Host, request: Message) -> None:
+    def __init__(self, host: Host, file: ImageFile, parent: FileFacts | None, request: RebaseRequest) -> None:
         self._request = request
-        device = host.device(request["image"])
-        self.images = (
-            [open_image(device, request["format"])] if request["unsafe"] else open_chain(device, request["format"])
-        )
+        self.images = [open_image(host.device(file.file), file.format)] if request.unsafe else chain_of(host, file)
+        self._parent = host.device(parent) if parent else None
         self._image = image = self.images[0]
         image.require_readable()
-        name, declared = request["backing_file"], request["backing_format"]
+        name = request.backing_file
+        declared: str | None = request.backing_format
         if not declared and image.backing and image.backing.name == name:
             declared = image.backing.format
-        self._parents = parents = self._open_parents(host, declared) if "parent" in request else []
+        self._parents = parents = self._open_parents(self._parent, declared) if self._parent else []
         self._backing = Backing(name, parents[0].format if parents else declared) if name else None
         self._old_below, self._new_below = Stack(self.images[1:]), Stack(parents)
         self._copied = 0
         self._handover = Handover()
-        if not request["unsafe"] and image.bitmaps():
+        if not request.unsafe and image.bitmaps():
             leaving = [old for old in self.images[1:] if old not in parents]
             self._handover = pull_up(image.bitmaps(), [old.bitmaps() for old in leaving])
             image.accept_bitmaps(self._handover)
@@ -51,10 +52,10 @@ class Rebase(Change):
         if self._backing != self._recorded_backing and self._image.format == "qcow2":
             require_legible_to_qemu(self._image.device, self._new_chain())
             require_no_misreading(self.images)
-        if self._request["unsafe"]:
+        if self._request.unsafe:
             return
         self._copied = sum(extent.length for extent in self._changes(0, self._image.size) if extent.kind is DATA)
-        for snapshot in [] if self._request["ignore_snapshots"] else self._image.snapshots():
+        for snapshot in [] if self._request.ignore_snapshots else self._image.snapshots():
             before, after = (Stack([snapshot.layer, *below.layers]) for below in (self._old_below, self._new_below))
             if first_difference(before, after, 0, before.size) is not None:
                 raise self._image.device.error(
@@ -64,18 +65,25 @@ class Rebase(Change):
                 )
 
     def patches(self) -> Iterator[Patch]:
-        changes = no_changes if self._request["unsafe"] else self._changes
+        changes = no_changes if self._request.unsafe else self._changes
         return self._image.rebase(self._backing, changes, self._new_below)
 
-    def result(self) -> Message:
-        old, dropped = self._image.backing, self._handover.dropped
-        return {
-            "old_backing_file": old.name if old else "",
-            "old_backing_format": old and old.format,
-            "backing_format": self._backing and self._backing.format,
-            "bytes_copied": self._copied,
-            "warnings": [warning_of_loss(dropped, self._image.device.name)] if dropped else [],
-        }
+    def outcome(self) -> RebaseOutcome:
+        old = self._image.backing
+        return RebaseOutcome(
+            old_backing_file=old.name if old else "",
+            old_backing_format=old.format if old else None,
+            backing_format=self._backing.format if self._backing else None,
+            bytes_copied=self._copied,
+            bitmaps_dropped=list(self._handover.dropped),
+        )
+
+    def warnings(self) -> Iterator[str]:
+        if self._handover.dropped:
+            yield warning_of_loss(self._handover.dropped, self._image.device.name)
+
+    def bitmaps_lost_through(self, index: int) -> Collection[str]:
+        return self._handover.dropped
 
     @property
     def _recorded_backing(self) -> Backing | None:
@@ -84,24 +92,22 @@ class Rebase(Change):
 
     def _new_chain(self) -> Iterator[Image]:
         """For an unsafe rebase, as much of it as can be opened."""
-        if not self._request["unsafe"]:
+        if not self._request.unsafe:
             yield from self._parents
-        elif self._backing and "parent" in self._request:
+        elif self._backing and self._parent:
             with contextlib.suppress(DiskError):
-                yield from walk(self._image.device.host.device(self._request["parent"]), self._backing.format)
+                yield from walk(self._parent, self._backing.format)
 
-    def _open_parents(self, host: Host, declared: str | None) -> list[Image]:
+    def _open_parents(self, device: Device, declared: str | None) -> list[Image]:
         """Where the new chain joins the old one it gets the same objects, so that shared data need not be compared."""
-        device = host.device(self._request["parent"])
-        if self._request["unsafe"]:
+        if self._request.unsafe:
             parents = [] if declared else [open_image(device, None)]
             require_plausible(parents)  # Its format is about to be recorded.
             return parents
         parents = open_chain(device, declared)
-        if self._request["shared"]:
-            depth, index = self._request["shared"]
-            if parents[depth].format == self.images[index].format:
-                parents[depth:] = self.images[index:]
+        junction = self._request.junction
+        if junction and parents[junction.in_new].format == self.images[junction.in_old].format:
+            parents[junction.in_new :] = self.images[junction.in_old :]
         return parents
 
     def _changes(self, start: int, end: int) -> Iterator[Extent]:

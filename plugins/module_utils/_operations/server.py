@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import gc
 from collections.abc import Callable
+from typing import Any
 
 from .._formats import guesses, registry
 from .._formats.device import Host
+from .._protocol import requests
+from .._protocol.changes import CheckRequest, CommitRequest, RebaseRequest, ResizeRequest
 from .._protocol.errors import Code, DiskError
 from .._protocol.units import show_size
+from .._protocol.values import validate
 from .._protocol.wire import MAX_FIELDS, Message, OversizedError, Wire
 from . import build, dependents, info, measure, overlap
 from .change import Change
@@ -19,21 +23,21 @@ from .forecast import forecast
 from .rebase import Rebase
 from .resize import Resize
 
-_CHANGES: dict[str, Callable[[Host, Message], Change]] = {
-    "resize": Resize,
-    "commit": Commit,
-    "rebase": Rebase,
-    "check": Check,
-    "finish": Finish,
-}
+
+def _change(host: Host, request: requests.Rehearse | requests.Perform) -> Change:
+    change = request.change
+    if isinstance(change, CommitRequest):
+        return Commit(host, request.image, change)
+    if isinstance(change, RebaseRequest):
+        return Rebase(host, request.image, request.parent, change)
+    if isinstance(change, ResizeRequest):
+        return Resize(host, request.image, change)
+    if isinstance(change, CheckRequest):
+        return Check(host, request.image, change)
+    return Finish(host, request.image, change)
 
 
-def _change(host: Host, request: Message) -> Change:
-    return _CHANGES[request["change"]](host, request)
-
-
-def _rehearse(host: Host, request: Message) -> Message:
-    """Everything that `_perform` does, and every refusal, with no patch leaving the sandbox."""
+def _rehearse(host: Host, request: requests.Rehearse) -> requests.Rehearsal:
     change = _change(host, request)
     if change.only_reads:
         warnings = guesses.warnings_for_reader(change.images)
@@ -42,40 +46,42 @@ def _rehearse(host: Host, request: Message) -> Message:
         warnings = guesses.misnamed(change.images)
     change.validate()
     effects = forecast(host, change.patches())
-    marks = guesses.to_mark(change.images)
-    return {"effects": effects, "result": change.result(), "warnings": warnings, "marks": marks}
+    warnings += change.warnings()
+    return requests.Rehearsal(effects, change.outcome(), warnings, guesses.to_mark(change.images))
 
 
-def _perform(host: Host, request: Message) -> Message:
+def _perform(host: Host, request: requests.Perform) -> requests.Done:
     host.apply(_change(host, request).patches())
-    return {}
+    return requests.Done()
 
 
-def _compare(host: Host, request: Message) -> Message:
-    return {"differs": dependents.reads_differently(host, request, _change(host, request))}
+def _compare_overlay(host: Host, request: requests.CompareOverlay) -> requests.Comparison:
+    return dependents.compare(host, request, _change(host, request.plan))
 
 
-_HANDLERS: dict[str, Callable[[Host, Message], Message]] = {
-    "info": info.describe,
-    "survey": info.survey,
-    "trace": info.trace,
-    "measure": measure.measure,
-    "overlap": overlap.measure_overlap,
-    "rehearse": _rehearse,
-    "perform": _perform,
-    "references": dependents.outlines,
-    "compare": _compare,
-    "outline": build.outline,
-    "rehearse-build": build.rehearse,
-    "build": build.perform,
-    "compare-build": build.compare,
-    "open-replaced": build.open_replaced,
+_HANDLERS: dict[type[requests.Request], Callable[[Host, Any], tuple[object, ...]]] = {
+    requests.Describe: info.describe,
+    requests.Survey: info.survey,
+    requests.Trace: info.trace,
+    requests.Measure: measure.measure,
+    requests.MeasureOverlap: overlap.measure_overlap,
+    requests.Rehearse: _rehearse,
+    requests.Perform: _perform,
+    requests.ReadReferences: dependents.read_references,
+    requests.CompareOverlay: _compare_overlay,
+    requests.OutlineBuild: build.outline,
+    requests.RehearseBuild: build.rehearse,
+    requests.PerformBuild: build.perform,
+    requests.CompareBuild: build.compare,
+    requests.OpenReplaced: build.open_replaced,
 }
+_BY_NAME = {request.__name__: request for request in _HANDLERS}
 
 
-def _handle(host: Host, request: Message) -> Message:
+def _handle(host: Host, message: Message) -> tuple[object, ...]:
+    kind = _BY_NAME[message["kind"]]
     try:
-        return _HANDLERS[request["kind"]](host, request)
+        return _HANDLERS[kind](host, validate(kind, message, longest_text=MAX_FIELDS))
     finally:
         host.drain()
 
@@ -83,7 +89,7 @@ def _handle(host: Host, request: Message) -> Message:
 def _answer(wire: Wire, request: Message) -> None:
     host = Host(wire)
     try:
-        wire.send("result", **_handle(host, request))
+        wire.send_value("result", _handle(host, request))
     except OversizedError:
         raise next(iter(host.devices.values())).error(
             Code.LIMIT_EXCEEDED,
@@ -108,7 +114,7 @@ def serve(wire: Wire) -> None:
             raise
         except Exception as error:  # noqa: BLE001
             wire.send_error(_bug(error))
-        if request["kind"].startswith("rehearse"):
+        if request["kind"].startswith("Rehearse"):
             gc.collect()  # The performance needs the same memory again.
 
 

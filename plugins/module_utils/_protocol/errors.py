@@ -40,5 +40,13 @@ class MissingLibraryError(DiskError):
         self.library = library
 
 
+class NoSpaceError(DiskError):
+    """Known before the first write. `required_size` is the length that the image needs."""
+
+    def __init__(self, msg: str, required_size: int) -> None:
+        super().__init__(Code.NO_SPACE, msg, required_size=required_size)
+        self.required_size = required_size
+
+
 def damaged(name: str, cause: str) -> DiskError:
     return DiskError(Code.CORRUPT, f"{name} is damaged: {cause}. Restore it from a copy, or see image_check.")

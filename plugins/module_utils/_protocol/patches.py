@@ -30,7 +30,7 @@ class Copy(NamedTuple):
 
 
 class Unpack(NamedTuple):
-    """Write what a stream decompresses to. `codec` is a place in `CODECS`.
+    """Write what a stream decompresses to. `codec` is an index in `CODECS`.
 
     Like a read, it may see its source as it was at the last `Sync`.
     """
@@ -134,3 +134,19 @@ def decode(rows: list[list[int]], data: bytes) -> list[Patch]:
     if used != len(data):
         raise ValueError("writes that do not match their data")
     return patches
+
+
+class Decompress(NamedTuple):
+    """A decoder's only request. Each stream is its start and end in the data, its size, and its index in `CODECS`.
+
+    The bytes come back only if they are `wanted`.
+    """
+
+    streams: list[list[int]]
+    wanted: bool
+
+
+class Decompressed(NamedTuple):
+    """`sound` is how many streams decompress before the first that does not."""
+
+    sound: int

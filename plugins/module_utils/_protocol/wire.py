@@ -1,17 +1,7 @@
 """Messages on the sandbox's socket: a JSON object with a `kind`, and optional bulk data.
 
-The sandbox first says `ready`. The host then sends requests, one at a time. While it works on one, the sandbox calls:
-
-    open      device, name, role,     answered by a device's facts, and by the bytes of any `ranges`
-              ranges                  followed by its `TAIL`, if they can be read
-    read      device, ranges          answered by the bytes, end to end
-    scan      device, ranges, grain   answered by the `zero_flags` of the ranges, end to end
-    map       device, start           answered by the next ranges that are not holes
-    apply     patches                 not answered, so planning goes on while the host copies
-    verify    patches                 not answered; the host ends the request if an `Unpack` would fail
-    progress                          not answered; it holds off the watchdog
-
-and ends with `result` or `error`, or with `reload` if it has to be started again with all formats.
+The sandbox first says `ready`. The host then sends `requests`, one at a time. While the sandbox works on one it makes
+`calls`. It ends with `result` or `error`, or with `reload` if it has to be started again with all formats.
 """
 
 from __future__ import annotations
@@ -19,28 +9,30 @@ from __future__ import annotations
 import io
 import json
 import struct
-from typing import Any
+from typing import Any, Final, Literal, get_args
 
 from .errors import Code, DiskError, MissingLibraryError
 from .units import KIB, MIB, SECTOR
+from .values import as_json
 
 Message = dict[str, Any]
 
 MAX_FIELDS = 8 * MIB
 MAX_DATA = 16 * MIB
 
-FORMATS = ("raw", "qcow2", "vmdk", "vhd", "vhdx")
+Format = Literal["raw", "qcow2", "vmdk", "vhd", "vhdx"]
+FORMATS: tuple[Format, ...] = get_args(Format)
 
 CODECS = ("zlib", "zstd")
 
 TAIL = SECTOR
 """The end of a file, where a format may keep a footer."""
 
-BACKING = "backing file"
-PARENT = "parent"
+BACKING: Final = "backing file"
+PARENT: Final = "parent"
 """A backing file whose name may be from Windows. Any letter case will do, and `not_found` means absent."""
-PART = "data file"
-NEW_PART = "new data file"
+PART: Final = "data file"
+NEW_PART: Final = "new data file"
 """A part beside its image that need not exist. It reads as empty, and is created before the first patch."""
 
 PART_NAME = r"-(flat|[sf][0-9]{3,5})\.vmdk"
@@ -71,6 +63,10 @@ class Wire:
         self._writer.write(_LENGTHS.pack(len(text), len(data)) + text.encode())
         self._writer.write(data)
         self._writer.flush()
+
+    def send_value(self, kind: str, value: tuple[object, ...], data: bytes | memoryview = b"") -> None:
+        """The fields of a `NamedTuple`."""
+        self.send(kind, data, **as_json(value))
 
     def send_error(self, error: DiskError) -> None:
         library = error.library if isinstance(error, MissingLibraryError) else None

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+from .._host.task.params import Params
 from .._protocol.errors import Code, DiskError
 from .._protocol.units import parse_size
 from .model import MAX_TEXT
@@ -21,6 +22,26 @@ PROGRESS_OPTIONS: dict[str, dict[str, Any]] = {"progress_file": {"type": "path"}
 
 _MAX_DEPTH = 32
 _SWITCHES = {"true": "on", "yes": "on", "false": "off", "no": "off"}
+
+
+class Named(NamedTuple):
+    """The image that a task is about. Its `user_data` stays as it is while that is None."""
+
+    repo: str
+    name: str
+    is_wanted: bool
+    user_data: object
+    lock_timeout: int
+
+
+def read_named(params: Params) -> Named:
+    return Named(
+        name=name(params.text("name"), "name"),
+        is_wanted=params.text("state") == "present",
+        user_data=user_data(params.raw("user_data")),
+        repo=params.path("repo"),
+        lock_timeout=params.number("lock_timeout"),
+    )
 
 
 def name(value: str, option: str) -> str:

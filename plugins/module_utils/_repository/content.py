@@ -8,62 +8,54 @@ from __future__ import annotations
 import contextlib
 import os
 import stat
-from collections.abc import Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import NamedTuple
 
-from .._host.jobs import commit, convert, create, info, rebase, resize
+from .._host.jobs import commit, convert, create, rebase, resize
+from .._host.session.describe import Describer
 from .._host.session.session import Session
 from .._host.storage import locks
-from .._host.storage.chain import Chain
+from .._host.storage.chain import Chain, ImageSpec
 from .._host.storage.files import File, os_errors_as
 from .._host.storage.new_file import copy_attributes
 from .._host.storage.paths import Policy
-from .._host.task.subtask import Subtask
-from .._host.task.task import FileOptions, Result, Task
+from .._host.task.params import BackingFile, FileOptions
+from .._host.task.task import Task
 from .._host.users import dependents
 from .._host.users.search import Search, UserKind
+from .._protocol.changes import ResizeRequest
 from .._protocol.errors import Code, DiskError
-from .._protocol.wire import Message
+from .._protocol.requests import LayerDescription, MeasureOverlap, Overlap
 from .model import Tag, Volume
 from .repository import Repository
 
-# A reference never leaves the volumes' folder. A volume that takes another's place gets its owner and mode.
-_FIXED = {"allowed_paths": ["."], "ignore_snapshots": False, "passes_on_access": True}
 
-
-class Source(NamedTuple):
+def as_source(repo: Repository, tag: Tag) -> ImageSpec:
     """An image to be copied, with its whole chain."""
-
-    path: str
-    format: str | None
-    allowed_paths: Sequence[str] = (".",)
+    return ImageSpec(repo.path(tag), repo.catalog.volume_of(tag).format)
 
 
-def as_source(repo: Repository, tag: Tag) -> Source:
-    return Source(repo.path(tag), repo.catalog.volume_of(tag).format)
-
-
-def describe(repo: Repository, volume: Volume) -> Result:
-    """Its image_info entry. This takes no locks."""
+def describe(repo: Repository, volume: Volume) -> LayerDescription:
+    """This takes no locks."""
     path = repo.engine.volume_path(volume)
-    return info.describe(repo.task, path, Policy(path, []), volume.format, backing_chain=False)
+    return Describer(repo.task).whole(path, volume.format, Policy(path, []), backing_chain=False)[0].image
 
 
-def measure_overlap(repo: Repository, volume: Volume, *, quick: bool) -> Message:
-    """See `_operations/overlap.py`. This takes no locks."""
-    path = repo.engine.volume_path(volume)
-    with contextlib.closing(Chain(path, Policy(path, ["."]))) as chain:
-        session, shape = Session(repo.task.sandbox), {"own": int, "inherited": int, "needs_parent": bool}
-        return session.ask("overlap", shape, image=session.introduce(chain), format=volume.format, quick=quick)
+def measure_overlap(repo: Repository, volume: Volume, *, quick: bool) -> Overlap:
+    """This takes no locks."""
+    image = _image_of(repo, volume)
+    with contextlib.closing(Chain(image.path, image.policy())) as chain:
+        session = Session(repo.task.sandbox)
+        return session.call(MeasureOverlap(session.image(chain, image.format), quick), Overlap)
 
 
-def size_of(task: Task, source: Source) -> int:
+def size_of(task: Task, source: ImageSpec) -> int:
     """Raises unless it can be copied right now."""
-    with Subtask(task, source._asdict()) as job:
-        Session(job.sandbox).survey(job.open(locks.READER), job.format())
-        entry = info.describe(job, source.path, job.policy(source.path), job.format(), backing_chain=False)
-    return int(entry["details"].get("largest_size", entry["virtual_size"]))
+    with task.step() as step:
+        Session(step.sandbox).survey(step.open(source, locks.READER), source.format)
+        image = Describer(step).whole(source.path, source.format, source.policy(), backing_chain=False)[0].image
+    largest = image.details.get("largest_size")
+    return largest if isinstance(largest, int) else image.virtual_size
 
 
 def is_in_use(repo: Repository, volume: Volume) -> bool:
@@ -113,14 +105,14 @@ def is_shared(repo: Repository, volume: Volume) -> bool:
         return any(user.kind is not UserKind.SYMLINK for user in Search(repo.task, chain).users_of(chain.layers[0]))
 
 
-def rehearse(repo: Repository, volume: Volume, source: Source | None = None) -> None:
+def rehearse(repo: Repository, volume: Volume, source: ImageSpec | None = None) -> None:
     """Raise what `fill` would. Only check mode reads the source to tell whether there is room."""
     with ExitStack() as held:
         path = repo.engine.trial_path(volume)
         _make(repo, volume, path, source if repo.task.check_mode else None, held, rehearse=True)
 
 
-def fill(repo: Repository, volume: Volume, source: Source | None, held: ExitStack, like: Volume | None) -> Volume:
+def fill(repo: Repository, volume: Volume, source: ImageSpec | None, held: ExitStack, like: Volume | None) -> Volume:
     """Give a new volume its content: all of it, or after a crash none. It has the owner, mode and labels of `like`."""
     repo.mark_simulated(volume)
     if not repo.task.check_mode:
@@ -133,25 +125,28 @@ def fill(repo: Repository, volume: Volume, source: Source | None, held: ExitStac
 
 
 def grow(repo: Repository, volume: Volume, size: int, *, rehearse: bool = False) -> None:
-    options: Result = {"size": None, "min_size": size, "shrink": False, "discard_data": False}
-    options["preallocation"] = volume.options.get("preallocation", "off")
-    with _on(repo, volume, rehearse=rehearse, **options) as job, contextlib.nullcontext() if rehearse else repo.aside():
-        job.perform(resize.run)
+    preallocation = resize.checked_preallocation(volume.options.get("preallocation", "off"))
+    request = ResizeRequest(size, "minimum", preallocation, shrink=False, discard_data=False)
+    with _moving_data(repo, rehearse=rehearse) as step:
+        resize.run(step, resize.ResizeOptions(_image_of(repo, volume), resize.NewSize(request)))
 
 
 def pull_up(repo: Repository, volume: Volume, parent: str | None, *, rehearse: bool = False) -> None:
     """Rest on the tag `parent`, after taking in whatever would otherwise read differently."""
-    parent_format = repo.catalog.volume_of(repo.catalog.tags[parent]).format if parent else None
-    options = {"backing_file": repo.reference(parent), "backing_format": parent_format, "unsafe": False}
-    with _on(repo, volume, rehearse=rehearse, **options) as job, contextlib.nullcontext() if rehearse else repo.aside():
-        job.perform(rebase.run)
+    image = _image_of(repo, volume)
+    options = rebase.RebaseOptions(image, _backing_file(repo, image.path, parent), warns_of_access=False)
+    with _moving_data(repo, rehearse=rehearse) as step:
+        rebase.run(step, options)
 
 
 def push_down(repo: Repository, volume: Volume, base: Volume, held: ExitStack) -> None:
     """Make `base` read as `volume` does, and take on its owner, mode and labels. `volume` is not written."""
-    job = held.enter_context(_on(repo, volume, base=repo.engine.volume_path(base), overlay="keep"))
+    step = held.enter_context(repo.task.step())
+    options = commit.CommitOptions(
+        _image_of(repo, volume), repo.engine.volume_path(base), "keep", warns_of_access=False
+    )
     with repo.aside():
-        job.perform(commit.run)
+        commit.run(step, options)
     model, target = _open(repo, volume, held), _open(repo, base, held)
     if model and target:
         with os_errors_as(f"{target.name} cannot be given the owner and mode of {model.name}"):
@@ -159,40 +154,44 @@ def push_down(repo: Repository, volume: Volume, base: Volume, held: ExitStack) -
             os.fsync(target.fd)
 
 
-def _fixed(repo: Repository) -> Result:
-    return {**_FIXED, "ignore_unreadable": repo.task.options.get("ignore_unreadable", False)}
+def _image_of(repo: Repository, volume: Volume) -> ImageSpec:
+    """Its references may not leave the volumes' folder."""
+    return ImageSpec(repo.engine.volume_path(volume), volume.format, allowed_paths=["."])
 
 
-def _on(repo: Repository, volume: Volume, *, rehearse: bool = False, **options: object) -> Subtask:
-    own = {"path": repo.engine.volume_path(volume), "format": volume.format}
-    return Subtask(repo.task, {**_fixed(repo), **own, **options}, rehearsal=rehearse)
+def _backing_file(repo: Repository, child: str, parent: str | None) -> BackingFile | None:
+    if not parent:
+        return None
+    name, format = repo.reference(parent), repo.catalog.volume_of(repo.catalog.tags[parent]).format
+    return BackingFile(name, os.path.join(os.path.dirname(child), name), format)
+
+
+@contextlib.contextmanager
+def _moving_data(repo: Repository, *, rehearse: bool) -> Iterator[Task]:
+    with repo.task.step(rehearsal=rehearse) as step, contextlib.nullcontext() if rehearse else repo.aside():
+        yield step
 
 
 def _make(
     repo: Repository,
     volume: Volume,
     path: str,
-    source: Source | None,
+    source: ImageSpec | None,
     held: ExitStack,
     *,
     rehearse: bool = False,
     file_options: FileOptions | None = None,
 ) -> None:
-    options: Result
-    if source:
-        options = {**source._asdict(), "dest": path, "target_format": volume.format, "target_options": volume.options}
-        options.update(snapshot=None, compress=False, force=False)
-    else:
-        parent = repo.catalog.tags.get(volume.parent or "")
-        options = {"path": path, "size": volume.size, "format": volume.format, "options": volume.options}
-        options.update(backing_file=repo.reference(volume.parent) or None)
-        options.update(backing_format=parent and repo.catalog.volume_of(parent).format)
-    job = Subtask(repo.task, {**_fixed(repo), **options}, rehearsal=rehearse, file_options=file_options)
+    format, options = volume.format, dict[str, object](volume.options)
     with ExitStack() as own:  # A job that fails lets go of its draft at once, so that the volume can be deleted.
-        own.enter_context(job).perform(convert.run if source else create.run)
+        step = own.enter_context(repo.task.step(rehearsal=rehearse))
+        if source:
+            convert.run(step, convert.ConvertOptions(source, path, format, options, file_options=file_options))
+            repo.task.warn(*step.warnings)  # In check mode the rehearsal is all that reads the source.
+        else:
+            parent = _backing_file(repo, path, volume.parent)
+            create.run(step, create.CreateOptions(path, format, volume.size, options, parent, ["."], file_options))
         held.push(own.pop_all())
-    if source:  # In check mode the rehearsal is all that reads it.
-        repo.task.warn(*job.warnings)
 
 
 def _imitating(model: File) -> FileOptions:

@@ -3,25 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
-from .._host.task.task import Result
 from .._protocol.errors import Code, DiskError
 from . import content, steps, upkeep
 from .health import Health
 from .model import Tag, Volume
 from .repository import Repository
 
-TYPES = ("clean", "mend", "merge", "optimize")
+FixType = Literal["clean", "mend", "merge", "optimize"]
+
+TYPES: tuple[FixType, ...] = get_args(FixType)
 """In the order in which they are best applied."""
 
 
 class Fix(NamedTuple):
     """`id` is that of a tag or a volume, according to the `action`."""
 
-    type: str
+    type: FixType
     action: str
     id: str
+
+
+class FixEntry(NamedTuple):
+    """`image` is the one that the fix is about. It may have been deleted."""
+
+    type: FixType
+    action: str
+    id: str
+    image: str | None
+    description: str
 
 
 class Checker:
@@ -62,16 +73,11 @@ class Checker:
             rule.apply(self._repo, subject)
         return is_due
 
-    def describe(self, fix: Fix) -> Result:
-        """`image` is the one that the fix is about. It may have been deleted."""
+    def describe(self, fix: Fix) -> FixEntry:
         subject = self.subject(fix)
         tags = self._catalog.tags_on(subject) if isinstance(subject, Volume) else [subject] if subject else []
         description = "Remove what interrupted changes have left" if fix == SWEEP else _RULES[fix.action].description
-        return {
-            **fix._asdict(),
-            "image": max((tag.name for tag in tags), default="") or None,
-            "description": description,
-        }
+        return FixEntry(*fix, max((tag.name for tag in tags), default="") or None, description)
 
     def is_garbage_tag(self, tag: Tag) -> bool:
         return not tag.is_strong and tag.id not in self._catalog.needed and not self._catalog.doubt
@@ -114,7 +120,7 @@ class Checker:
         ):
             return False
         try:
-            return not content.measure_overlap(self._repo, volume, quick=True)["needs_parent"]
+            return not content.measure_overlap(self._repo, volume, quick=True).needs_parent
         except DiskError as error:
             if error.code is Code.SANDBOX_UNAVAILABLE:
                 raise
@@ -145,7 +151,7 @@ class Checker:
 
 
 class _Rule(NamedTuple):
-    type: str
+    type: FixType
     description: str
     is_due: Callable[..., bool]
     apply: Callable[..., object]

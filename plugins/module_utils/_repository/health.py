@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from .._host.task.task import Result
 from .._protocol.errors import Code, DiskError
+from .._protocol.requests import LayerDescription
 from . import content
 from .catalog import Catalog
 from .model import Tag, Volume
@@ -19,7 +19,7 @@ class Health:
         self._repo = repo
         self._verify = verify
         self._faults: dict[str, str | None] = {}
-        self._entries: dict[str, Result] = {}
+        self._verified: dict[str, LayerDescription] = {}
 
     def fault(self, tag: Tag) -> str | None:
         """Why it is broken. A tag's damaged record does not matter to its dependents, which need only its path."""
@@ -50,11 +50,14 @@ class Health:
 
     def size(self, volume: Volume) -> int:
         """A running VM's disk can be grown behind the repository's back, so the volume itself knows best."""
-        return int(self._entries.get(volume.id, {}).get("virtual_size", volume.size))
+        return self._verified[volume.id].virtual_size if volume.id in self._verified else volume.size
 
-    def holds(self, volume: Volume, kind: str) -> bool:
-        """Whether a verified volume has any `snapshots` or `bitmaps` inside."""
-        return bool(self._entries.get(volume.id, {}).get(kind))
+    def has_snapshots(self, volume: Volume) -> bool:
+        """Internal ones, in a volume that is verified."""
+        return volume.id in self._verified and bool(self._verified[volume.id].snapshots)
+
+    def has_bitmaps(self, volume: Volume) -> bool:
+        return volume.id in self._verified and bool(self._verified[volume.id].bitmaps)
 
     def _own_fault(self, tag: Tag) -> str | None:
         repo = self._repo
@@ -72,18 +75,19 @@ class Health:
     def _inspect(self, volume: Volume) -> str | None:
         repo = self._repo
         try:
-            entry = self._entries[volume.id] = content.describe(repo, volume)
+            image = self._verified[volume.id] = content.describe(repo, volume)
         except DiskError as error:
             if error.code not in _OF_THE_FILE:
                 raise
             return error.msg.rstrip(".")
         expected = [repo.reference(parent) for parent in (volume.parent, *filter(None, [volume.leaving]))]
-        if entry["corrupt"]:
-            return f"{entry['path']} is marked as corrupt"
-        if (entry["backing_file"] or "") not in expected and not repo.simulated:
-            return f"{entry['path']} has the backing file {entry['backing_file'] or ''!r}, not {expected[0]!r}"
-        if volume.format == "raw" and entry["virtual_size"] < volume.size:
-            return f"{entry['path']} is cut off"
+        path, backing_file = repo.engine.volume_path(volume), image.backing_file or ""
+        if image.corrupt:
+            return f"{path} is marked as corrupt"
+        if backing_file not in expected and not repo.simulated:
+            return f"{path} has the backing file {backing_file!r}, not {expected[0]!r}"
+        if volume.format == "raw" and image.virtual_size < volume.size:
+            return f"{path} is cut off"
         return None
 
 

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
-FORMATS = ("qcow2", "raw")
-STRATEGIES = ("space", "performance")
+VolumeFormat = Literal["qcow2", "raw"]
+Strategy = Literal["space", "performance"]
+
+FORMATS: tuple[VolumeFormat, ...] = get_args(VolumeFormat)
+STRATEGIES: tuple[Strategy, ...] = get_args(Strategy)
 MAX_TEXT = 1 << 16
 """The most bytes in a name, and in the JSON of options or user data."""
 
@@ -28,7 +31,7 @@ class Volume(NamedTuple):
     """A raw or qcow2 slab. While it moves to a new `parent`, it may really rest on the one that it is `leaving`."""
 
     id: str
-    format: str
+    format: VolumeFormat
     size: int
     options: Mapping[str, str]
     parent: str | None = None
@@ -55,12 +58,12 @@ class Tag(NamedTuple):
     name: str
     volume: str | None
     size: int
-    format: str
+    format: VolumeFormat
     options: Mapping[str, str]
     is_strong: bool = False
     is_mutable: bool = True
     is_converting: bool = False
-    strategy: str = "space"
+    strategy: Strategy = "space"
     snapshot_of: Reference | None = None
     source: Reference | None = None
     origin: str | None = None

@@ -2,33 +2,56 @@
 
 from __future__ import annotations
 
-from .._host.task.task import Result
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
+
 from .._protocol.errors import Code, DiskError
 from .health import Health, shortfall
-from .model import Tag
+from .model import Strategy, Tag, VolumeFormat
 from .repository import Repository
+
+State = Literal["optimized", "degraded", "broken"]
 
 _SHOWN = ("name", "path", "format", "size", "state", "mutable", "strategy", "options", "user_data")
 
 
-def entry(repo: Repository, tag: Tag, health: Health | None = None) -> Result:
+class RepoImage(NamedTuple):
+    id: str | None
+    name: str
+    path: str | None
+    format: VolumeFormat | None
+    size: int
+    state: State
+    reason: str | None
+    mutable: bool
+    strategy: Strategy
+    options: Mapping[str, str]
+    snapshot_of: str | None
+    user_data: object
+
+
+def entry(repo: Repository, tag: Tag, health: Health | None = None) -> RepoImage:
     health = health or Health(repo, verify=True)
-    volume, fault = repo.catalog.volumes.get(tag.volume or ""), health.fault(tag)
-    reason = fault or shortfall(repo.catalog, tag)
-    return {
-        "id": tag.id,
-        "name": tag.name,
-        "path": repo.path(tag) if volume and not tag.source else None,
-        "format": volume and volume.format,
-        "size": health.size(volume) if volume else tag.size,
-        "state": "broken" if fault else "degraded" if reason else "optimized",
-        "reason": reason,
-        "mutable": tag.is_mutable,
-        "strategy": tag.strategy,
-        "options": dict(tag.options),
-        "snapshot_of": tag.snapshot_of and tag.snapshot_of.name,
-        "user_data": user_data(repo, tag),
-    }
+    volume = repo.catalog.volumes.get(tag.volume or "")
+    state: State = "optimized"
+    if reason := health.fault(tag):
+        state = "broken"
+    elif reason := shortfall(repo.catalog, tag):
+        state = "degraded"
+    return RepoImage(
+        id=tag.id,
+        name=tag.name,
+        path=repo.path(tag) if volume and not tag.source else None,
+        format=volume.format if volume else None,
+        size=health.size(volume) if volume else tag.size,
+        state=state,
+        reason=reason,
+        mutable=tag.is_mutable,
+        strategy=tag.strategy,
+        options=tag.options,
+        snapshot_of=tag.snapshot_of.name if tag.snapshot_of else None,
+        user_data=user_data(repo, tag),
+    )
 
 
 def user_data(repo: Repository, tag: Tag) -> object:
@@ -42,9 +65,9 @@ def user_data(repo: Repository, tag: Tag) -> object:
         return None
 
 
-def shown(image: Result | None) -> Result:
+def shown(image: RepoImage | None) -> dict[str, object]:
     """Its side of a diff."""
-    return {key: image[key] for key in _SHOWN} if image else {}
+    return {key: getattr(image, key) for key in _SHOWN} if image else {}
 
 
 def warn(repo: Repository, warning: str) -> None:
@@ -67,5 +90,5 @@ def warn_of_damage(repo: Repository) -> None:
             warn(repo, f"{path} belongs to no image, but is kept since {volume.damage}. Remove it if it is not wanted.")
 
 
-def warn_of_new_path(repo: Repository, name: str, path: str, format: str) -> None:
+def warn_of_new_path(repo: Repository, name: str, path: str | None, format: str | None) -> None:
     warn(repo, f"The image {name!r} has a new path. Its VM must now open {path} as {format}.")

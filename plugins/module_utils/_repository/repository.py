@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from .._host.task.task import Task, checked_path
+from .._host.task.task import Task
 from .._protocol.errors import Code, DiskError
 from .catalog import Catalog
 from .directory.engine import Directory
@@ -34,11 +34,11 @@ class _CreatedError(Exception):
 
 
 class Repository:
-    def __init__(self, task: Task, option: str = "repo", *, path: str | None = None) -> None:
+    def __init__(self, task: Task, path: str, *, is_only_read: bool = False) -> None:
         self.task = task
-        self.engine: Engine = task.keep_open(Directory(checked_path(path or task.options[option], option)))
+        self.engine: Engine = task.keep_open(Directory(path))
         self.exists = self.engine.exists()
-        if option == "repo":  # Any other is only read.
+        if not is_only_read:
             task.scope.is_known = self.engine.owns
             task.scope.folders.append(self.engine.name)
         self.catalog = Catalog(Contents([], [], []))

@@ -9,11 +9,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import ExitStack
 
+from .._host import log
+from .._host.storage.chain import ImageSpec
+from .._host.task.params import checked_path
 from .._protocol.errors import Code, DiskError
 from . import content
-from .content import Source
 from .health import Health
-from .model import Reference, Tag, Volume, new_id
+from .model import Reference, Tag, Volume, VolumeFormat, new_id
 from .repository import Repository
 
 
@@ -23,7 +25,7 @@ def overlay_for(tag: Tag, parent: str, size: int) -> Volume:
     return Volume(new_id(), "qcow2", size, {key: wanted[key] for key in wanted if key != "preallocation"}, parent)
 
 
-def add(repo: Repository, tag: Tag, volume: Volume, source: Source | None, user_data: object) -> Tag:
+def add(repo: Repository, tag: Tag, volume: Volume, source: ImageSpec | None, user_data: object) -> Tag:
     """A new image, which has been rehearsed. A copy from another repository is visible from the start, as broken."""
     repo.establish()
     repo.lock(volume)
@@ -39,9 +41,9 @@ def add(repo: Repository, tag: Tag, volume: Volume, source: Source | None, user_
         return repo.set_strong(_finish(repo, tag, volume), True)  # The seal.
 
 
-def source_of(repo: Repository, reference: Reference) -> Source:
+def source_of(repo: Repository, reference: Reference) -> ImageSpec:
     """An image of another repository, which is neither locked nor written. qemu's locks keep it as it is."""
-    other = Repository(repo.task, "parent_repo", path=reference.repo)
+    other = Repository(repo.task, checked_path(reference.repo or "", "parent_repo"), is_only_read=True)
     other.observe()
     tag = other.catalog.tags.get(reference.id)
     if not tag or not tag.is_strong or Health(other, verify=False).fault(tag):
@@ -100,7 +102,7 @@ def grow(repo: Repository, tag: Tag, size: int) -> Tag:
     return tag
 
 
-def replace(repo: Repository, tag: Tag, format: str, options: Mapping[str, str]) -> Tag:
+def replace(repo: Repository, tag: Tag, format: VolumeFormat, options: Mapping[str, str]) -> Tag:
     """Give an image a volume of its own that has the same content, in another format or with other options."""
     old, health = repo.catalog.volume_of(tag), Health(repo, verify=True)
     repo.lock(old)
@@ -114,7 +116,7 @@ def replace(repo: Repository, tag: Tag, format: str, options: Mapping[str, str])
         )
     if format != old.format:
         content.require_unused(repo, old)
-    if health.holds(old, "snapshots"):
+    if health.has_snapshots(old):
         raise DiskError(
             Code.WOULD_LOSE_DATA,
             f"{repo.path(tag)} has internal snapshots, which a conversion would lose. Delete them first.",
@@ -124,8 +126,8 @@ def replace(repo: Repository, tag: Tag, format: str, options: Mapping[str, str])
     with ExitStack() as held:
         content.hold(repo, old, held)
         content.rehearse(repo, new, source if repo.is_real(tag) else None)
-        if health.holds(old, "bitmaps"):
-            repo.task.warnings.append(f"The bitmaps of {tag.name!r} are lost. Its next backup must be a full one.")
+        if health.has_bitmaps(old):
+            repo.task.warn(f"The bitmaps of {tag.name!r} are lost. Its next backup must be a full one.")
         tag = repo.write_tag(tag, format=format, options=options, is_converting=True)
         new = _fill(repo, repo.write_volume(new), source, held, like=old)
         tag = repo.move_tag(tag, repo.set_writable(new, tag.is_mutable))  # The seal.
@@ -152,6 +154,7 @@ def delete_image(repo: Repository, tag: Tag) -> None:
             content.is_in_use(repo, dependent) for dependent in repo.catalog.dependents(tag)
         ):
             content.require_idle(repo, volume)
+    log.line(f"deleting the image {tag.name}")
     repo.set_strong(tag, False)  # The seal.
 
 
@@ -172,7 +175,7 @@ def discard(repo: Repository, volume: Volume) -> None:
 def _fill(
     repo: Repository,
     volume: Volume,
-    source: Source | None,
+    source: ImageSpec | None,
     held: ExitStack,
     *,
     like: Volume | None = None,
@@ -193,6 +196,6 @@ def _fill(
 def _finish(repo: Repository, tag: Tag, volume: Volume) -> Tag:
     """A source may have changed its size before the copy locked it."""
     volume = repo.set_writable(volume, tag.is_mutable)
-    if not repo.task.check_mode and (size := content.describe(repo, volume)["virtual_size"]) != volume.size:
+    if not repo.task.check_mode and (size := content.describe(repo, volume).virtual_size) != volume.size:
         volume = repo.write_volume(volume, size=size)
     return repo.write_tag(tag, size=volume.size)

@@ -67,7 +67,7 @@ def reparent(repo: Repository, volume: Volume, parent: str | None) -> None:
     content.require_idle(repo, volume)
     health = Health(repo, verify=True)
     health.require(tag)
-    if volume.is_writable and repo.is_real(tag) and (repo.task.check_mode or health.holds(volume, "snapshots")):
+    if volume.is_writable and repo.is_real(tag) and (repo.task.check_mode or health.has_snapshots(volume)):
         content.pull_up(repo, volume, parent, rehearse=True)
     if not volume.leaving:
         volume = repo.write_volume(volume, parent=parent, leaving=volume.parent)
@@ -103,14 +103,14 @@ def needs_conversion(repo: Repository, tag: Tag) -> bool:
 
 def _is_better_down(repo: Repository, health: Health, tag: Tag, volume: Volume, base: Volume) -> bool:
     """Down, the base takes the volume's place. It must then be all that the volume was."""
-    if health.size(base) > health.size(volume) or health.holds(volume, "snapshots") or health.holds(volume, "bitmaps"):
+    if health.size(base) > health.size(volume) or health.has_snapshots(volume) or health.has_bitmaps(volume):
         return False
     if base.format != volume.format:  # Up, an image that should be raw would have to be converted afterwards.
         return tag.is_strong and tag.fits(base) and not repo.catalog.count_dependents(tag)
     if (tag.is_strong and tag.fits(volume) and not tag.fits(base)) or not repo.is_real(tag):
         return False
-    weight = content.measure_overlap(repo, volume, quick=False)
-    return bool(weight["own"] < weight["inherited"])
+    overlap = content.measure_overlap(repo, volume, quick=False)
+    return overlap.own < overlap.inherited
 
 
 def _merge_down(repo: Repository, tag: Tag, volume: Volume, base: Volume, size: int) -> None:

@@ -10,14 +10,19 @@ import socket
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 from .._protocol.errors import Code, DiskError, MissingLibraryError
 from .._protocol.units import MIB, show_size
 from .._protocol.wire import Wire, error_from
-from . import limits, worker
+from . import limits
+
+if TYPE_CHECKING:
+    from . import worker  # noqa: F401  Ansible ships only what is imported somewhere.
 
 KVM_DEVICE = "/dev/kvm"
 
+_WORKER = f"{__package__}.worker"
 _PACKAGES = {"_cffi_backend": "cffi", "construct": "construct"}
 _BOOTSTRAP = """
 import gc, importlib, sys, zipimport
@@ -28,6 +33,7 @@ class Importer(zipimport.zipimporter):
         return self.archive + "/" + self.prefix + name.rpartition(".")[2] + ending
 
 gc.disable()
+sys.modules["construct.debug"] = type(sys)("debug")  # It would load a debugger, which is a tenth of the start.
 sys.path_hooks.insert(0, Importer)
 sys.path[:] = sys.argv[5:]
 importlib.import_module(sys.argv[4]).main()
@@ -37,7 +43,7 @@ importlib.import_module(sys.argv[4]).main()
 class Sandbox:
     """A worker that is confined and waits for requests. `kind` is `kvm` or `seccomp`."""
 
-    def __init__(self, kind: str, program: str = worker.__name__, load: str = "common", *, waits: bool = True) -> None:
+    def __init__(self, kind: str, program: str = _WORKER, load: str = "common", *, waits: bool = True) -> None:
         self.kind = kind
         self._program = program
         self._decoders: list[Sandbox] = []
@@ -138,23 +144,43 @@ class Sandbox:
         return "crashed"
 
 
-def start(choice: str, warn: Callable[[str], None]) -> Sandbox:
+def start_early(choice: str) -> Sandbox | None:
+    """A worker that loads while the host does. `start` takes it over, and tells what is wrong if there is none."""
+    with contextlib.suppress(DiskError, OSError):
+        kind = _first_kind(choice)
+        if kind == "kvm":
+            _require_kvm()
+        return Sandbox(kind, waits=False)
+    return None
+
+
+def start(choice: str, warn: Callable[[str], None], early: Sandbox | None = None) -> Sandbox:
     """A sandbox for the `sandbox` option. No image has been read yet, so `auto` can still fall back."""
     for module, package in _PACKAGES.items():
         if not importlib.util.find_spec(module):
             raise MissingLibraryError(package)
-    if choice == "seccomp" or (choice == "auto" and not os.path.exists(KVM_DEVICE)):
-        return Sandbox("seccomp")
+    kind = _first_kind(choice)
     try:
-        return _start_kvm()
+        if early:
+            early._await_greeting()
+            return early
+        if kind == "kvm":
+            _require_kvm()
+        return Sandbox(kind)
     except DiskError as error:
-        if choice == "kvm" or isinstance(error, MissingLibraryError):
+        if choice == kind or kind == "seccomp" or isinstance(error, MissingLibraryError):
             raise
         warn(f"{error.msg} Using the seccomp sandbox instead.")
         return Sandbox("seccomp")
 
 
-def _start_kvm() -> Sandbox:
+def _first_kind(choice: str) -> str:
+    if choice != "auto":
+        return choice
+    return "kvm" if os.path.exists(KVM_DEVICE) else "seccomp"
+
+
+def _require_kvm() -> None:
     machine = os.uname().machine
     if machine != "x86_64" or sys.maxsize < 1 << 32:
         raise _unavailable("kvm", f"it needs a 64-bit Python on x86-64, and this host is {machine}")
@@ -162,7 +188,6 @@ def _start_kvm() -> Sandbox:
         raise _unavailable("kvm", f"{KVM_DEVICE} does not exist. Enable virtualization and load the kvm module")
     if not os.access(KVM_DEVICE, os.R_OK | os.W_OK):
         raise _unavailable("kvm", f"this user may not open {KVM_DEVICE}. Add it to the group that owns the device")
-    return Sandbox("kvm")
 
 
 def _unavailable(kind: str, reason: str) -> DiskError:

@@ -23,7 +23,6 @@ M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3
 
 
 def main() -> NoReturn:
-    # The module's own process imports this file for its name, and must not load the parsers.
     if sys.argv[3] == "decoder":
         from .._operations import decoder
 

@@ -6,35 +6,98 @@ import contextlib
 import fcntl
 import os
 from collections.abc import Iterator
+from typing import NamedTuple
 
-from ..._host.jobs.merge import overlays_to_keep
+from ..._host.jobs import merge
+from ..._host.merge import flow
+from ..._host.merge.offline import OfflineEngine
+from ..._host.merge.options import MergeOptions, MergeResult
+from ..._host.session.describe import Describer, LayerInfo
 from ..._host.storage.files import os_errors_as
-from ..._host.task.task import Result, Task, checked_path
+from ..._host.task.params import Params
+from ..._host.task.results import Diff, failure, fields_of
+from ..._host.task.task import Task
 from ..._protocol.errors import Code, DiskError
+from ..keys import key_of
 from ..libvirt import set_aside
 from ..libvirt.disks import XmlDisk, disk_at, disks_of
 from ..libvirt.domain_merge import DomainMerge
 from ..libvirt.power import Power
 from ..libvirt.virsh import Domain, Libvirt
 from ..lvm import room
-from ..steps import Step, key_of, layers_of
+from ..lvm.room import LvmRules, Volumes
+from ..options import DomainMergeOptions, DomainSpec, read_domain
+from ..report import DiskReport
 
 
-def run(task: Task) -> Result:
-    room.headroom(task)  # A bad value is refused before any work.
-    with _turn(task):
-        return _by_path(task) if task.options["domain"] is None else _by_domain(task)
+class ByPath(NamedTuple):
+    """`label` is the path as the user wrote it."""
+
+    label: str
+    merge: MergeOptions
+
+
+class ByDomain(NamedTuple):
+    """Without `targets`, all disks are merged."""
+
+    domain: DomainSpec
+    targets: list[str] | None
+    merge: DomainMergeOptions
+
+
+class DiskMergeOptions(NamedTuple):
+    subject: ByPath | ByDomain
+    lvm: LvmRules
+    lock_file: str | None
+
+
+def read_options(params: Params) -> DiskMergeOptions:
+    lvm = LvmRules(params.flag("lvm_extend"), params.flag("lvm_reduce"), params.size("lvm_headroom"))
+    lock_file, domain = params.optional_path("lock_file"), read_domain(params)
+    if not domain:
+        return DiskMergeOptions(ByPath(params.text("path"), merge.read_options(params)), lvm, lock_file)
+    each_disk = DomainMergeOptions(
+        keep=merge.read_keep(params),
+        base=params.optional_text("base"),
+        allowed_paths=params.paths("allowed_paths"),
+        prune_bitmaps=params.flag("prune_bitmaps"),
+        ignore_snapshots=params.flag("ignore_snapshots"),
+    )
+    targets = params.optional_list("targets")
+    if each_disk.base is not None and len(targets or ()) != 1:
+        raise DiskError(Code.INVALID_ARGUMENT, "A base belongs to one disk. Name that one in targets.")
+    return DiskMergeOptions(ByDomain(domain, targets, each_disk), lvm, lock_file)
+
+
+class PathResult(NamedTuple):
+    merge: MergeResult
+    disk: DiskReport
+
+    def as_result(self) -> dict[str, object]:
+        return {**fields_of(self.merge), "disks": [self.disk]}
+
+
+class DomainResult(NamedTuple):
+    disks: list[DiskReport]
+    restarted: bool
+    diff: Diff | None = None
+
+
+def run(task: Task, options: DiskMergeOptions) -> PathResult | DomainResult:
+    with _turn(task, options.lock_file):
+        if isinstance(options.subject, ByPath):
+            return _by_path(task, options.subject, options.lvm)
+        return _by_domain(task, options.subject, options.lvm)
 
 
 @contextlib.contextmanager
-def _turn(task: Task) -> Iterator[None]:
-    """Wait for whoever holds `lock_file`."""
-    if task.check_mode or task.options["lock_file"] is None:
+def _turn(task: Task, lock_file: str | None) -> Iterator[None]:
+    """Wait for whoever holds the file."""
+    if task.check_mode or lock_file is None:
         yield
         return
-    path = checked_path(task.options["lock_file"], "lock_file")
-    with os_errors_as(f"The lock_file {path} cannot be opened"):
-        fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+    with os_errors_as(f"The lock_file {lock_file} cannot be opened"):
+        fd = os.open(lock_file, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
     try:
         task.progress.enter("wait")
         fcntl.flock(fd, fcntl.LOCK_EX)
@@ -44,91 +107,105 @@ def _turn(task: Task) -> Iterator[None]:
         os.close(fd)
 
 
-def _by_path(task: Task) -> Result:
-    reduces = task.options["lvm_reduce"] and not task.options["defer_delete"]
-    layers = layers_of(task) if reduces and os.path.exists(task.path("path") or "") else []
-    result = room.merge_with_room(task)
-    if base := _named_base(task, layers):
-        result = room.reduce_base(task, layers, base, result)
-    row = {key: value for key, value in result.items() if key != "diff"}
-    status = "merged" if task.changed else "unchanged"
-    return {**result, "disks": [{**_row(task.options["path"]), **row, "status": status}]}
+def _by_path(task: Task, subject: ByPath, lvm: LvmRules) -> PathResult:
+    options, image, layers = subject.merge, subject.merge.image, []
+    if lvm.reduce and not options.defer_delete and os.path.exists(image.path):
+        layers = Describer(task).whole(image.path, image.format, image.policy(*options.named_layers))
+    volumes = Volumes(task, lvm)
+    with task.step() as step:
+        merged = flow.merge(step, options, OfflineEngine(step), volumes)
+    report = DiskReport(
+        subject.label,
+        msg=merged.msg,
+        active=merged.active,
+        chain_before=merged.chain_before,
+        chain=merged.chain,
+        removed=merged.removed,
+        obsolete=merged.obsolete,
+        bitmaps_dropped=merged.bitmaps_dropped,
+        bytes_committed=merged.bytes_committed,
+        bytes_freed=merged.bytes_freed,
+        bytes_extended=volumes.bytes_extended,
+        required_size=merged.required_size,
+    )
+    if base := _named_base(options, layers):
+        room.reduce_base(task, lvm, image, layers, base, report)
+    if task.changed:
+        report.status = "merged"
+    return PathResult(merged._replace(bytes_freed=report.bytes_freed, bytes_extended=report.bytes_extended), report)
 
 
-def _named_base(task: Task, layers: list[Result]) -> str | None:
+def _named_base(options: MergeOptions, layers: list[LayerInfo]) -> str | None:
     """The default base is never a device."""
-    top = task.path("top")
-    below = (lower["path"] for upper, lower in zip(layers, layers[1:]) if top and key_of(upper["path"]) == key_of(top))
-    return task.path("base") or next(below, None)
+    if options.base or not options.top:
+        return options.base
+    for upper, lower in zip(layers, layers[1:]):
+        if key_of(upper.path) == key_of(options.top):
+            return lower.path
+    return None
 
 
-def _by_domain(task: Task) -> Result:
-    keep, targets = overlays_to_keep(task), task.options["targets"]
-    if task.options["base"] is not None and len(targets or ()) != 1:
-        raise DiskError(Code.INVALID_ARGUMENT, "A base belongs to one disk. Name that one in targets.")
-    libvirt = Libvirt(task.options["uri"])
-    domain = libvirt.domain(task.options["domain"])
-    definition, switch = domain.definition(), Power(task, domain)
-    if targets is None:
+def _by_domain(task: Task, subject: ByDomain, lvm: LvmRules) -> DomainResult:
+    libvirt = Libvirt(subject.domain.uri)
+    domain = libvirt.domain(subject.domain.name)
+    definition, power = domain.definition(), Power(task, domain, subject.domain)
+    if subject.targets is None:
         disks = disks_of(libvirt, definition)
     else:
-        disks = [disk_at(libvirt, definition, target) for target in dict.fromkeys(targets)]
-    with switch.restored_on_error():
+        disks = [disk_at(libvirt, definition, target) for target in dict.fromkeys(subject.targets)]
+    with power.restored_on_error():
         if left := set_aside.left_in(definition):
             task.changed = True
             if not task.check_mode:
                 set_aside.bring_back(domain, left)
-        rows = [_merge_disk(Step(task, keep=keep), domain, disk, switch) for disk in disks]
-    _put_in_order(rows)
+        reports = [_merge_disk(task, domain, disk, subject.merge, lvm, power) for disk in disks]
+    _put_in_order(reports)
+    restarted = False
     try:
-        restarted = switch.restore()
+        restarted = power.restore()
     except DiskError as error:
-        restarted = False
-        rows.append({**_row(domain.name), **_failure(error)})
-    result: Result = {"disks": rows, "restarted": restarted}
-    if failed := [row for row in rows if row["status"] == "failed"]:
-        raise DiskError(
-            Code(failed[0]["error_code"]), " ".join(f"{row['disk']}: {row['msg']}" for row in failed), **result
-        )
-    before, after = ({row["disk"]: row[field] for row in rows} for field in ("chain_before", "chain"))
-    return {**result, "diff": {"before": before, "after": after}}
+        reports.append(DiskReport(domain.name))
+        reports[-1].fail(error)
+    if errors := [(report.disk, report.error) for report in reports if report.error]:
+        msg = " ".join(f"{disk}: {error.msg}" for disk, error in errors)
+        raise failure(errors[0][1].code, msg, DomainResult(reports, restarted))
+    before = {report.disk: report.chain_before for report in reports}
+    return DomainResult(reports, restarted, Diff(before, {report.disk: report.chain for report in reports}))
 
 
-def _merge_disk(step: Step, domain: Domain, disk: XmlDisk, switch: Power) -> Result:
-    row = {**_row(f"{domain.name}:{disk.target}"), "target": disk.target}
+def _merge_disk(
+    task: Task, domain: Domain, disk: XmlDisk, options: DomainMergeOptions, lvm: LvmRules, power: Power
+) -> DiskReport:
+    """One disk's failure does not stop the others."""
+    report = DiskReport(f"{domain.name}:{disk.target}", disk.target)
     if reason := disk.reason_to_skip():
-        return {**row, "status": "skipped", "msg": reason}
+        report.skip(reason)
+        return report
+    with task.step() as step:
+        try:
+            DomainMerge(step, domain, disk.target, options, lvm, report).run(power)
+        except DiskError as error:
+            report.fail(error)
+        except OSError as error:
+            report.fail(DiskError(Code.IO_ERROR, str(error)))
+        if report.error:
+            report.changed = step.changed
+        elif step.changed:
+            report.status = "merged"
+    return report
 
-    def job(task: Task) -> Result:
-        DomainMerge(task, domain, disk.target, row).run(switch)
-        return {"status": "merged"} if task.changed else {}
 
-    try:
-        outcome = step.run(job)
-    except DiskError as error:
-        outcome = {**_failure(error), "changed": step.changed}
-    except OSError as error:
-        outcome = {**_failure(DiskError(Code.IO_ERROR, str(error))), "changed": step.changed}
-    return {**row, **outcome}
-
-
-def _put_in_order(rows: list[Result]) -> None:
+def _put_in_order(reports: list[DiskReport]) -> None:
     """So that a forecast reads like the merge, which takes several rounds and drops a snapshot with its first disk."""
-    for field in ("snapshots_removed", "checkpoints_removed", "obsolete"):
-        earlier: set[str] = set()
-        for row in rows:
-            row[field] = sorted(set(row[field]) - earlier)
-            earlier.update(row[field])
-    for row in rows:
-        row["removed"].sort(key=[*row["chain_before"], *row["removed"]].index)
+    _name_each_once([report.snapshots_removed for report in reports])
+    _name_each_once([report.checkpoints_removed for report in reports])
+    _name_each_once([report.obsolete for report in reports])
+    for report in reports:
+        report.removed.sort(key=[*report.chain_before, *report.removed].index)
 
 
-def _failure(error: DiskError) -> Result:
-    return {**error.details, "status": "failed", "msg": error.msg, "error_code": error.code.value}
-
-
-def _row(disk: str) -> Result:
-    lists = ("chain_before", "chain", "removed", "obsolete", "shared", "vanished")
-    dropped = ("snapshots_removed", "checkpoints_removed", "bitmaps_dropped")
-    sizes = ("bytes_committed", "bytes_freed", "bytes_extended")
-    return {"disk": disk, "status": "unchanged", **{key: [] for key in (*lists, *dropped)}, **dict.fromkeys(sizes, 0)}
+def _name_each_once(lists: list[list[str]]) -> None:
+    earlier: set[str] = set()
+    for names in lists:
+        names[:] = sorted(set(names) - earlier)
+        earlier.update(names)

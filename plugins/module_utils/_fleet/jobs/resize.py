@@ -2,56 +2,121 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 from ..._host.jobs import resize
+from ..._host.jobs.resize import Action, NewSize, ResizeOptions, ResizeResult
+from ..._host.merge.options import MergeOptions
+from ..._host.session.describe import Describer, LayerInfo
 from ..._host.storage import locks
-from ..._host.task.task import Result, Task
-from ..._protocol.errors import Code, DiskError
-from ..._protocol.units import SECTOR, parse_size, round_up, show_size
+from ..._host.storage.chain import ImageSpec
+from ..._host.task.params import Params
+from ..._host.task.results import Diff, fields_of
+from ..._host.task.task import Task
+from ..._protocol.errors import Code, DiskError, NoSpaceError
+from ..._protocol.units import SECTOR, round_up, show_size
+from ..keys import key_of
 from ..libvirt import checkpoints
 from ..libvirt.disks import XmlDisk, disk_at
 from ..libvirt.domain_chain import DomainChain
 from ..libvirt.power import Power
 from ..libvirt.virsh import Domain, Libvirt
 from ..lvm import lvm
-from ..steps import Step, key_of, layers_of
+from ..options import DomainSpec, read_domain
 
 
-def run(task: Task) -> Result:
-    if str(task.options["size"]).strip().startswith(("+", "-")):
+class ByPath(NamedTuple):
+    """`label` is the path as the user wrote it."""
+
+    label: str
+    image: ImageSpec
+
+
+class ByDomain(NamedTuple):
+    domain: DomainSpec
+    target: str
+    allowed_paths: Sequence[str]
+
+
+class DiskResizeOptions(NamedTuple):
+    subject: ByPath | ByDomain
+    size: NewSize
+    lvm_extend: bool
+
+
+def read_options(params: Params) -> DiskResizeOptions:
+    if str(params.raw("size")).strip().startswith(("+", "-")):
         raise DiskError(
             Code.INVALID_ARGUMENT,
-            f"size: {task.options['size']!r} is relative, so it would change the disk on every run. Give the size "
+            f"size: {params.raw('size')!r} is relative, so it would change the disk on every run. Give the size "
             "that the disk is to have, or use image_resize.",
         )
-    if task.options["domain"] is None:
-        return _reported(task.options["path"], _resize(task))
-    libvirt = Libvirt(task.options["uri"])
-    domain = libvirt.domain(task.options["domain"])
-    disk, switch = disk_at(libvirt, domain.definition(), task.options["target"]), Power(task, domain)
+    subject: ByPath | ByDomain
+    if domain := read_domain(params):
+        subject = ByDomain(domain, params.text("target"), params.paths("allowed_paths"))
+    else:
+        subject = ByPath(params.text("path"), params.image())
+    return DiskResizeOptions(subject, resize.read_size(params), params.flag("lvm_extend"))
+
+
+class Resized(NamedTuple):
+    """`skipped_because` and `estimated` are for a domain that is not off."""
+
+    image: ResizeResult
+    bytes_extended: int = 0
+    skipped_because: str | None = None
+    estimated: bool = False
+
+
+class DiskResizeResult(NamedTuple):
+    disk: str
+    resized: Resized
+    restarted: bool | None = None
+
+    def as_result(self) -> dict[str, object]:
+        resized = self.resized
+        fields = {**fields_of(resized.image), "bytes_extended": resized.bytes_extended}
+        fields["status"] = "unchanged" if resized.image.action == "noop" else "resized"
+        if resized.skipped_because:
+            fields.update(status="skipped", msg=resized.skipped_because)
+        if resized.estimated:
+            fields["estimated"] = True
+        fields["disks"] = [{"disk": self.disk, **{key: value for key, value in fields.items() if key != "diff"}}]
+        return fields if self.restarted is None else {**fields, "restarted": self.restarted}
+
+
+def run(task: Task, options: DiskResizeOptions) -> DiskResizeResult:
+    subject = options.subject
+    if isinstance(subject, ByPath):
+        return DiskResizeResult(subject.label, _resize(task, subject.image, options))
+    libvirt = Libvirt(subject.domain.uri)
+    domain = libvirt.domain(subject.domain.name)
+    disk, power = disk_at(libvirt, domain.definition(), subject.target), Power(task, domain, subject.domain)
     if reason := disk.reason_to_skip():
         raise DiskError(Code.UNSUPPORTED, f"{disk.target} of {domain.name} cannot be resized: {reason}.")
-    allowed = [*task.options["allowed_paths"], *disk.paths()]
-    step = Step(task, path=disk.path, format=disk.format, allowed_paths=allowed, keep=0)
-    with switch.restored_on_error():
-        result = step.run(lambda step: _resize_in_domain(step, domain, disk, switch))
-    return {**_reported(f"{domain.name}:{disk.target}", result), "restarted": switch.restore()}
+    with power.restored_on_error():
+        resized = _resize_in_domain(task, domain, disk, disk.image(subject.allowed_paths), options, power)
+    return DiskResizeResult(f"{domain.name}:{disk.target}", resized, power.restore())
 
 
-def _resize_in_domain(task: Task, domain: Domain, disk: XmlDisk, switch: Power) -> Result:
-    choice = DomainChain(task, domain, disk)
-    image = choice.layers[0]
-    old, new = image["virtual_size"], _wanted(task, image)
-    if choice.unfinished.notice and not choice.record:
-        task.warnings.append(choice.unfinished.notice)
-    gone = choice.vanished_from_xml
+def _resize_in_domain(
+    task: Task, domain: Domain, disk: XmlDisk, image: ImageSpec, options: DiskResizeOptions, power: Power
+) -> Resized:
+    chain = DomainChain(task, domain, disk, MergeOptions(image, keep=0))
+    top = chain.layers[0]
+    old, new = top.image.virtual_size, _wanted(options.size, top)
+    if chain.unfinished.notice and not chain.journal:
+        task.warn(chain.unfinished.notice)
+    gone = chain.vanished_from_xml
     out_of_step = f"The XML of {domain.name} names {', '.join(gone)}, which no longer exist. Run disk_merge by domain."
     if gone and new == old:
-        task.warnings.append(out_of_step)
-    if new == old and switch.is_on:
-        return _forecast(image, old)
-    if reason := switch.reason_to_skip():
-        return {**_forecast(image, old), "status": "skipped", "msg": reason}
-    if new < old and not task.options["shrink"]:  # Not worth a shutdown.
+        task.warn(out_of_step)
+    if new == old and power.is_on:
+        return Resized(_forecast(top, old))
+    if reason := power.reason_to_skip():
+        return Resized(_forecast(top, old), skipped_because=reason)
+    if new < old and not options.size.request.shrink:  # Not worth a shutdown.
         raise DiskError(
             Code.SHRINK_REFUSED,
             f"{disk.path} is {show_size(old)}, more than the requested {show_size(new)}. Set shrink: true to reduce "
@@ -60,72 +125,65 @@ def _resize_in_domain(task: Task, domain: Domain, disk: XmlDisk, switch: Power) 
     if new != old:
         if gone:
             raise DiskError(Code.INVALID_ARGUMENT, out_of_step)
-        choice.require_agreement()
-        if user := choice.users().get(key_of(disk.path)):
-            remedy = choice.remedy_for(user, "Give each its own overlay.")
+        chain.require_agreement()
+        if user := chain.users().get(key_of(disk.path)):
+            remedy = chain.remedy_for(user, "Give each its own overlay.")
             raise DiskError(Code.HAS_DEPENDENTS, f"{disk.path} is also used by {user}. {remedy}")
-    switch.stop()
-    if switch.holds_locks:
+    power.stop()
+    if power.holds_locks:
         # The running guest's own layer may not show its bitmaps yet.
-        uneven = checkpoints.bitmap_names(layer for layer in choice.layers[1:] if layer["virtual_size"] != new)
+        uneven = checkpoints.bitmap_names(layer for layer in chain.layers[1:] if layer.image.virtual_size != new)
         uneven.intersection_update(checkpoints.bitmaps_on(domain, disk.target).values())
         if uneven:
-            task.warnings.append(resize.warning_of_uneven(sorted(uneven), disk.path))
-        return {**_forecast(image, new), "estimated": True}
+            task.warn(resize.warning_of_uneven(sorted(uneven), disk.path))
+        return Resized(_forecast(top, new), estimated=True)
     if disk_at(domain.libvirt, domain.definition(), disk.target).path != disk.path:
         raise DiskError(Code.IN_USE, f"{disk.target} of {domain.name} was changed meanwhile. Run the task again.")
-    return _resize(task)
+    return _resize(task, image, options)
 
 
-def _resize(task: Task) -> Result:
+def _resize(task: Task, image: ImageSpec, options: DiskResizeOptions) -> Resized:
     """A raw volume is as large as its device, so it grows by being extended, in whole extents."""
-    volume = lvm.volume_at(task.path("path") or "") if task.options["lvm_extend"] else None
+
+    def resize_image() -> ResizeResult:
+        with task.step() as step:
+            return resize.run(step, ResizeOptions(image, options.size))
+
+    volume = lvm.volume_at(image.path) if options.lvm_extend else None
     if not volume:
-        return Step(task).run(resize.run)
-    image = layers_of(task)[0]
-    wanted, is_raw = _wanted(task, image), image["format"] == "raw"
-    if is_raw and wanted == image["virtual_size"]:
-        return _forecast(image, wanted)
+        return Resized(resize_image())
+    top = Describer(task).whole(image.path, image.format, image.policy())[0]
+    wanted, is_raw = _wanted(options.size, top), top.image.format == "raw"
+    if is_raw and wanted == top.image.virtual_size:
+        return Resized(_forecast(top, wanted))
     try:
-        return Step(task).run(resize.run)
-    except DiskError as error:
-        required = error.details.get("required_size")
-        if error.code is not Code.NO_SPACE or not isinstance(required, int):
-            raise
+        return Resized(resize_image())
+    except NoSpaceError as error:
+        required = error.required_size
 
-    def extend(step: Task) -> Result:
-        step.open(locks.WRITER)
-        size = volume.extend(required, zeroed=image["format"] != "qcow2", check_mode=step.check_mode)
+    with task.step() as step:
+        step.open(image, locks.WRITER)
+        size = volume.extend(required, zeroed=top.image.format != "qcow2", check_mode=step.check_mode)
         step.changed = True
-        return {"new_file_size": size, "old_file_size": volume.size, "bytes_extended": size - volume.size}
-
-    sizes = Step(task).run(extend)
-    if is_raw or task.check_mode:
-        return {**_forecast(image, sizes["new_file_size"] if is_raw else wanted), **sizes}
-    return {**Step(task).run(resize.run), **sizes}
-
-
-def _wanted(task: Task, image: Result) -> int:
-    option = "min_size" if task.options["size"] is None else "size"
-    volume = lvm.volume_at(image["path"]) if image["format"] == "raw" else None
-    size = round_up(parse_size(task.options[option], option), volume.unit if volume else SECTOR)
-    return max(size, int(image["virtual_size"])) if option == "min_size" else size
+    if is_raw:
+        result = _forecast(top, size)
+    elif task.check_mode:
+        result = _forecast(top, wanted)
+    else:
+        result = resize_image()
+    return Resized(result._replace(old_file_size=volume.size, new_file_size=size), size - volume.size)
 
 
-def _forecast(image: Result, new: int) -> Result:
-    old = image["virtual_size"]
-    return {
-        "format": image["format"],
-        "action": "grow" if new > old else "shrink" if new < old else "noop",
-        "old_virtual_size": old,
-        "new_virtual_size": new,
-        "old_file_size": image["file_size"],
-        "new_file_size": image["file_size"],
-        "diff": {"before": {"virtual_size": old}, "after": {"virtual_size": new}},
-    }
+def _wanted(size: NewSize, top: LayerInfo) -> int:
+    volume = lvm.volume_at(top.path) if top.image.format == "raw" else None
+    rounded = round_up(size.request.size, volume.unit if volume else SECTOR)
+    return max(rounded, top.image.virtual_size) if size.request.meaning == "minimum" else rounded
 
 
-def _reported(disk: str, result: Result) -> Result:
-    status = "unchanged" if result["action"] == "noop" else "resized"
-    result = {"status": status, "bytes_extended": 0, **result}
-    return {**result, "disks": [{"disk": disk, **{key: value for key, value in result.items() if key != "diff"}}]}
+def _forecast(top: LayerInfo, new: int) -> ResizeResult:
+    old, length = top.image.virtual_size, top.file.file_size
+    action: Action = "noop"
+    if new != old:
+        action = "grow" if new > old else "shrink"
+    diff = Diff({"virtual_size": old}, {"virtual_size": new})
+    return ResizeResult(top.image.format, action, old, new, length, length, diff)

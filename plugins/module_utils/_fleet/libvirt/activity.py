@@ -5,7 +5,7 @@ from __future__ import annotations
 from xml.etree.ElementTree import Element
 
 from ..._protocol.errors import DiskError
-from ..steps import key_of
+from ..keys import key_of
 from . import markup
 from .disks import XmlDisk, XmlLayer, disks_of
 from .virsh import Domain

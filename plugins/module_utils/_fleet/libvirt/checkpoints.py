@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable
 
-from ..._host.task.task import Result
+from ..._host.session.describe import LayerInfo
 from .virsh import Domain
 
 
@@ -24,11 +24,11 @@ def relying_on(domain: Domain, target: str, bitmaps: Collection[str]) -> list[st
     return [name for name, bitmap in bitmaps_on(domain, target).items() if bitmap in bitmaps]
 
 
-def without_bitmap(domain: Domain, target: str, layers: Iterable[Result]) -> list[str]:
+def without_bitmap(domain: Domain, target: str, layers: Iterable[LayerInfo]) -> list[str]:
     """Ask only while the domain is off: qemu stores a new bitmap when it closes the image."""
     present = bitmap_names(layers)
     return [name for name, bitmap in bitmaps_on(domain, target).items() if bitmap not in present]
 
 
-def bitmap_names(layers: Iterable[Result]) -> set[str]:
-    return {bitmap["name"] for layer in layers for bitmap in layer["bitmaps"]}
+def bitmap_names(layers: Iterable[LayerInfo]) -> set[str]:
+    return {bitmap.name for layer in layers for bitmap in layer.image.bitmaps}

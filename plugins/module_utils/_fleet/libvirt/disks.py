@@ -5,14 +5,16 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
+from ..._host.storage.chain import ImageSpec
+from ..._host.task.params import checked_format, checked_path
 from ..._protocol.errors import Code, DiskError
+from ..keys import key_of
 from ..programs import NoAnswerError
-from ..steps import key_of
 from .markup import attribute
 from .virsh import Libvirt
 
@@ -56,6 +58,11 @@ class XmlDisk:
     @property
     def format(self) -> str | None:
         return self.layers[0].format
+
+    def image(self, allowed_paths: Sequence[str]) -> ImageSpec:
+        """What the XML names is allowed too: it comes from the host's administrator, and not from an image."""
+        path, format = checked_path(self.path, "path"), checked_format(self.format, "format")
+        return ImageSpec(path, format, [*allowed_paths, *self.paths()])
 
     def paths(self) -> list[str]:
         """Every file and device that it names, be it as a layer, a data file or a mirror."""

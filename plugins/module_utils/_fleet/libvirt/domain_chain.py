@@ -8,48 +8,77 @@ import os
 from pathlib import Path
 
 from ..._host.merge.default_base import default_base
+from ..._host.merge.options import MergeOptions
+from ..._host.session.describe import Describer, LayerInfo
 from ..._host.session.session import Session
 from ..._host.storage import paths
 from ..._host.storage.chain import Chain
-from ..._host.task.task import Result, Task
+from ..._host.task.params import format_named
+from ..._host.task.task import Task
 from ..._protocol.errors import Code, DiskError
+from ..keys import has_vanished, key_of
 from ..lvm import lvm
-from ..steps import Step, has_vanished, key_of, layers_of
+from ..report import SharedLayer
 from . import stale, unfinished, users
-from .disks import XmlDisk, is_storable, libvirt_format
+from .disks import XmlDisk, disk_at, is_storable, libvirt_format
 from .snapshots import ChainChange, Move
 from .virsh import Domain
 
 
 class DomainChain:
-    """The layers from `top` down to just above `base` are to go. Both are places in `layers`.
+    """The layers from `top` down to just above `base` are to go. Both are indexes in `layers`. It takes no locks.
 
-    record  the journal of an unfinished merge of this disk. That merge is finished first.
-    shared  the layers that others use, each with a `path` and a `user`
+    journal  that of an unfinished merge of this disk. That merge is finished first.
+    shared   the layers that others use
     """
 
-    def __init__(self, task: Task, domain: Domain, disk: XmlDisk) -> None:
+    def __init__(self, task: Task, domain: Domain, disk: XmlDisk, options: MergeOptions) -> None:
         self._task = task
-        self._domain = domain
-        self._disk = disk
-        self.layers = layers_of(task)
-        self.names: list[str] = [layer["path"] for layer in self.layers]
+        self.domain = domain
+        self.disk = disk
+        image = options.image
+        self.layers = Describer(task).whole(image.path, image.format, image.policy(*options.named_layers))
+        self.names = [layer.path for layer in self.layers]
+        # They stay allowed when a later step starts from another folder.
+        self.options = options._replace(image=image._replace(allowed_paths=[*image.allowed_paths, *self.names]))
         self._keys = [key_of(name) for name in self.names]
         self.unfinished = unfinished.find(task, self.layers)
-        self.record = self.unfinished.record
-        self.shared: list[Result] = []
+        self.journal = self.unfinished.journal
+        self.shared: list[SharedLayer] = []
         self.why_layers_stay: str | None = None
-        self.top: int = task.options["keep"]
+        self.top = options.keep
         self.base = self._lowest_base(len(self.names))
-        if self.record:
+        if self.journal:
             indexes = (self._keys.index(key) for key in self.journalled if key in self._keys)
             self.top = min(self.top, *indexes, self.base)
             if self.has_moved:
                 self.top = self.base
 
+    def read_again(self) -> DomainChain:
+        """From the XML and the images as they are now."""
+        disk = disk_at(self.domain.libvirt, self.domain.definition(), self.disk.target)
+        image = disk.image(self.options.image.allowed_paths)
+        return DomainChain(self._task, self.domain, disk, self.options._replace(image=image))
+
+    def merge_options(self) -> MergeOptions:
+        """Those with which the flow takes this range."""
+        start = 0
+        if self.has_moved:
+            start = self.base
+        elif self.top > 1 and Path(self.names[self.top - 1]).is_block_device():
+            start = self.top - 1  # A child that is a device is relinked only if it is the image that is named.
+        image = self.options.image
+        if start:
+            image = image.at(self.names[start], format_named(self.layers[start - 1].image.backing_format or ""))
+        return self.options._replace(image=image, keep=self.top - start, base=self.names[self.base])
+
+    @property
+    def layers_after(self) -> list[LayerInfo]:
+        return self.layers[: self.top] + self.layers[self.base :]
+
     @property
     def journalled(self) -> list[object]:
-        return [key_of(layer[0].name) for layer in self.record.layers] if self.record else []
+        return [key_of(layer[0].name) for layer in self.journal.layers] if self.journal else []
 
     @property
     def gone(self) -> set[object]:
@@ -59,7 +88,7 @@ class DomainChain:
     @property
     def has_moved(self) -> bool:
         """Whether the unfinished merge has got as far as pointing the domain at its base."""
-        return bool(self.record and not self.record.child and key_of(self.record.path) not in self._keys)
+        return bool(self.journal and not self.journal.child and key_of(self.journal.path) not in self._keys)
 
     @property
     def includes_top(self) -> bool:
@@ -68,17 +97,17 @@ class DomainChain:
 
     @property
     def has_work(self) -> bool:
-        return self.top < self.base or self.record is not None
+        return self.top < self.base or self.journal is not None
 
     @property
     def vanished_from_xml(self) -> list[str]:
         """The backing layers that the XML names, though they are gone and no unfinished merge knows them."""
-        named = (source.path for source in self._disk.layers[1:] if source.path)
+        named = (source.path for source in self.disk.layers[1:] if source.path)
         return [path for path in named if has_vanished(path) and key_of(path) not in self.journalled]
 
     @functools.cached_property
     def stale_snapshots(self) -> list[stale.StaleSnapshot]:
-        return stale.find(self._domain, self._keys, self.journalled)
+        return stale.find(self.domain, self._keys, self.journalled)
 
     @property
     def vanished(self) -> list[str]:
@@ -94,10 +123,10 @@ class DomainChain:
     def users(self) -> dict[object, str]:
         """Who else uses the layer with each key. Empty if nobody does."""
         own = {*self._keys, *self.journalled}
-        used = users.find(self._task, self._domain, self._disk, own)
+        used = users.find(self._task, self.domain, self.disk, own)
         if own.isdisjoint(used):
             return {}
-        names = {users.snapshot_as_user(self._domain, each.name): self._as_user(each) for each in self.stale_snapshots}
+        names = {users.snapshot_as_user(self.domain, each.name): self._as_user(each) for each in self.stale_snapshots}
         return {key: names.get(user, user) for key, user in used.items()}
 
     def remedy_for(self, user: str, usual: str) -> str:
@@ -106,14 +135,14 @@ class DomainChain:
     def spare_shared(self) -> None:
         """Raise the base above all that others use, or refuse if it is not free to move."""
         used = self.users()
-        self.shared = [{"path": name, "user": used[key]} for name, key in zip(self.names, self._keys) if key in used]
+        self.shared = [SharedLayer(name, used[key]) for name, key in zip(self.names, self._keys) if key in used]
         highest = next((index for index, key in enumerate(self._keys) if key in used), len(self._keys))
-        if self.record or self._task.path("base"):
-            left = [layer[0].name for layer in self.record.layers] if self.record else []
+        if self.journal or self.options.base:
+            left = [layer[0].name for layer in self.journal.layers] if self.journal else []
             for name in (*self.names[: self.base + 1], *left):
                 if key_of(name) in used:
                     user = used[key_of(name)]
-                    usual = "Rebase or remove that disk first." if self.record else "Name a higher base."
+                    usual = "Rebase or remove that disk first." if self.journal else "Name a higher base."
                     raise DiskError(
                         Code.HAS_DEPENDENTS,
                         f"{name} is also used by {user}, which the merge into {self.names[self.base]} would harm. "
@@ -128,16 +157,16 @@ class DomainChain:
     def disagreement(self) -> str | None:
         """libvirt follows its XML where that has a chain, whereas a merge follows the images."""
         left = {*self.journalled, *map(key_of, self.vanished_from_xml)} - set(self._keys)
-        stated = [each for each in self._disk.layers if not each.path or key_of(each.path) not in left]
-        agrees = len(stated) == len(self.layers) if self._disk.is_complete else len(stated) <= len(self.layers)
+        stated = [each for each in self.disk.layers if not each.path or key_of(each.path) not in left]
+        agrees = len(stated) == len(self.layers) if self.disk.is_complete else len(stated) <= len(self.layers)
         for source, layer, key in zip(stated, self.layers, self._keys):
-            agrees &= key_of(source.path or "") == key and source.format in (None, libvirt_format(layer["format"]))
+            agrees &= key_of(source.path or "") == key and source.format in (None, libvirt_format(layer.image.format))
         if agrees:
             return None
         in_xml = " > ".join(f"{each.path} ({each.format})" for each in stated)
-        in_images = " > ".join(f"{layer['path']} ({layer['format']})" for layer in self.layers)
+        in_images = " > ".join(f"{layer.path} ({layer.image.format})" for layer in self.layers)
         return (
-            f"The XML of {self._domain.name} has the chain {in_xml}, but the images have {in_images}. "
+            f"The XML of {self.domain.name} has the chain {in_xml}, but the images have {in_images}. "
             "Correct the one that is wrong, with virsh edit or image_rebase."
         )
 
@@ -145,39 +174,41 @@ class DomainChain:
         """The state of the newest merged layer lives on in the base, unless the domain is to write to that."""
         if not self.top:
             return None
+        source: LayerInfo | None
         if self.top < self.base:
             source = self.layers[self.top]
-        elif self.record and self.record.child and self.record.layers:
-            source = self._describe_unlinked(self.record.layers[0][0].name)
+        elif self.journal and self.journal.child and self.journal.layers:
+            source = self._describe_unlinked(self.journal.layers[0][0].name)
         else:
             return None
-        base, name = self.layers[self.base], self._disk.spelling_of(self.names[self.base])
+        base, name = self.layers[self.base], self.disk.spelling_of(self.names[self.base])
         # A base is never shrunk, so a larger one is not the disk that the snapshot had.
-        if not source or base["virtual_size"] > source["virtual_size"] or not is_storable(name):
+        if not source or base.image.virtual_size > source.image.virtual_size or not is_storable(name):
             return None
-        return Move(key_of(source["path"]), self._keys[self.top - 1], name, base["format"])
+        return Move(key_of(source.path), self._keys[self.top - 1], name, base.image.format)
 
-    def _describe_unlinked(self, path: str) -> Result:
-        """Empty if the layer is deleted or cannot be read any more."""
+    def _describe_unlinked(self, path: str) -> LayerInfo | None:
+        """None if the layer is deleted or cannot be read any more."""
         try:
-            return layers_of(Step(self._task, rehearsal=True, path=path, format=None))[0]
+            with self._task.step(rehearsal=True) as step:
+                return Describer(step).whole(path, None, self.options.image.at(path).policy())[0]
         except DiskError:
-            return {}
+            return None
 
     def _as_user(self, snapshot: stale.StaleSnapshot) -> str:
-        return f"{self._domain.name} (stale snapshot {snapshot.name})"
+        return f"{self.domain.name} (stale snapshot {snapshot.name})"
 
     def _lowest_base(self, end: int) -> int:
         """Unless it is named: the lowest layer before `end` that lies where the top does, above any protected one."""
-        if named := (self.record.base if self.record else self._task.path("base")):
+        if named := (self.journal.base if self.journal else self.options.base):
             if key_of(named) not in self._keys:
                 raise DiskError(
                     Code.INVALID_ARGUMENT, f"The base {named} is not in the chain {' > '.join(self.names)}."
                 )
             return self._keys.index(key_of(named))
         home = _home(self.names[0])
-        with contextlib.closing(Chain(self.names[0], self._task.policy(self.names[0]))) as chain:
-            Session(self._task.sandbox).trace(chain, self.layers[0]["format"])
+        with contextlib.closing(Chain(self.names[0], self.options.image.policy())) as chain:
+            Session(self._task.sandbox).trace(chain, self.layers[0].image.format)
             found = default_base(chain.layers[: max(end, 1)], lambda index: _home(self.names[index]) == home)
         self.why_layers_stay = found.reason
         return found.base

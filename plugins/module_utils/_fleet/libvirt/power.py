@@ -13,6 +13,7 @@ from collections.abc import Iterator
 
 from ..._host.task.task import Task
 from ..._protocol.errors import Code, DiskError
+from ..options import DomainSpec
 from . import activity
 from .virsh import Domain
 
@@ -23,8 +24,9 @@ _LOOK_EVERY = 0.25
 
 
 class Power:
-    def __init__(self, task: Task, domain: Domain) -> None:
+    def __init__(self, task: Task, domain: Domain, spec: DomainSpec) -> None:
         self._task = task
+        self._spec = spec
         self._domain = domain
         self._state = domain.state()
         self._is_marked = any(_NAMESPACE in each.attrib.values() for each in domain.definition().findall("metadata/*"))
@@ -32,12 +34,13 @@ class Power:
         self._has_stopped = False
 
     def reason_to_skip(self) -> str | None:
-        option = {"running": "if_running", "saved": "if_saved"}.get(self._state)
         if self._state == OFF:
             return None
-        if option and self._task.options[option] == "restart":
+        if self._state == "running" and self._spec.if_running == "restart":
             return self._obstacle
-        return "the domain has a saved state" if self._state == "saved" else f"the domain is {self._state}"
+        if self._state == "saved":
+            return self._obstacle if self._spec.if_saved == "restart" else "the domain has a saved state"
+        return f"the domain is {self._state}"
 
     @functools.cached_property
     def _obstacle(self) -> str | None:
@@ -77,11 +80,9 @@ class Power:
             return False
         if self._failure and not (self._is_marked and domain.state() == OFF):
             return False  # The mark stays: the guest may yet follow the request.
-        if "restart" not in (task.options["if_running"], task.options["if_saved"]):
+        if "restart" not in (self._spec.if_running, self._spec.if_saved):
             if self._state == OFF:
-                task.warnings.append(
-                    f"An earlier run has shut down {domain.name}. One with if_running: restart starts it."
-                )
+                task.warn(f"An earlier run has shut down {domain.name}. One with if_running: restart starts it.")
             return False
         task.changed, is_off = True, self._has_stopped or self._state == OFF
         if not task.check_mode:
@@ -100,13 +101,13 @@ class Power:
             try:
                 restarted = self.restore()
             except DiskError as second:
-                self._task.warnings.append(f"{self._domain.name} could not be started again: {second.msg}")
+                self._task.warn(f"{self._domain.name} could not be started again: {second.msg}")
             if isinstance(error, DiskError):
                 error.details["restarted"] = restarted
             raise
 
     def _shut_down(self) -> None:
-        domain, timeout = self._domain, self._task.options["shutdown_timeout"]
+        domain, timeout = self._domain, self._spec.shutdown_timeout
         self._task.progress.enter("shutdown")
         if self._state == "saved":
             domain.ask("start")

@@ -6,7 +6,7 @@ import copy
 from collections.abc import Collection
 
 from ..._protocol.errors import Code, DiskError
-from ..steps import key_of
+from ..keys import key_of
 from . import power
 from .disks import XmlDisk, disk_at
 from .virsh import Domain

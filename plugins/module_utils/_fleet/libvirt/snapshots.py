@@ -11,8 +11,8 @@ from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from ..._protocol.errors import DiskError
+from ..keys import key_of
 from ..programs import NoAnswerError
-from ..steps import key_of
 from . import set_aside
 from .disks import XmlDisk, overlays, saved_disks
 from .markup import attribute

@@ -11,7 +11,7 @@ import shlex
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from ..steps import has_vanished, key_of
+from ..keys import has_vanished, key_of
 from .snapshots import SnapshotDisk, disks_in
 from .virsh import Domain
 

@@ -6,39 +6,40 @@ A revert replaces the domain's overlay, so a journal may outlive the child that 
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..._host.session.describe import LayerInfo
 from ..._host.storage import journal
 from ..._host.storage.files import File
 from ..._host.storage.journal import MergeJournal
-from ..._host.task.task import Result, Task
-from ..steps import key_of
+from ..._host.storage.paths import Policy
+from ..._host.task.task import Task
+from ..keys import key_of
 
 
 class UnfinishedMerge(NamedTuple):
-    record: MergeJournal | None = None
+    journal: MergeJournal | None = None
     """The merge that this chain has to finish."""
     is_adopted: bool = False
-    """`record` names this chain's overlay in place of one that has gone, and has not been saved so yet."""
+    """`journal` names this chain's overlay in place of one that has gone, and has not been saved so yet."""
     has_spoiled_chain: bool = False
     """The chain reads a half-merged base, and no merge can mend that."""
     notice: str | None = None
 
 
-def find(task: Task, layers: Sequence[Result]) -> UnfinishedMerge:
-    names = [layer["path"] for layer in layers]
+def find(task: Task, layers: Sequence[LayerInfo]) -> UnfinishedMerge:
+    names = [layer.path for layer in layers]
     foreign = UnfinishedMerge()
     for layer in layers:
-        if not layer["illegal"]:
+        if not layer.file.illegal:
             continue
-        with contextlib.closing(File(layer["path"], task.policy(layer["path"]))) as file:
-            record = journal.find(file, task.state_dir)
+        with contextlib.closing(File(layer.path, Policy(layer.path, []))) as file:
+            record = journal.find(file, task.settings.state_dir)
         if record and key_of(record.base) in map(key_of, names):
             merge = _judge(record, names)
-            if merge.record or merge.has_spoiled_chain:
+            if merge.journal or merge.has_spoiled_chain:
                 return merge
             foreign = merge
     return foreign
@@ -64,7 +65,7 @@ def _judge(record: MergeJournal, names: list[str]) -> UnfinishedMerge:
         index = 0
     lost = f"The merge into {record.base} was interrupted, and its overlay {overlay} has gone since, as by a revert."
     if index > 0:
-        adopted = dataclasses.replace(record, path=names[0], child=names[index - 1])
+        adopted = record._replace(path=names[0], child=names[index - 1])
         return UnfinishedMerge(adopted, is_adopted=True, notice=f"{lost} It is finished for {names[index - 1]}.")
     return UnfinishedMerge(has_spoiled_chain=True, notice=f"{lost} {_remedy(record, names[0])}")
 

@@ -11,7 +11,7 @@ from ..._host.task.task import Task
 from ..._host.users import claims
 from ..._host.users.claims import Claim
 from ..._protocol.errors import Code, DiskError
-from ..steps import key_of
+from ..keys import key_of
 from . import markup
 from .disks import XmlDisk, XmlLayer, disks_of, overlays, saved_disks
 from .virsh import Domain, Libvirt
@@ -39,7 +39,7 @@ def find(task: Task, domain: Domain, disk: XmlDisk, own: Container[object]) -> d
         users.setdefault(identity, user)
     if doubts or claimed.doubts:
         doubt = f"Not known whether these rest on {disk.path}: {' '.join(dict.fromkeys(doubts + claimed.doubts))}"
-        if not task.options["ignore_unreadable"]:
+        if not task.scope.ignore_unreadable:
             raise DiskError(Code.HAS_DEPENDENTS, f"{doubt} Make them readable, or set ignore_unreadable: true.")
         task.warn(doubt)
     return users

@@ -13,6 +13,12 @@ from . import connection, markup
 
 _NOT_TEXT = re.compile(r"-?[0-9.]+|True|False|None")
 _TIME_TO_START = 3600.0  # Waking a saved domain reads all its memory.
+_ONLY_READING = {
+    *("hostname", "uri", "list", "vol-path", "pool-dumpxml"),
+    *("dominfo", "domjobinfo", "blockjob", "dumpxml", "managedsave-dumpxml"),
+    *("snapshot-list", "snapshot-info", "snapshot-dumpxml", "checkpoint-list", "checkpoint-dumpxml"),
+}
+"""Any other command is logged."""
 
 
 class Libvirt:
@@ -25,7 +31,8 @@ class Libvirt:
     def ask(self, command: str, *arguments: str, stdin: str = "") -> str:
         """Give each name as `--option=name`, so that it cannot be taken for an option."""
         seconds = _TIME_TO_START if command == "start" else None
-        return programs.output("virsh", "--quiet", *self._connect, command, *arguments, stdin=stdin, seconds=seconds)
+        run = programs.output if command in _ONLY_READING else programs.change
+        return run("virsh", "--quiet", *self._connect, command, *arguments, stdin=stdin, seconds=seconds)
 
     def domains(self, *filters: str) -> list[Domain]:
         lines = self.ask("list", "--uuid", "--name", *filters).split("\n")

@@ -11,7 +11,7 @@ import struct
 from pathlib import Path
 
 from ..._host.storage.files import os_errors_as
-from ..._protocol.errors import Code, DiskError
+from ..._protocol.errors import Code, DiskError, NoSpaceError
 from ..._protocol.units import GIB, round_up, show_size
 from .. import programs
 
@@ -83,23 +83,20 @@ class LogicalVolume:
         added, is_thin = round_up(size - self.size, self.unit), self.layout == "thin"
         needs = f"The volume {self.name} needs {show_size(added)} more"
         if not is_thin and added > self.free:
-            raise DiskError(
-                Code.NO_SPACE, f"{needs}. Its group has {show_size(self.free)}. Make room there.", required_size=size
-            )
+            raise NoSpaceError(f"{needs}. Its group has {show_size(self.free)}. Make room there.", size)
         if zeroed and not (self.pool_zeroes if is_thin else self.layout in ("linear", "striped")):
-            raise DiskError(
-                Code.NO_SPACE,
+            raise NoSpaceError(
                 f"{needs}, but a guest would see old bytes in the new space of this {self.layout} volume. "
                 "Extend it and zero the new space yourself.",
                 required_size=size,
             )
         if not check_mode:
             extents = self._zeroed_extents(added) if zeroed and not is_thin else []
-            programs.output("lvm", "lvextend", "--size", f"{self.size + added}b", "--", self.name, *extents)
+            programs.change("lvm", "lvextend", "--size", f"{self.size + added}b", "--", self.name, *extents)
         return self.size + added
 
     def reduce(self, size: int) -> None:
-        programs.output("lvm", "lvreduce", "--force", "--size", f"{size}b", "--", self.name)
+        programs.change("lvm", "lvreduce", "--force", "--size", f"{size}b", "--", self.name)
 
     def _zeroed_extents(self, length: int) -> list[str]:
         """Zero free extents in a volume of their own, and free them again. A second run simply starts over.
@@ -110,7 +107,7 @@ class LogicalVolume:
         if self.has_scratch:
             self._remove_scratch()
         shape = ["--size", f"{length}b", "--stripes", str(self.stripes), "--name", self.scratch, "--addtag", _SCRATCH]
-        programs.output("lvm", "lvcreate", "--yes", "--zero", "n", "--wipesignatures", "n", *shape, "--", self.group)
+        programs.change("lvm", "lvcreate", "--yes", "--zero", "n", "--wipesignatures", "n", *shape, "--", self.group)
         try:
             _zero(f"/dev/{self.group}/{self.scratch}", length)
             own = [row for row in _segments() if row["lv_name"] == self.scratch]
@@ -123,7 +120,7 @@ class LogicalVolume:
 
     def _remove_scratch(self) -> None:
         keep_zeros = ["--config", "devices/issue_discards=0"]
-        programs.output("lvm", "lvremove", "--force", *keep_zeros, "--", f"{self.group}/{self.scratch}")
+        programs.change("lvm", "lvremove", "--force", *keep_zeros, "--", f"{self.group}/{self.scratch}")
 
 
 def _segments() -> list[dict[str, str]]:

@@ -147,6 +147,11 @@ class Header(NamedTuple):
             raise device.error(Code.UNSUPPORTED, "has a dynamic header or a BAT that does not start at a sector.")
 
 
+def salvage_parent_names(device: Device) -> list[str]:
+    """The header has a checksum of its own, so it holds whatever else is damaged."""
+    return Header.read(device, layout.USUAL_HEADER_OFFSET, has_parent=True).parent_names()
+
+
 def _read_locator(device: Device, entry: dict[str, Any]) -> Locator:
     offset, length, space = entry["offset"], entry["length"], entry["space"]
     if offset + length > device.length:

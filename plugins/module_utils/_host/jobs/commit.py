@@ -2,51 +2,108 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, get_args
+
+from ..._protocol.changes import OverlayAction
 from ..._protocol.errors import Code, DiskError
-from ..merge.finished import finished_base, mark_as_outdated
-from ..merge.locked_chain import LockedChain, files_of
-from ..task.task import Result, Task
-from ..users import dependents
+from .. import log
+from ..merge import finished, guards
+from ..merge.commit_plan import CommitPlan, CommitRules, lock_for_writing
+from ..merge.locked_chain import LockedChain, MergeRange
+from ..storage import locks
+from ..storage.chain import ImageSpec
+from ..storage.files import File, files_of
+from ..task.params import Params
+from ..task.results import Diff
+from ..task.task import Task
+
+Overlay = Literal["empty", "keep", "delete"]
 
 
-def run(task: Task) -> Result:
-    overlay = task.options["overlay"]
-    if overlay == "delete" and (done := finished_base(task, leaves_layers=True)):
-        nothing = {"bytes_committed": 0, "bytes_zeroed": 0, "obsolete": [], "bitmaps_dropped": []}
-        return {"base": done["path"], "required_size": done["file_size"], **nothing}
-    descent = LockedChain(task)
-    if len(descent.layers) == 1:
-        raise DiskError(Code.INVALID_ARGUMENT, f"{descent.layers[0].name} has no backing file to commit to.")
-    named_base = descent.named("base")
-    base = 1 if named_base is None else named_base
-    lost = [0] if overlay == "delete" else []
-    removed = descent.deletable(lost)
-    # A device cannot be deleted. It is emptied, or a second run would undo newer writes to the base.
-    plan = descent.plan(0, base, "drop" if removed else "keep" if overlay == "keep" else "empty", lost)
-    impact = descent.impact(plan, 0, base, removed)
-    dependents.require_none(task, impact, descent.search)
+class CommitOptions(NamedTuple):
+    image: ImageSpec
+    base: str | None
+    overlay: Overlay
+    ignore_snapshots: bool = False
+    warns_of_access: bool = True
 
-    before = descent.names()
-    after = {"keep": before, "empty": before[:1] + before[base:], "delete": before[base:]}[overlay]
-    pending = plan.result["bytes_committed"] + plan.result["bytes_zeroed"]
-    result = {
-        "base": before[base],
-        "bytes_committed": plan.result["bytes_committed"],
-        "bytes_zeroed": plan.result["bytes_zeroed"],
-        "bitmaps_dropped": plan.result["bitmaps_dropped"],
-        "required_size": plan.required_size(descent.layers[base]),
-        "obsolete": before[0 if lost and not removed else 1 : base],
-        "diff": {
-            "before": {"chain": before, "uncommitted_bytes": pending},
-            "after": {"chain": after, "uncommitted_bytes": 0},
-        },
-    }
-    plan.perform()
-    dependents.require_still_none(task, impact._replace(plan=None, changed=()))
-    if removed and base > 1 and not task.check_mode:
-        mark_as_outdated(descent.layers[base])
+
+def read_options(params: Params) -> CommitOptions:
+    image = params.image()
+    overlay: Overlay = params.choice("overlay", get_args(Overlay))
+    return CommitOptions(
+        image, params.optional_path("base", beside=image.path), overlay, params.flag("ignore_snapshots")
+    )
+
+
+class CommitResult(NamedTuple):
+    base: str
+    bytes_committed: int
+    bytes_zeroed: int
+    bitmaps_dropped: list[str]
+    required_size: int
+    obsolete: list[str]
+    diff: Diff | None = None
+
+
+def run(task: Task, options: CommitOptions) -> CommitResult:
+    deletes = options.overlay == "delete"
+    if deletes and (done := finished.base_of(task, options.image, options.base)):
+        return CommitResult(done.top.path, 0, 0, bitmaps_dropped=[], required_size=done.top.file_size, obsolete=[])
+    span = _open(task, options)
+    lost = range(1) if deletes else range(0)
+    removed = guards.deletable(span.chain, lost)
+    guards.require_sound_range(task, span)
+    rules = CommitRules(_overlay_action(options.overlay, removed), lost, options.ignore_snapshots)
+    lock_for_writing(span, rules)
     for file in files_of(removed):
+        file.lock(locks.WRITER)
+    bystanders = guards.Bystanders(task, span.chain)
+    plan = CommitPlan(task, span, rules, bystanders.folders_of).plan
+    if options.warns_of_access:
+        guards.warn_of_wider_access(task, span, plan.outcome)
+    bystanders.require_unharmed(span, plan, removed)
+    if removed and (siblings := bystanders.overlays_on(span.base_layer)):
+        task.warn(f"No VM may write to {span.base_layer.name}, on which these rest: {'; '.join(siblings[:20])}.")
+
+    before, outcome = span.chain.names, plan.outcome
+    after = {"keep": before, "empty": before[:1] + span.names_after, "delete": span.names_after}[options.overlay]
+    result = CommitResult(
+        base=span.base_layer.name,
+        bytes_committed=outcome.bytes_committed,
+        bytes_zeroed=outcome.bytes_zeroed,
+        bitmaps_dropped=outcome.bitmaps_dropped,
+        required_size=plan.required_size(span.base_layer),
+        obsolete=before[0 if deletes and not removed else 1 : span.base],
+        diff=Diff(
+            {"chain": before, "uncommitted_bytes": outcome.bytes_committed + outcome.bytes_zeroed},
+            {"chain": after, "uncommitted_bytes": 0},
+        ),
+    )
+    if plan.writes and not task.check_mode:
+        log.line(f"committing {before[0]} into {result.base}")
+    plan.perform()
+    if removed:
         task.changed = True
-        if not task.check_mode:
+    if removed and not task.check_mode:
+        bystanders.look_again(span, removed)
+        finished.note_left_behind(task, result.base, options.image.path, result.obsolete)
+        for file in files_of(removed):
             file.delete()
     return result
+
+
+def _open(task: Task, options: CommitOptions) -> MergeRange:
+    chain = LockedChain(task, options.image, [options.base] if options.base else [], locks.WRITER)
+    if len(chain.layers) == 1:
+        raise DiskError(Code.INVALID_ARGUMENT, f"{chain.layers[0].name} has no backing file to commit to.")
+    return MergeRange(chain, top=0, base=chain.require_index_of(options.base, "base") if options.base else 1)
+
+
+def _overlay_action(overlay: Overlay, removed: Sequence[File]) -> OverlayAction:
+    if overlay == "keep":
+        return "keep"
+    if removed:
+        return "drop"
+    return "empty"  # Also a device that was to be deleted, or a second run would undo newer writes to the base.

@@ -3,62 +3,93 @@
 from __future__ import annotations
 
 import os
+from typing import NamedTuple
 
 from ..._protocol.errors import Code, DiskError
-from ..._protocol.units import parse_size
-from ..publish.build import Build
+from ..._protocol.requests import NewImage
+from ..._protocol.wire import Format
+from ..publish.build import Build, Input
+from ..session.describe import Describer, FileInfo, LayerInfo
 from ..session.session import Session
 from ..storage import locks
 from ..storage.chain import Chain
-from ..task.task import Result, Task, new_path
-from . import info
+from ..storage.paths import Policy
+from ..task.params import BackingFile, FileOptions, Params
+from ..task.results import Diff
+from ..task.task import Task
+from .info import ImageEntry
 
 
-def run(task: Task) -> Result:
-    options, path, declared = task.options, new_path(task.options["path"], "path"), task.format("backing_format")
-    name, parent = task.backing_name(), task.backing_path()
-    if options["size"] is None and not parent:
+class CreateOptions(NamedTuple):
+    path: str
+    format: Format
+    size: int | None
+    options: dict[str, object]
+    parent: BackingFile | None
+    allowed_paths: list[str]
+    file_options: FileOptions | None = None
+
+
+def read_options(params: Params) -> CreateOptions:
+    path = params.new_path("path")
+    return CreateOptions(
+        path=path,
+        parent=params.backing_file(path),
+        size=params.size("size"),
+        format=params.format("format") or "qcow2",
+        options=params.mapping("options"),
+        allowed_paths=params.paths("allowed_paths"),
+        file_options=params.file_options,
+    )
+
+
+class CreateResult(NamedTuple):
+    image: ImageEntry
+    diff: Diff | None = None
+
+    def as_result(self) -> dict[str, object]:
+        return {**self.image.as_result(), **({"diff": self.diff} if self.diff else {})}
+
+
+def run(task: Task, options: CreateOptions) -> CreateResult:
+    path, backing = options.path, options.parent
+    if options.size is None and not backing:
         raise DiskError(Code.INVALID_ARGUMENT, f"{path} needs a size, or a backing_file to take its size from.")
-    exists, policy, chains = os.path.lexists(path), task.policy(path, [parent]), {}
-    if parent:  # An image that is there already may well be in use, and so may its parent.
-        chains["parent"] = task.keep_open(Chain(parent, policy, locks.NONE if exists else locks.READER))
-        surveyed = Session(task.sandbox).survey(chains["parent"], declared)
-    request: Result = {
-        "size": None if options["size"] is None else parse_size(options["size"], "size"),
-        "target_format": task.format() or "qcow2",
-        "target_options": options["options"] or {},
-        "backing_file": name,
-        "backing_format": declared,
-    }
-    build = Build(task, path, chains, request)
+    exists, policy = os.path.lexists(path), Policy(path, options.allowed_paths, [backing.path] if backing else [])
+    parent, parent_format = None, None
+    if backing:  # An image that is there already may well be in use, and so may its parent.
+        parent = Input(
+            task.keep_open(Chain(backing.path, policy, locks.NONE if exists else locks.READER)), backing.format
+        )
+        parent_format = Session(task.sandbox).survey(parent.chain, parent.format)[0].format
+    image = NewImage(path, options.format, options.options, options.size, backing_file=backing.name if backing else "")
+    build = Build(task, image, options.allowed_paths, options.file_options, parent=parent)
     if exists:
-        existing = task.keep_open(Chain(path, policy))
-        if difference := build.difference(existing):
-            raise DiskError(
-                Code.WOULD_LOSE_DATA,
-                f"{path} exists, and is not the image that the task describes: {difference}. "
-                "Remove it to have it made anew, or use image_resize, image_rebase or image_convert to change it.",
-            )
-        build.keep(existing)
-        return _entry(task, path, parent, request["target_format"])
+        _keep(build, task.keep_open(Chain(path, policy)))
+        return CreateResult(ImageEntry(path, Describer(task).whole(path, options.format, policy)))
+
     if parent:
-        task.require_no_unfinished_merge(*chains["parent"].layers)
-        chains["parent"].require_room_for(path)
+        task.require_no_unfinished_merge(*parent.chain.layers)
+        parent.chain.require_room_for(path)
     made = build.make()
     if parent:
-        chains["parent"].close()  # Its locks would make it look in use.
+        parent.chain.close()  # Its locks would make it look in use.
     if task.check_mode:
-        entry = {**made["description"], **{key: made[key] for key in ("file_size", "disk_usage")}}
-        entry.update(path=path, in_use=False, illegal=False, chain=[])
-        if parent:
-            below = _entry(task, parent, parent, surveyed[0]["format"])
-            entry["chain"] = [below, *below.pop("chain")]
+        file = FileInfo(path, made.file_size, made.disk_usage, in_use=False, illegal=False)
+        below = Describer(task).whole(backing.path, parent_format, policy) if backing else []
+        layers = [LayerInfo(file, made.description), *below]
     else:
-        entry = _entry(task, path, parent, request["target_format"])
-    shown = {key: entry[key] for key in ("path", "format", "virtual_size", "backing_file")}
-    return {**entry, "diff": {"before": {}, "after": shown}}
+        layers = Describer(task).whole(path, options.format, policy)
+    new = layers[0].image
+    shown = {"path": path, "format": new.format, "virtual_size": new.virtual_size, "backing_file": new.backing_file}
+    return CreateResult(ImageEntry(path, layers), Diff({}, shown))
 
 
-def _entry(task: Task, path: str, parent: str | None, declared: str) -> Result:
-    policy = task.policy(task.path("path") or "", [parent])
-    return info.describe(task, path, policy, declared, backing_chain=True)
+def _keep(build: Build, existing: Chain) -> None:
+    if difference := build.difference(existing):
+        raise DiskError(
+            Code.WOULD_LOSE_DATA,
+            f"{existing.layers[0].name} exists, and is not the image that the task describes: {difference}. "
+            "Remove it to have it made anew, or use image_resize, image_rebase or image_convert to change it.",
+        )
+    build.keep(existing)

@@ -1,120 +1,80 @@
-"""image_info. It takes no locks, so that it works on images in use."""
+"""image_info."""
 
 from __future__ import annotations
 
-import contextlib
 import os
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from ..._protocol.errors import Code, DiskError, MissingLibraryError
 from ..._protocol.suffixes import mismatch_warnings
-from ..._protocol.wire import error_from
-from ..session.session import Session
-from ..shapes import SCALARS
-from ..storage.chain import Chain
-from ..storage.files import File
+from ..._protocol.wire import Format
+from ..session.describe import Describer, FileInfo, LayerInfo
 from ..storage.folders import files_in
 from ..storage.paths import Policy
-from ..storage.unfinished import UnfinishedMerges
-from ..task.task import Result, Task, checked_path
-
-LAYER = {
-    "format": str,
-    "subformat": (None, str),
-    "virtual_size": int,
-    "cluster_size": (None, int),
-    "backing_file": (None, str),
-    "backing_format": (None, str),
-    "snapshots": [SCALARS],
-    "bitmaps": [SCALARS],
-    "dirty": bool,
-    "corrupt": bool,
-    "encrypted": bool,
-    "details": SCALARS,
-}
-_ANSWER = {"layers": [LAYER], "error": (None, {"code": tuple(code.value for code in Code), "msg": str})}
+from ..task.params import Params, checked_path
+from ..task.task import Task
 
 
-def run(task: Task) -> Result:
-    images, merges = [], UnfinishedMerges(task.state_dir)
-    for given in task.path_list("paths"):
-        path = checked_path(given, "paths")
-        policy = task.policy(path)
+class InfoOptions(NamedTuple):
+    paths: list[str]
+    format: Format | None
+    allowed_paths: list[str]
+    backing_chain: bool
+
+
+def read_options(params: Params) -> InfoOptions:
+    return InfoOptions(
+        paths=[checked_path(path, "paths") for path in params.paths("paths")],
+        format=params.format("format"),
+        allowed_paths=params.paths("allowed_paths"),
+        backing_chain=params.flag("backing_chain"),
+    )
+
+
+class ImageEntry(NamedTuple):
+    """As much as is known of an image. Only one that was found in a folder can have an `error`."""
+
+    path: str
+    layers: Sequence[LayerInfo] = ()
+    file: FileInfo | None = None
+    error: DiskError | None = None
+
+    def as_result(self) -> dict[str, object]:
+        fields: dict[str, object] = {"path": self.path}
+        if self.layers:
+            fields.update(self.layers[0].as_result(), chain=self.layers[1:])
+        elif self.file:
+            fields.update(self.file._asdict())
+        if self.error:
+            fields.update(error=self.error.msg, error_code=self.error.code.value)
+        return fields
+
+
+class InfoResult(NamedTuple):
+    images: list[ImageEntry]
+
+
+def run(task: Task, options: InfoOptions) -> InfoResult:
+    images, describer = [], Describer(task)
+    for path in options.paths:
+        policy = Policy(path, options.allowed_paths)
         if os.path.isdir(path):
-            images += [_entry_in_folder(task, name, policy, merges) for name in files_in(path)]
+            images += [_entry_in_folder(describer, name, policy, options) for name in files_in(path)]
         else:
-            images.append(describe(task, path, policy, task.format(), backing_chain=task.options["backing_chain"]))
+            layers = describer.whole(path, options.format, policy, backing_chain=options.backing_chain)
+            images.append(ImageEntry(path, layers))
     for entry in images:
-        if "format" in entry and not task.format():
-            task.warn(*mismatch_warnings(entry["path"], entry["format"]))
-    return {"images": images}
+        if entry.layers and not options.format:
+            task.warn(*mismatch_warnings(entry.path, entry.layers[0].image.format))
+    return InfoResult(images)
 
 
-def _entry_in_folder(task: Task, path: str, policy: Policy, merges: UnfinishedMerges) -> Result:
-    backing_chain = task.options["backing_chain"]
+def _entry_in_folder(describer: Describer, path: str, policy: Policy, options: InfoOptions) -> ImageEntry:
     try:
-        entry, error = _ask(task, path, policy, merges, format=task.format(), backing_chain=backing_chain, in_part=True)
-    except DiskError as failure:
-        if isinstance(failure, MissingLibraryError) or failure.code is Code.SANDBOX_UNAVAILABLE:
-            raise
-        entry, error = {"path": path}, failure
-    return {**entry, "error": error.msg, "error_code": error.code.value} if error else entry
-
-
-def describe(task: Task, path: str, policy: Policy, declared: str | None, *, backing_chain: bool) -> Result:
-    entry, error = _ask(
-        task,
-        path,
-        policy,
-        UnfinishedMerges(task.state_dir),
-        format=declared,
-        backing_chain=backing_chain,
-        in_part=False,
-    )
-    if error:
-        raise error
-    return entry
-
-
-def describe_in_part(
-    task: Task, path: str, policy: Policy, declared: str | None, *, backing_chain: bool
-) -> tuple[Result, DiskError | None]:
-    """As much of an entry as could be made, and what stood in the way of the rest."""
-    return _ask(
-        task, path, policy, UnfinishedMerges(task.state_dir), format=declared, backing_chain=backing_chain, in_part=True
-    )
-
-
-def _ask(
-    task: Task, path: str, policy: Policy, merges: UnfinishedMerges, **request: object
-) -> tuple[Result, DiskError | None]:
-    with contextlib.closing(Chain(path, policy)) as chain:
-        session = Session(task.sandbox)
-        answer = session.ask("info", _ANSWER, image=session.introduce(chain), **request)
-        facts = [
-            _facts(file, is_illegal) for file, is_illegal in zip(chain.layers, _illegal(task, chain.layers, merges))
-        ]
-        entries = [{**known, **layer} for known, layer in zip(facts, answer["layers"])]
-        entry = {**entries[0], "chain": entries[1:]} if entries else facts[0]
-    return entry, answer["error"] and error_from(answer["error"])
-
-
-def _illegal(task: Task, layers: Sequence[File], merges: UnfinishedMerges) -> list[bool]:
-    try:
-        return [record is not None for record in merges.spoiling_each(layers)]
+        found = describer.in_part(path, options.format, policy, backing_chain=options.backing_chain)
     except DiskError as error:
-        task.warn(error.msg)
-        if len(layers) == 1:
-            return [True]
-    return [_illegal(task, [layer], merges)[0] for layer in layers]  # Only the base of that journal is known.
-
-
-def _facts(file: File, illegal: bool) -> Result:
-    """What the host knows without looking inside."""
-    return {
-        "path": file.name,
-        "file_size": file.length,
-        "disk_usage": file.usage,
-        "in_use": file.in_use,
-        "illegal": illegal,
-    }
+        if isinstance(error, MissingLibraryError) or error.code is Code.SANDBOX_UNAVAILABLE:
+            raise
+        return ImageEntry(path, error=error)
+    return ImageEntry(path, found.layers, found.top, found.error)

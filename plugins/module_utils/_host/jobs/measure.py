@@ -2,31 +2,56 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from ..._protocol.errors import Code, DiskError
-from ..._protocol.units import parse_size
+from ..._protocol.requests import Measure, Measured
+from ..._protocol.wire import Format
 from ..session.session import Session
 from ..storage import locks
-from ..task.task import Result, Task
+from ..storage.chain import ImageSpec
+from ..task.params import Params
+from ..task.task import Task
 
-_RESULT = dict.fromkeys(("required", "fully_allocated", "bitmaps", "virtual_size", "allocated_bytes"), int)
+
+class MeasureOptions(NamedTuple):
+    """Of an `image`, or else of an empty disk of that `size`."""
+
+    image: ImageSpec | None
+    snapshot: str | None
+    size: int
+    target_format: Format
+    target_options: dict[str, object]
 
 
-def run(task: Task) -> Result:
-    options = task.options
-    if options["path"] is None and (options["snapshot"] is not None or options["format"] is not None):
+def read_options(params: Params) -> MeasureOptions:
+    has_path, snapshot = params.optional_text("path") is not None, params.optional_text("snapshot")
+    if not has_path and (snapshot is not None or params.optional_text("format") is not None):
         raise DiskError(Code.INVALID_ARGUMENT, "snapshot and format describe a source image, so they need path.")
-    size = None if options["size"] is None else parse_size(options["size"], "size")
-    chain = None if options["path"] is None else task.open(locks.READER)
-    session = Session(task.sandbox)
-    result = session.ask(
-        "measure",
-        {**_RESULT, "warnings": [str]},
-        image=chain and session.introduce(chain),
-        format=task.format(),
-        size=size,
-        snapshot=options["snapshot"],
-        target_format=task.format("target_format"),
-        target_options=options["target_options"] or {},
+    return MeasureOptions(
+        image=params.image() if has_path else None,
+        snapshot=snapshot,
+        size=params.size("size") or 0,
+        target_format=params.format("target_format") or "qcow2",
+        target_options=params.mapping("target_options"),
     )
-    task.warn(*result.pop("warnings"))
-    return result
+
+
+class MeasureResult(NamedTuple):
+    required: int
+    fully_allocated: int
+    bitmaps: int
+    virtual_size: int
+    allocated_bytes: int
+
+
+def run(task: Task, options: MeasureOptions) -> MeasureResult:
+    chain = task.open(options.image, locks.READER) if options.image else None
+    session = Session(task.sandbox)
+    image = session.image(chain, options.image.format) if chain and options.image else None
+    request = Measure(image, options.snapshot, options.size, options.target_format, options.target_options)
+    found = session.call(request, Measured)
+    task.warn(*found.warnings)
+    return MeasureResult(
+        found.required, found.fully_allocated, found.bitmaps, found.virtual_size, found.allocated_bytes
+    )

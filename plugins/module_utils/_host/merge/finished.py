@@ -1,59 +1,68 @@
-"""Telling a `path` that an earlier run has merged and deleted from one that is mistyped."""
+"""Telling an image that an earlier run has merged and deleted from one whose path is mistyped."""
 
 from __future__ import annotations
 
 import contextlib
 import os
+from collections.abc import Sequence
 
 from ..._protocol.errors import Code, DiskError
-from ..jobs import info
-from ..storage.chain import Chain
+from ..session.describe import Describer, PartialChain
+from ..storage import left_behind
+from ..storage.chain import Chain, ImageSpec
 from ..storage.files import File, os_errors_as
-from ..task.task import Result, Task
+from ..task.task import Task
 from ..users import dependents
-from ..users.graph import Node
-from ..users.search import Search, UserKind
 
 
-def finished_base(task: Task, *, leaves_layers: bool) -> Result | None:
-    """If `path` is gone and the base that the task names is there: that base's image_info entry, as far as it goes.
-
-    A task that `leaves_layers` deletes only `path`, and not what lay between it and the base.
-    """
-    path, base = task.path("path"), task.path("base")
-    if not path or not base or os.path.exists(path) or not os.path.exists(base):
+def base_of(task: Task, image: ImageSpec, base: str | None) -> PartialChain | None:
+    """If the image is gone, and the `base` that the task names is there and has no overlay: that base's chain."""
+    path = image.path
+    if not base or os.path.exists(path) or not os.path.exists(base):
         return None
     with os_errors_as(f"{path} cannot be opened"):
         os.stat(os.path.join(os.path.dirname(path), "."))
-    task.sync_folders()
-    policy = task.policy(path, [base])
-    with contextlib.closing(Chain(base, policy)) as chain:
+    task.sync_folders(path, base)
+    with contextlib.closing(Chain(base, image.policy(base))) as chain:
         task.require_no_unfinished_merge(chain.layers[0])
-        for image in _overlays(task, chain, path):
-            is_expected = leaves_layers or not dependents.is_wanted(task) or image.file.folder not in task.own_folders()
-            if not is_expected or not _is_outdated(image, chain.layers[0]):
-                raise DiskError(
-                    Code.NOT_FOUND,
-                    f"{path} does not exist, and {image.file.name} still rests on {base}. So this is no finished "
-                    "merge. Check the spelling of path.",
-                )
-    return info.describe_in_part(task, base, policy, None, backing_chain=True)[0]
+        _require_no_overlay(task, chain, path)
+    return Describer(task).in_part(base, None, image.policy(base))
 
 
-def mark_as_outdated(base: File) -> None:
-    """The layers that a commit leaves on `base`. Some formats write to a child last, when its parent has changed."""
-    with contextlib.suppress(OSError):
-        os.utime(base.fd)
+def note_left_behind(task: Task, base: str, path: str, layers: Sequence[str]) -> None:
+    """Call it before `path` is deleted. `layers` stay on the base, and so do any dependents that were given up."""
+    if not layers and not task.scope.ignore_dependents:
+        return
+    if left_behind.read(base):
+        left_behind.add(base, path, layers)
+    elif os.path.isfile(base):
+        with contextlib.suppress(OSError):
+            os.utime(base)  # For `_is_older`. Some formats write to a child last, once its parent has changed.
 
 
-def _overlays(task: Task, chain: Chain, path: str) -> list[Node]:
-    search = Search(task, chain, top=path)
-    users = (user for user in search.users_of(chain.layers[0]) if user.kind in (UserKind.OVERLAY, UserKind.MAYBE))
-    return [image for user in users for image in search.with_descendants(user)]
+def _require_no_overlay(task: Task, chain: Chain, path: str) -> None:
+    base, note = chain.layers[0], left_behind.read(chain.layers[0].name)
+    if task.scope.ignore_dependents and note and note.was_merged_from(path):
+        return
+    search = dependents.search_around(task, chain, top=path)
+    mistyped = "So this is no finished merge. Check the spelling of path."
+    for overlay in search.all_resting_on(base):
+        if note and note.has(overlay):
+            continue
+        # Without a note, only the times can tell. A device has none, and is never deleted by a merge.
+        if not os.path.isfile(overlay) or (not note and _is_older(overlay, base)):
+            task.warn(f"{overlay} still rests on {base.name}. It is taken for a layer that the merge has left behind.")
+            continue
+        raise DiskError(Code.NOT_FOUND, f"{path} does not exist, and {overlay} still rests on {base.name}. {mistyped}")
+    for doubt in search.doubts:
+        if doubt.must_be_read and not (task.scope.ignore_unreadable or task.scope.ignore_dependents):
+            raise DiskError(
+                Code.NOT_FOUND,
+                f"{path} does not exist, and it is not known whether anything still rests on {base.name}: {doubt.why}. "
+                "Check the spelling of path. If it is right, set ignore_unreadable: true.",
+            )
 
 
-def _is_outdated(overlay: Node, base: File) -> bool:
-    """A VM's overlay is written after its parent. One that a merge has left behind is not. Devices do not tell."""
-    if overlay.file.status.st_rdev:
-        return True
-    return not base.is_block and overlay.file.status.st_mtime_ns < os.fstat(base.fd).st_mtime_ns
+def _is_older(overlay: str, base: File) -> bool:
+    """A VM's overlay is written after its parent. One that a merge has left behind is not."""
+    return not base.is_block and os.stat(overlay).st_mtime_ns < os.fstat(base.fd).st_mtime_ns

@@ -5,47 +5,82 @@ from __future__ import annotations
 import contextlib
 import os
 import stat
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
+from ..._protocol.calls import FileFacts
 from ..._protocol.errors import Code, DiskError
+from ..._protocol.requests import (
+    BuildDifference,
+    BuildOutline,
+    Built,
+    CompareBuild,
+    LayerDescription,
+    NewImage,
+    OutlineBuild,
+    PerformBuild,
+    RehearseBuild,
+)
 from ..._protocol.units import MAX_SIZE
-from ..._protocol.wire import Message
-from ..jobs.info import LAYER
-from ..merge.locked_chain import files_of
+from ..._protocol.wire import Format
 from ..session.executor import Executor
-from ..session.plan import EFFECT
 from ..session.session import Session
 from ..storage import atomic, flags, paths, space
 from ..storage.chain import Chain
-from ..storage.files import File, identity_of, os_errors_as
+from ..storage.files import File, files_of, identity_of, os_errors_as
+from ..task.params import FileOptions
 from ..task.task import Task
 from ..users import dependents
 from ..users.dependents import Impact
 from .draft import Draft
 from .stale_files import StaleDraftFiles, record_of
 
-_UNSAID = {"format": None, "size": None, "snapshot": None, "backing_file": None, "backing_format": None}
-_NOTES = {"nocow": bool, "warnings": [str]}
+
+class Input(NamedTuple):
+    """A chain that is surveyed and locked."""
+
+    chain: Chain
+    format: Format | None
+
+
+class Made(NamedTuple):
+    description: LayerDescription
+    bytes_copied: int
+    file_size: int
+    disk_usage: int
 
 
 class Build:
-    """`chains` are the `source` or the `parent`, surveyed and locked. See `_operations/build.py` for the `request`."""
+    """The new `image` has the content of `source`, or rests on `parent`."""
 
-    def __init__(self, task: Task, name: str, chains: Mapping[str, Chain], request: Message) -> None:
+    def __init__(
+        self,
+        task: Task,
+        image: NewImage,
+        allowed_paths: Sequence[str],
+        file_options: FileOptions | None,
+        *,
+        source: Input | None = None,
+        parent: Input | None = None,
+    ) -> None:
         self._task = task
-        self._name = name
-        self._chains = chains
-        self._request = {**_UNSAID, "compress": False, "name": name, **request}
+        self._image = image
+        self._name = image.name
+        self._allowed_paths = allowed_paths
+        self._file_options = file_options
+        self._source = source
+        self._parent = parent
+        self._chains = [each.chain for each in (source, parent) if each]
         self._session = Session(task.sandbox)
         self._nocow = False
-        self.require_apart(name)
+        self.require_apart(image.name)
         if not task.check_mode:  # A killed run may have renamed or deleted files in the page cache only.
-            atomic.sync_if_writable(os.path.dirname(os.path.realpath(name)))
+            atomic.sync_if_writable(os.path.dirname(os.path.realpath(image.name)))
 
     def require_apart(self, name: str) -> None:
         """Whatever links lead there, or other nodes of the same device."""
         identity = identity_of(os.stat(name)) if os.path.exists(name) else None
-        for chain in self._chains.values():
+        for chain in self._chains:
             if twin := next((file for file in chain.files if file.identity == identity), None):
                 raise DiskError(
                     Code.INVALID_ARGUMENT,
@@ -55,14 +90,13 @@ class Build:
 
     def difference(self, existing: Chain) -> str | None:
         """How an image differs from the one that would be made."""
-        shape = {"difference": (None, str), **_NOTES}
-        answer = self._ask("compare-build", shape, existing=self._session.introduce(existing))
+        facts = self._session.introduce(existing)
+        answer = self._session.call(CompareBuild(self._request(), facts), BuildDifference)
         self._take_notes(answer)
         needed = {file.identity for file in self._inputs}
         if shared := next((part for part in existing.layers[0].parts if part.identity in needed), None):
             return f"it keeps its data in {shared.name}"
-        difference: str | None = answer["difference"]
-        return difference
+        return answer.difference
 
     def keep(self, existing: Chain) -> None:
         """For an image that is as it should be. The task that made it may not have got to its end."""
@@ -72,41 +106,43 @@ class Build:
             if self._nocow and not flags.read(file.fd) & flags.NOCOW:
                 self._task.warn(f"{file.name} exists without nocow, which only a new file can get. Make a copy.")
         if os.path.lexists(record_of(image.real)):
-            remains = self._find_remains(image.real, existing.files)
+            stale = self._find_stale(image.real, existing.files)
             self._task.changed = True
             if not self._task.check_mode:
-                remains.remove()
+                stale.remove()
 
-    def make(self, old: Impact | None = None) -> Message:
-        """`old` deletes the old image and its parts. Returns the `description`, `bytes_copied` and the sizes.
+    def make(self, old: Impact | None = None) -> Made:
+        """`old` deletes the old image and its parts.
 
         The source is read only once, unless this is check mode or it takes a rehearsal to tell whether there is room.
         """
-        task, replaced = self._task, old.deleted if old else ()
+        task, session = self._task, self._session
+        replaced = old.deleted if old else ()
         draft = task.keep_open(Draft(replaced[0].real if replaced else self._name))
         draft.image.require_writable()
-        self._request["draft"] = self._session.introduce(draft)
-        outline = self._ask("outline", {"space": int, "moved": int, "description": LAYER, **_NOTES})
+        facts = session.introduce(draft)
+        outline = session.call(OutlineBuild(self._request(), facts), BuildOutline)
         self._take_notes(outline)
-        remains = self._find_remains(draft.image.real, replaced)
-        self._require_names(draft, {file.real for file in (*replaced, *remains.orphans)})
+        stale = self._find_stale(draft.image.real, replaced)
+        self._require_names(draft, {file.real for file in (*replaced, *stale.orphans)})
         with os_errors_as(f"{self._name} cannot be created"):
-            free = space.free_in(draft.image.folder) + remains.usage
-        if task.check_mode or outline["space"] > free:
-            forecast = self._rehearse(free)
-            if task.check_mode:
-                task.changed = True
-                return {**outline, **forecast}
-        task.changed |= bool(remains.orphans)
-        remains.remove()
-        model = min(replaced or remains.orphans, key=_readers, default=None)
+            free = space.free_in(draft.image.folder) + stale.usage
+        if task.check_mode:
+            forecast = self._rehearse(facts, outline, free)
+            task.changed = True
+            return forecast
+        if outline.space > free:
+            self._rehearse(facts, outline, free)
+
+        task.changed |= bool(stale.orphans)
+        stale.remove()
+        model = min(replaced or stale.orphans, key=_readers, default=None)
         draft.open(model, self._new_mode(), self._configure)
-        remains.close()  # An open file keeps its space.
-        task.progress.expect(outline["moved"])
+        stale.close()  # An open file keeps its space.
+        task.progress.expect(outline.moved)
         task.progress.enter("copy")
-        allowances = dict.fromkeys(draft.files, MAX_SIZE)
-        executor = self._session.executor = Executor(self._session.files, allowances, task.progress)
-        done = self._ask("build", {"bytes_copied": int})
+        executor = session.executor = Executor(session.files, dict.fromkeys(draft.files, MAX_SIZE), task.progress)
+        built = session.call(PerformBuild(self._request(), facts), Built)
         executor.drop_cache()
         if old:
             dependents.require_still_none(task, old)
@@ -116,27 +152,28 @@ class Build:
             task.changed |= draft.has_changed
         for file in draft.files:
             self._set_file_options(file)
-        sizes = {"file_size": draft.image.length, "disk_usage": draft.image.usage}
+        made = Made(outline.description, built.bytes_copied, draft.image.length, draft.image.usage)
         draft.close()  # Its lock would make it look in use.
-        return {**outline, **done, **sizes}
+        return made
 
     @property
     def _inputs(self) -> list[File]:
-        return [file for chain in self._chains.values() for file in chain.files]
+        return [file for chain in self._chains for file in chain.files]
 
-    def _take_notes(self, answer: Message) -> None:
-        self._task.warn(*answer["warnings"])
-        self._nocow = answer["nocow"] and flags.has_nocow(os.path.dirname(os.path.realpath(self._name)))
-        if answer["nocow"] and not self._nocow:
+    def _take_notes(self, answer: BuildOutline | BuildDifference) -> None:
+        self._task.warn(*answer.warnings)
+        self._nocow = answer.nocow and flags.has_nocow(os.path.dirname(os.path.realpath(self._name)))
+        if answer.nocow and not self._nocow:
             self._task.warn(f"nocow has no effect on {self._name}, which is not on btrfs.")
 
     def _configure(self, draft: File, path: str) -> None:
         if self._nocow:
             flags.set_nocow(draft.fd)
-        self._task.set_file_options(path, is_draft=True)
+        if self._file_options:
+            self._file_options(path, True)
 
     def _set_file_options(self, file: File) -> None:
-        if not self._task.set_file_options(file.real):
+        if not self._file_options or not self._file_options(file.real, False):
             return
         self._task.changed = True
         if not self._task.check_mode:
@@ -146,17 +183,19 @@ class Build:
     def _new_mode(self) -> int:
         """The group and others get no access to a copy of what they cannot read."""
         mode = 0o666
-        for file in self._chains["source"].files if "source" in self._chains else ():
+        for file in self._source.chain.files if self._source else ():
             mode &= 0o600 | _readers(file) | _readers(file) >> 1
         return mode
 
-    def _find_remains(self, image: str, needed: Sequence[File]) -> StaleDraftFiles:
-        remains = self._task.keep_open(StaleDraftFiles(image))
-        remains.find([*needed, *self._inputs])
-        if orphans := remains.orphans:  # Someone may have found a use for them since.
-            with contextlib.closing(Chain(orphans[0].real, self._task.policy(orphans[0].real))) as chain:
+    def _find_stale(self, image: str, needed: Sequence[File]) -> StaleDraftFiles:
+        stale = self._task.keep_open(StaleDraftFiles(image))
+        stale.find([*needed, *self._inputs])
+        if orphans := stale.orphans:  # Someone may have found a use for them since.
+            with contextlib.closing(
+                Chain(orphans[0].real, paths.Policy(orphans[0].real, self._allowed_paths))
+            ) as chain:
                 dependents.require_none(self._task, Impact(chain, deleted=orphans))
-        return remains
+        return stale
 
     def _require_names(self, draft: Draft, given_up: set[str]) -> None:
         """Not even `force` takes a name from a file that is no part of the old image. It may be another disk's."""
@@ -175,19 +214,17 @@ class Build:
                     f"{self._name} needs the name {part.real}, which is taken. Move that file away.",
                 )
 
-    def _rehearse(self, free: int) -> Message:
-        answer = self._ask("rehearse-build", {"effects": [EFFECT], "bytes_copied": int})
+    def _rehearse(self, draft: FileFacts, outline: BuildOutline, free: int) -> Made:
+        built = self._session.call(RehearseBuild(self._request(), draft), Built)
         # What is first set aside and then written counts twice in `space`.
-        spaces = {effect["device"]: min(effect["space"], effect["length"]) for effect in answer["effects"]}
-        lengths = {effect["device"]: effect["length"] for effect in answer["effects"]}
+        spaces = {effect.device: min(effect.space, effect.length) for effect in built.effects}
+        lengths = {effect.device: effect.length for effect in built.effects}
         space.require(self._name, sum(spaces.values()), free, sum(lengths.values()))
-        own = self._request["draft"]["number"]
-        sizes = {"file_size": lengths.get(own, 0), "disk_usage": spaces.get(own, 0)}
-        return {"bytes_copied": answer["bytes_copied"], **sizes}
+        return Made(outline.description, built.bytes_copied, lengths.get(draft.number, 0), spaces.get(draft.number, 0))
 
-    def _ask(self, kind: str, shape: Message, **more: object) -> Message:
-        chains = {key: self._session.introduce(chain) for key, chain in self._chains.items()}
-        return self._session.ask(kind, shape, **self._request, **chains, **more)
+    def _request(self) -> NewImage:
+        source, parent = (self._session.image(*each) if each else None for each in (self._source, self._parent))
+        return self._image._replace(source=source, parent=parent)
 
 
 def _readers(file: File) -> int:

@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Sequence
 
 from ..._protocol.wire import NEW_PART
+from .. import log
 from ..storage import atomic
 from ..storage.chain import MAX_FILES
 from ..storage.files import File, os_errors_as, sync_folder
@@ -77,6 +78,7 @@ class Draft:
                 os.fsync(file.fd)
             for file in (*self.files, *replaced):
                 file.require_in_place()
+            log.line(f"replacing {', '.join(old)}" if old else f"creating {image.real}")
             if record:
                 self._temp_files += [record, atomic.scratch_for(record)]
                 stale_files.write_record(image.real, replaced, self.files)

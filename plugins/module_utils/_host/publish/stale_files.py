@@ -11,15 +11,33 @@ import hashlib
 import os
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import NamedTuple
 
+from ..._protocol.values import as_json, validate
 from ..._protocol.wire import PART_NAME
-from ..shapes import shaped
+from .. import log
 from ..storage import atomic, locks, paths
 from ..storage.files import File, os_errors_as
 
 _VERSION = 1
-_SIDE = {"image": str, "parts": [{"name": str, "stamp": str}]}
+
+
+class _Part(NamedTuple):
+    name: str
+    stamp: str
+
+
+class _Side(NamedTuple):
+    """`image` is the inode of the image, or empty if there is none."""
+
+    image: str
+    parts: list[_Part]
+
+
+class _Record(NamedTuple):
+    version: int
+    old: _Side
+    new: _Side
 
 
 def is_named_after(image: str, part: str) -> bool:
@@ -37,8 +55,8 @@ def record_of(image: str) -> str:
 
 
 def write_record(image: str, old: Iterable[File], new: Iterable[File]) -> None:
-    record = {"version": _VERSION, "old": _side(image, old), "new": _side(image, new)}
-    atomic.write_json(record_of(image), record, durable=True)
+    record = _Record(_VERSION, _side(image, old), _side(image, new))
+    atomic.write_json(record_of(image), as_json(record), durable=True)
 
 
 class StaleDraftFiles:
@@ -72,9 +90,10 @@ class StaleDraftFiles:
         return sum(os.lstat(name).st_blocks * 512 for name in (*self.hidden, *(file.real for file in self.orphans)))
 
     def remove(self) -> None:
-        for file in self.orphans:  # First, while there is still proof of where they came from.
+        for file in self.orphans:  # First, while the record still says where they came from.
             file.delete()
         for name in self.hidden:
+            log.line(f"deleting {name}, which an interrupted task has left")
             with os_errors_as(f"{name} cannot be deleted"):
                 atomic.remove(name)
         if self.hidden:
@@ -94,21 +113,21 @@ class StaleDraftFiles:
         try:
             if os.lstat(path).st_uid != os.geteuid():
                 return []
-            record = shaped(atomic.read_json(path), {"version": int, "old": _SIDE, "new": _SIDE})
+            record = validate(_Record, atomic.read_json(path))
         except (FileNotFoundError, ValueError):
             return []
-        if record["version"] != _VERSION:
+        if record.version != _VERSION:
             return []  # Nothing is deleted on the word of a record that is not understood.
         parts = []
-        if record["old"]["image"] != _inode(self._image):
-            parts += record["old"]["parts"]
-        if record["new"]["image"] == _inode(self._draft):
-            parts += record["new"]["parts"]
+        if record.old.image != _inode(self._image):
+            parts += record.old.parts
+        if record.new.image == _inode(self._draft):
+            parts += record.new.parts
         found = set()
         for part in parts:
-            name = os.path.join(os.path.dirname(self._image), part["name"])
+            name = os.path.join(os.path.dirname(self._image), part.name)
             with contextlib.suppress(FileNotFoundError):
-                if is_named_after(self._image, name) and _stamp(os.lstat(name)) == part["stamp"]:
+                if is_named_after(self._image, name) and _stamp(os.lstat(name)) == part.stamp:
                     found.add(name)
         return sorted(found)
 
@@ -117,13 +136,11 @@ def _tag(image: str) -> str:
     return hashlib.sha256(os.fsencode(os.path.basename(image)) + b"/parts").hexdigest()[:32]
 
 
-def _side(image: str, files: Iterable[File]) -> dict[str, Any]:
+def _side(image: str, files: Iterable[File]) -> _Side:
     statuses = {file.real: os.fstat(file.fd) for file in files}
     own = statuses.pop(image, None)
-    return {
-        "image": str(own.st_ino) if own else "",
-        "parts": [{"name": os.path.basename(name), "stamp": _stamp(status)} for name, status in statuses.items()],
-    }
+    parts = [_Part(os.path.basename(name), _stamp(status)) for name, status in statuses.items()]
+    return _Side(str(own.st_ino) if own else "", parts)
 
 
 def _stamp(status: os.stat_result) -> str:

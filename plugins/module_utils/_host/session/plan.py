@@ -4,159 +4,166 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable
+from typing import Generic, TypeVar
 
+from ..._protocol.changes import ChangeRequest, Outcome
 from ..._protocol.errors import Code, DiskError
-from ..._protocol.wire import FORMATS, Message
+from ..._protocol.requests import Done, Effect, Perform, Rehearsal, Rehearse
+from ..._protocol.wire import Format
 from ..storage import format_marks, locks, space
 from ..storage.chain import Chain
 from ..storage.files import File
-from ..storage.unfinished import UnfinishedMerges
+from ..task.progress import Phase
 from ..task.task import Task
-from .executor import Executor
 from .session import Session
 
-EFFECT = {"device": int, "length": int, "longest": int, "reach": int, "moved": int, "space": int}
-_NOTES = {"warnings": (None, [str]), "marks": (None, [{"device": int, "format": FORMATS}])}
+_Outcome = TypeVar("_Outcome", bound=Outcome, covariant=True)
 
 
-class Plan:
+class Plan(Generic[_Outcome]):
     """Constructing it rehearses the change, and raises all that the sandbox or the host has against it.
 
-    `targets` are the layers that the user's options allow to be written. The image has no say in that.
-    `if_needed` are more of them, which get a writer's lock only if the change turns out to write to them.
-    `lost` are the layers that are no disk afterwards.
-    `resumed` is the base of the unfinished merge that this change is to finish.
-    `others` are further chains that the request refers to, by their keys.
+    That takes no lock, and opens nothing for writing. `writable` are the layers that the user's options allow to be
+    written: the image has no say in that. `parent` is the new chain of a rebase.
     """
 
     def __init__(
         self,
         task: Task,
         chain: Chain,
-        targets: Iterable[File],
-        request: Message,
-        shape: dict[str, Any],
+        format: Format | None,
+        change: ChangeRequest,
+        outcome: type[_Outcome],
         *,
-        if_needed: Iterable[File] = (),
-        lost: Iterable[File] = (),
-        resumed: File | None = None,
-        others: Mapping[str, Chain] | None = None,
+        writable: Iterable[File],
+        parent: Chain | None = None,
     ) -> None:
         self._task = task
         self._chain = chain
-        self._chains = {"image": chain, **(others or {})}
-        self._targets = list(targets)
+        self._format = format
+        self._change = change
+        self._parent = parent
+        self._writable = list(writable)
         self._has_begun = False
-        self.request = {"format": task.format(), **request}
-        for layer in self._targets:
-            layer.lock(locks.WRITER)
-        self._require_no_unfinished_merge([*self._targets, *lost], resumed)
-        known = len(chain.layers)
-        self._targets += if_needed
         self._session = session = Session(task.sandbox)
-        answer = self._ask("rehearse", {"effects": [EFFECT], "result": shape, **_NOTES})
-        task.warn(*answer["warnings"] or ())
-        self.result: Message = answer["result"]
-        if any(effect["device"] >= len(session.files) for effect in answer["effects"]):
-            raise DiskError(Code.SANDBOX_FAILED, f"The plan for {chain.layers[0].name} writes to an unknown file.")
-        self._effects = {session.files[effect["device"]]: effect for effect in answer["effects"]}
-        if self._effects and len(chain.layers) > known:  # Only the rehearsal has opened its ancestors.
-            self._require_no_unfinished_merge(self._targets, resumed)
+        rehearsal = session.call(self.request_in(session), Rehearsal)
+        knows_the_files = all(effect.device < len(session.files) for effect in rehearsal.effects)
+        if not knows_the_files or not isinstance(rehearsal.outcome, outcome):
+            raise DiskError(Code.SANDBOX_FAILED, f"The plan for {chain.layers[0].name} is not what was asked for.")
+        task.warn(*rehearsal.warnings)
+        self.outcome: _Outcome = rehearsal.outcome
+        self._effects: dict[File, Effect] = {session.files[effect.device]: effect for effect in rehearsal.effects}
         for file in self._effects:
             self._require_writable(file)
-        formats = {mark["device"]: mark["format"] for mark in answer["marks"] or ()}
-        written = (effect["device"] for effect in answer["effects"])
-        self._marks = {session.files[number]: formats[number] for number in written if number in formats}
+        detected = {each.device: each.format for each in rehearsal.detected}
+        self._marks = {file: detected[each.device] for file, each in self._effects.items() if each.device in detected}
 
     @property
     def writes(self) -> list[File]:
         return list(self._effects)
 
+    def request_in(self, session: Session) -> Rehearse:
+        """With the files as they are now, and as that session knows them."""
+        image = session.image(self._chain, self._format)
+        return Rehearse(image, session.introduce(self._parent) if self._parent else None, self._change)
+
     def length_after(self, file: File) -> int:
-        return file.length if file.is_block or file not in self._effects else int(self._effects[file]["length"])
+        if file.is_block or file not in self._effects:
+            return file.length
+        return self._effects[file].length
 
     def required_size(self, file: File) -> int:
-        return int(self._effects[file]["longest"]) if file in self._effects else file.length
+        return self._effects[file].longest if file in self._effects else file.length
 
-    def perform(self, phase: str = "copy", **part: object) -> None:
-        """In check mode this ends with the last refusal. `part` changes the request, to perform it a part at a time."""
+    def lock(self) -> None:
+        for file in self._effects:
+            file.lock(locks.WRITER)
+
+    def require_space(self) -> None:
+        needs: Counter[int] = Counter()
+        for file, effect in self._effects.items():
+            if file.is_block:
+                needed, free = effect.longest, file.length
+            else:
+                # Space that was reserved beforehand looks like holes, but is part of the usage.
+                filesystem = os.stat(file.folder).st_dev
+                needs[filesystem] += min(effect.space, max(0, effect.longest - file.usage))
+                needed, free = needs[filesystem], space.free_in(file.folder)
+            space.require(file.name, needed, free, effect.longest, is_block=file.is_block)
+
+    def perform(self, phase: Phase = "copy", part: ChangeRequest | None = None) -> None:
+        """In check mode this ends with the last refusal. A change may be performed one `part` at a time."""
         if not self._has_begun:
             self._begin()
-        if self._task.check_mode or not self._effects:
-            self._task.changed |= bool(self._effects)
+        if not self._effects:
             return
+        if self._task.check_mode:
+            self._task.changed = True
+            return
+        from .executor import Executor  # Not at the top: a task that writes nothing starts faster without it.
+
         self._task.progress.enter(phase)
-        allowances = {file: max(effect["reach"], file.length) for file, effect in self._effects.items()}
+        allowances = {file: max(effect.reach, file.length) for file, effect in self._effects.items()}
         executor = self._session.executor = Executor(self._session.files, allowances, self._task.progress)
         try:
+            image, parent, change = self.request_in(self._session)
             with format_marks.marked(self._marks):
-                self._ask("perform", {}, **part)
-            executor.sync()  # Whether or not the plan ends with a barrier.
+                self._session.call(Perform(image, parent, change if part is None else part), Done)
+                executor.sync()  # Whether or not the plan ends with a barrier.
             executor.drop_cache()
         finally:
             self._task.changed |= executor.has_written
 
     def _begin(self) -> None:
         self._has_begun = True
+        self.lock()
         self.require_space()
         if self._task.check_mode:
             return
         # A killed run may have left writes in the page cache. This one must not build on them, or vouch for them.
-        for file in filter(self._owner, self._chain.files):
+        for file in filter(self._layer_of, self._chain.files):
             file.sync()
-        for chain in self._chains.values():
+        for chain in filter(None, (self._chain, self._parent)):
             chain.is_sealed = True
         for file in self._effects:
             file.open_for_writing()
-        self._task.progress.expect(sum(effect["moved"] for effect in self._effects.values()))
+        self._task.progress.expect(sum(effect.moved for effect in self._effects.values()))
 
-    def _ask(self, kind: str, shape: dict[str, Any], **part: object) -> Message:
-        chains = {key: self._session.introduce(chain) for key, chain in self._chains.items()}
-        return self._session.ask(kind, shape, **{**self.request, **part, **chains})
-
-    def _require_no_unfinished_merge(self, layers: Sequence[File], resumed: File | None) -> None:
-        if not layers:
-            return
-        records = dict(
-            zip(self._chain.layers, UnfinishedMerges(self._task.state_dir).spoiling_each(self._chain.layers))
-        )
-        own = records[resumed] if resumed else None
-        for layer in layers:
-            record = records[layer]
-            if record and not (own and record.location == own.location):
-                raise record.refusal(layer.name)
-
-    def _owner(self, file: File) -> File | None:
-        return next((layer for layer in self._targets if file is layer or file in layer.parts), None)
+    def _layer_of(self, file: File) -> File | None:
+        """Among the writable ones."""
+        return next((layer for layer in self._writable if file is layer or file in layer.parts), None)
 
     def _require_writable(self, file: File) -> None:
-        owner = self._owner(file)
-        if not owner:
+        layer = self._layer_of(file)
+        if not layer:
             raise DiskError(
                 Code.NOT_ALLOWED,
                 f"{file.name} would have to be written, but the task does not name it, "
                 f"and it is not in the folder of {self._chain.layers[0].name}.",
             )
-        if file is not owner and (file.is_block or file.folder != owner.folder):
+        if file is not layer and (file.is_block or file.folder != layer.folder):
             raise DiskError(
                 Code.NOT_ALLOWED,
-                f"{owner.name} keeps its data in {file.real}. allowed_paths only grants reading: "
+                f"{layer.name} keeps its data in {file.real}. allowed_paths only grants reading: "
                 "a data file is written only if it is in the same folder as its image.",
             )
         file.require_writable()
-        file.lock(locks.WRITER)
 
-    def require_space(self) -> None:
-        needs: Counter[int] = Counter()
-        for file, effect in self._effects.items():
-            required = self.required_size(file)
-            if file.is_block:
-                needed, free = required, file.length
-            else:
-                # Space that was reserved beforehand looks like holes, but is part of the usage.
-                filesystem = os.stat(file.folder).st_dev
-                needs[filesystem] += min(effect["space"], max(0, required - file.usage))
-                needed, free = needs[filesystem], space.free_in(file.folder)
-            space.require(file.name, needed, free, required, is_block=file.is_block)
+
+def plan_for_top(
+    task: Task,
+    chain: Chain,
+    format: Format | None,
+    change: ChangeRequest,
+    outcome: type[_Outcome],
+    parent: Chain | None = None,
+) -> Plan[_Outcome]:
+    """For a change that writes to nothing but the newest layer."""
+    known = len(chain.layers)
+    task.require_no_unfinished_merge(*chain.layers)
+    plan = Plan(task, chain, format, change, outcome, writable=chain.layers[:1], parent=parent)
+    if plan.writes and len(chain.layers) > known:  # Only the rehearsal has opened its ancestors.
+        task.require_no_unfinished_merge(*chain.layers)
+    plan.lock()
+    return plan

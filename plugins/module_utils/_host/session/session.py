@@ -3,33 +3,26 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
-from ..._protocol import patches
+from ..._protocol import calls, patches
+from ..._protocol.calls import FileFacts
 from ..._protocol.errors import Code, DiskError
+from ..._protocol.requests import Done, ImageFile, Request, Survey, Surveyed, SurveyedLayer, Trace
 from ..._protocol.units import SECTOR
-from ..._protocol.wire import (
-    BACKING,
-    FORMATS,
-    MAX_DATA,
-    NEW_PART,
-    PARENT,
-    PART,
-    TAIL,
-    Message,
-    Wire,
-    error_from,
-    zero_flags,
-)
+from ..._protocol.values import validate
+from ..._protocol.wire import MAX_DATA, TAIL, Format, Message, Wire, error_from, zero_flags
 from ..._sandbox import limits
 from ..._sandbox.process import Sandbox
-from ..shapes import shaped
 from ..storage import format_marks, paths
 from ..storage.chain import Chain
 from ..storage.files import File, os_errors_as
-from . import unpacking
-from .executor import Executor
 
+if TYPE_CHECKING:
+    from .executor import Executor
+
+_Answer = TypeVar("_Answer")
+_Reply = tuple[Message, "bytes | memoryview"]
 _MAP_BATCH = 4096
 
 
@@ -42,7 +35,7 @@ class Layers(Protocol):
 
 
 class Session:
-    """The sandbox knows a file by its place in `files`, and only once it has been introduced or has opened it."""
+    """The sandbox knows a file by its index in `files`, and only once it has been introduced or has opened it."""
 
     def __init__(self, sandbox: Sandbox) -> None:
         self._sandbox = sandbox
@@ -51,101 +44,121 @@ class Session:
         self.files: list[File] = []
         self.executor: Executor | None = None
 
-    def introduce(self, chain: Layers, file: File | None = None) -> Message:
+    def introduce(self, chain: Layers, file: File | None = None) -> FileFacts:
         """The facts about a file of `chain`: by default, its newest layer."""
         file = file or chain.layers[0]
         if file not in self._known:
             self._known[file] = len(self.files), chain
             self.files.append(file)
         with os_errors_as(f"{file.name} cannot be read"):
-            facts = {"length": file.length, "usage": file.usage, "folder": paths.folder_of(file.name)}
-        facts["marked_format"] = format_marks.read(file)
-        return {"number": self._known[file][0], "name": file.name, "is_block": file.is_block, **facts}
+            return FileFacts(
+                number=self._known[file][0],
+                name=file.name,
+                folder=paths.folder_of(file.name),
+                length=file.length,
+                usage=file.usage,
+                is_block=file.is_block,
+                marked_format=format_marks.read(file),
+            )
 
-    def ask(self, kind: str, shape: dict[str, Any], **request: object) -> Message:
-        """The result of a request, checked against `shape`."""
+    def image(self, chain: Layers, format: Format | None) -> ImageFile:
+        return ImageFile(self.introduce(chain), format)
+
+    def call(self, request: Request, answer: type[_Answer]) -> _Answer:
+        """What comes back is checked against the declaration of `answer`."""
         try:
             while True:
                 with self._sandbox.conversation() as wire:
-                    wire.send(kind, **request)
-                    idle = 0
-                    while (call := wire.receive())[0]["kind"] not in ("result", "error", "reload"):
-                        idle = idle + 1 if call[0]["kind"] == "progress" else 0
-                        if idle > limits.MOST_HEARTBEATS:
-                            raise ValueError("endless reports of progress")
-                        try:
-                            self._serve(wire, *call)
-                        except DiskError:
-                            self._sandbox.close()  # It is in the midst of the request, and no use for another.
-                            raise
-                    if call[0]["kind"] == "result":
-                        result: Message = shaped(call[0], shape)
-                        return result
-                    if call[0]["kind"] == "error":
-                        raise error_from(call[0])
+                    wire.send_value(type(request).__name__, request)
+                    ending = self._serve_calls(wire)
+                    if ending["kind"] == "result":
+                        return validate(answer, ending)
+                    if ending["kind"] == "error":
+                        raise error_from(ending)
                     self._sandbox.reload()
         except DiskError as error:
             if error.code is Code.SANDBOX_FAILED and self.files:
                 raise DiskError(error.code, f"Work on {self.files[0].name} ended early. {error.msg}") from None
             raise
 
-    def survey(self, chain: Chain, declared: str | None) -> list[Message]:
-        """Open and lock every file of a chain. Returns the `format` and `backing_file` of each layer."""
-        shape = {"layers": [{"format": FORMATS, "backing_file": str}]}
-        layers: list[Message] = self.ask("survey", shape, image=self.introduce(chain), format=declared)["layers"]
+    def survey(self, chain: Chain, format: Format | None) -> list[SurveyedLayer]:
+        """Open and lock every file of a chain."""
+        layers = self.call(Survey(self.image(chain, format)), Surveyed).layers
         if len(layers) != len(chain.layers):
             raise DiskError(Code.SANDBOX_FAILED, f"The sandbox miscounted the layers of {chain.layers[0].name}.")
         return layers
 
-    def trace(self, chain: Chain, declared: str | None) -> DiskError | None:
-        """Open all that can be found of a chain that may be broken. Returns what is wrong with it."""
-        try:
-            self.ask("trace", {}, image=self.introduce(chain), format=declared)
-        except DiskError as error:
-            return error
-        return None
+    def trace(self, chain: Chain, format: Format | None) -> None:
+        """Open all that can be found of a chain that may be broken."""
+        with contextlib.suppress(DiskError):
+            self.call(Trace(self.image(chain, format)), Done)
 
-    def _file(self, number: object) -> File:
-        index: int = shaped(number, int)
-        if index >= len(self.files):
-            raise ValueError("an unknown device")
-        return self.files[index]
-
-    def _serve(self, wire: Wire, call: Message, data: bytes) -> None:
-        if call["kind"] == "apply":
-            if not self.executor:
-                raise ValueError("a write to a read-only file")
-            batch = _patches(call, data)
-            self.executor.expect(batch)
-            for patch in unpacking.resolved(batch, self._sandbox, self.files):
-                self.executor.apply(patch)
-        elif call["kind"] == "verify":
-            unpacking.verify(_patches(call, data), self._sandbox, self.files)
-        elif call["kind"] != "progress":
-            handlers = {"open": self._open, "read": self._read, "scan": self._scan, "map": self._map}
-            handler = handlers.get(call["kind"])
-            if not handler:
-                raise ValueError("an unknown call")
+    def _serve_calls(self, wire: Wire) -> Message:
+        """Returns the message that ends the request."""
+        heartbeats = 0
+        while True:
+            message, data = wire.receive()
+            if message["kind"] in ("result", "error", "reload"):
+                return message
+            heartbeats = heartbeats + 1 if message["kind"] == "progress" else 0
+            if heartbeats > limits.MOST_HEARTBEATS:
+                raise ValueError("endless reports of progress")
             try:
-                fields, answer = handler(self._file(call.get("device")), call)
+                self._serve(wire, message, data)
+            except DiskError:
+                self._sandbox.close()  # It is in the midst of the request, and no use for another.
+                raise
+
+    def _serve(self, wire: Wire, message: Message, data: bytes) -> None:
+        if message["kind"] not in calls.CALLS:
+            raise ValueError("an unknown call")
+        call = validate(calls.CALLS[message["kind"]], message)
+        if isinstance(call, (calls.Apply, calls.Verify)):
+            self._take_patches(call, patches.decode(call.patches, data))
+        elif not isinstance(call, calls.Heartbeat):
+            try:
+                fields, answer = self._reply(call)
             except DiskError as error:
                 wire.send_error(error)  # The sandbox may have another way, such as a second parent locator.
             else:
                 wire.send("answer", answer, **fields)
 
-    def _open(self, file: File, call: Message) -> tuple[Message, bytes | memoryview]:
-        if call.get("role") not in (BACKING, PARENT, PART, NEW_PART):
-            raise ValueError("an unknown kind of reference")
-        chain, (ranges, total) = self._known[file][1], _ranges(call)
-        found = chain.follow(file, shaped(call.get("name"), str), call["role"])
-        facts = self.introduce(chain, found)
-        if ranges:  # This saves most of the calls that a long chain takes.
-            with contextlib.suppress(DiskError):  # A bad sector matters only if it is asked for.
-                return facts, self._gather(found, [*ranges, [max(facts["length"] - TAIL, 0), TAIL]], total + TAIL)
-        return facts, b""
+    def _take_patches(self, call: calls.Apply | calls.Verify, batch: list[patches.Patch]) -> None:
+        from . import unpacking  # Not at the top: a task that writes nothing starts faster without it.
 
-    def _read(self, file: File, call: Message) -> tuple[Message, bytes | memoryview]:
-        return {}, self._gather(file, *_ranges(call))
+        if isinstance(call, calls.Verify):
+            unpacking.verify(batch, self._sandbox, self.files)
+            return
+        if not self.executor:
+            raise ValueError("a write to a read-only file")
+        self.executor.expect(batch)
+        for patch in unpacking.resolved(batch, self._sandbox, self.files):
+            self.executor.apply(patch)
+
+    def _reply(self, call: calls.Open | calls.Read | calls.Scan | calls.Map) -> _Reply:
+        if call.device >= len(self.files):
+            raise ValueError("an unknown device")
+        file = self.files[call.device]
+        if isinstance(call, calls.Open):
+            return self._open(file, call)
+        if isinstance(call, calls.Read):
+            return self._read(file, call)
+        if isinstance(call, calls.Scan):
+            return self._scan(file, call)
+        return self._map(file, call)
+
+    def _open(self, file: File, call: calls.Open) -> _Reply:
+        chain, total = self._known[file][1], _total(call.ranges)
+        found = chain.follow(file, call.name, call.role)
+        facts = self.introduce(chain, found)
+        if call.ranges:  # This saves most of the calls that a long chain takes.
+            with contextlib.suppress(DiskError):  # A bad sector matters only if it is asked for.
+                tail = [max(facts.length - TAIL, 0), TAIL]
+                return facts._asdict(), self._gather(found, [*call.ranges, tail], total + TAIL)
+        return facts._asdict(), b""
+
+    def _read(self, file: File, call: calls.Read) -> _Reply:
+        return {}, self._gather(file, call.ranges, _total(call.ranges))
 
     def _gather(self, file: File, ranges: list[list[int]], total: int) -> memoryview:
         if len(self._buffer) < total:
@@ -156,35 +169,30 @@ class Session:
             position += length
         return self._buffer[:total]
 
-    def _scan(self, file: File, call: Message) -> tuple[Message, bytes | memoryview]:
-        grain, flags = shaped(call.get("grain"), int), []
-        if not SECTOR <= grain <= MAX_DATA:
+    def _scan(self, file: File, call: calls.Scan) -> _Reply:
+        if not SECTOR <= call.grain <= MAX_DATA:
             raise ValueError("a scan in pieces of an absurd size")
-        buffer = bytearray()
-        for offset, length in _ranges(call)[0]:
+        _total(call.ranges)
+        buffer, flags = bytearray(), []
+        for offset, length in call.ranges:
             buffer = buffer if len(buffer) == length else bytearray(length)
             file.read_into(memoryview(buffer), offset)
-            flags.append(zero_flags(buffer, grain))
+            flags.append(zero_flags(buffer, call.grain))
         return {}, b"".join(flags)
 
-    def _map(self, file: File, call: Message) -> tuple[Message, bytes | memoryview]:
+    def _map(self, file: File, call: calls.Map) -> _Reply:
         edges: list[int] = []
-        position = shaped(call.get("start"), int)
+        position = call.start
         with os_errors_as(f"{file.name} cannot be read"):
             while len(edges) < _MAP_BATCH and (found := file.stored(position)):
                 edges += found
                 position = found[1]
-        return {"edges": edges}, b""
+        return calls.Edges(edges)._asdict(), b""
 
 
-def _patches(call: Message, data: bytes) -> list[patches.Patch]:
-    return patches.decode(shaped(call.get("patches"), [[int]]), data)
-
-
-def _ranges(call: Message) -> tuple[list[list[int]], int]:
-    """And their total length."""
-    ranges = shaped(call.get("ranges"), [[int]])
+def _total(ranges: list[list[int]]) -> int:
+    """Their length. Raises ValueError unless they can be read in one go."""
     total = sum(length for _, length in ranges)
     if total > MAX_DATA or any(offset + length >> 63 for offset, length in ranges):
         raise ValueError("an oversized read")
-    return ranges, total
+    return total

@@ -7,11 +7,11 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..._protocol.errors import damaged
-from ..._protocol.patches import Patch, Unpack, Write
+from ..._protocol.patches import Decompress, Decompressed, Patch, Unpack, Write
 from ..._protocol.units import MIB
+from ..._protocol.values import validate
 from ..._protocol.wire import CODECS, MAX_DATA, error_from
 from ..._sandbox.process import Sandbox
-from ..shapes import shaped
 from ..storage.files import File
 
 _RUN = 4 * MIB
@@ -19,8 +19,8 @@ _RUN = 4 * MIB
 
 
 class _Streams(NamedTuple):
-    rows: list[tuple[int, int, int, str]]
-    """Where each starts and ends in `data`, the size of its output, and its codec."""
+    rows: list[list[int]]
+    """The `streams` of a `Decompress`."""
     data: memoryview
 
 
@@ -83,7 +83,7 @@ def _streams(run: list[Unpack], files: Sequence[File]) -> _Streams:
             spans.append([patch.source, start, start])
         total += end - spans[-1][2]
         spans[-1][2] = end
-        rows.append((total - patch.source_length, total, patch.length, CODECS[patch.codec]))
+        rows.append([total - patch.source_length, total, patch.length, patch.codec])
     data, position = memoryview(bytearray(total)), 0
     for source, start, end in spans:
         files[source].read_into(data[position : position + end - start], start)
@@ -93,7 +93,7 @@ def _streams(run: list[Unpack], files: Sequence[File]) -> _Streams:
 
 def _hand_over(decoder: Sandbox, streams: _Streams, is_wanted: bool) -> None:
     with decoder.conversation() as wire:
-        wire.send("unpack", streams.data, streams=streams.rows, wanted=is_wanted)
+        wire.send("unpack", streams.data, **Decompress(streams.rows, is_wanted)._asdict())
 
 
 def _collect(decoder: Sandbox, run: list[Unpack], files: Sequence[File], is_wanted: bool) -> bytes:
@@ -101,7 +101,7 @@ def _collect(decoder: Sandbox, run: list[Unpack], files: Sequence[File], is_want
         answer, output = wire.receive()
         if answer["kind"] == "error":
             raise error_from(answer)
-        for patch in run[shaped(answer.get("sound"), int) :]:
+        for patch in run[validate(Decompressed, answer).sound :]:
             cause = f"the {CODECS[patch.codec]} cluster at {patch.source_offset:#x} cannot be decompressed"
             raise damaged(files[patch.source].name, cause)
         if is_wanted and len(output) != sum(patch.length for patch in run):

@@ -23,8 +23,8 @@ class _Readers(NamedTuple):
     everyone: bool
 
 
-def warning_of_wider_access(sources: Iterable[File], target: File) -> str | None:
-    """If someone can read `target` who cannot read one of the `sources`. Only the files count, not their folders."""
+def warnings_of_wider_access(sources: Iterable[File], target: File) -> list[str]:
+    """One, if someone can read `target` who cannot read one of the `sources`. Folders do not count."""
     after = _readers(target)
     for source in sources:
         before = _readers(source)
@@ -35,11 +35,11 @@ def warning_of_wider_access(sources: Iterable[File], target: File) -> str | None
         gains += [f"the user {_user_name(uid)}" for uid in sorted(after.users) if not _can_read(uid, before)]
         if gains:
             who = gains[0] if after.everyone else " and ".join(gains)
-            return (
+            return [
                 f"The data of {source.name} goes into {target.name}, where {who} can read it too. "
                 f"Change the mode or owner of {target.name} if that is not wanted."
-            )
-    return None
+            ]
+    return []
 
 
 def _readers(file: File) -> _Readers:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import os
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import MIB
-from ..._protocol.wire import BACKING, NEW_PART, PARENT
+from ..._protocol.wire import BACKING, NEW_PART, PARENT, Format
 from . import letter_case, locks, paths
 from .files import File, identity_of
 from .new_file import NewFile
@@ -20,6 +22,22 @@ MAX_FILES = 65536 + 2 * MAX_LAYERS
 _COST_OF_A_NAME = 512
 _MOST_FOR_NAMES = MAX_FILES * _COST_OF_A_NAME + 64 * MIB
 """Each name that the sandbox asks for is remembered. The 64 MiB are its limit for the text that holds names."""
+
+
+class ImageSpec(NamedTuple):
+    """An image as a task names it. Its `format` is detected unless it is given."""
+
+    path: str
+    format: Format | None
+    allowed_paths: Sequence[str] = (".",)
+
+    def policy(self, *named: str) -> paths.Policy:
+        """`named` are other files that the task names."""
+        return paths.Policy(self.path, self.allowed_paths, named)
+
+    def at(self, path: str, format: Format | None = None) -> ImageSpec:
+        """Another image, under the same `allowed_paths`."""
+        return self._replace(path=path, format=format)
 
 
 class Chain:

@@ -6,9 +6,10 @@ import contextlib
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from ..._protocol.errors import Code, DiskError
+from .. import log
 from . import locks, protection
 from .paths import Policy
 
@@ -193,6 +194,7 @@ class File:
         with os_errors_as(f"{self.name} cannot be deleted"):
             if not self._is_at(self.real):
                 raise DiskError(Code.IN_USE, f"{self.name} was replaced by another process, and so was not deleted.")
+            log.line(f"deleting {self.real}")
             is_linked = os.path.islink(self.name) and os.path.realpath(self.name) == self.real
             os.unlink(self.real)
             if is_linked and os.path.realpath(os.path.dirname(self.name)) == self.folder:
@@ -214,6 +216,13 @@ class File:
             return identity_of(os.lstat(path)) == self.identity
         except FileNotFoundError:
             return False
+
+
+def files_of(layers: Iterable[File]) -> list[File]:
+    """Each layer, and those of its parts that lie beside it. These are what goes when the layer is deleted."""
+    return [
+        file for layer in layers for file in (layer, *layer.parts) if file.folder == layer.folder and not file.is_block
+    ]
 
 
 def sync_folder(folder: str) -> None:

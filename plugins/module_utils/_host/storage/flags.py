@@ -5,15 +5,14 @@ from __future__ import annotations
 import contextlib
 import fcntl
 import os
-import platform
 import struct
 
-NOCOW = 0x0080_0000
+IMMUTABLE, APPEND_ONLY, NOCOW = 0x10, 0x20, 0x0080_0000
 _BY_LETTER = {"s": 0x1, "u": 0x2, "c": 0x4, "S": 0x8, "d": 0x40, "A": 0x80, "m": 0x400, "j": 0x4000, "t": 0x8000}
 _COPIED = (*_BY_LETTER.values(), NOCOW)
 """Not immutable or append-only, with which a new file could be neither written nor renamed."""
 
-_READ, _WRITE = (1 << 30, 1 << 31) if platform.machine().startswith(("ppc", "mips", "sparc")) else (1 << 31, 1 << 30)
+_READ, _WRITE = (1 << 30, 1 << 31) if os.uname().machine.startswith(("ppc", "mips", "sparc")) else (1 << 31, 1 << 30)
 _FS_IOC_GETFLAGS = _READ | struct.calcsize("l") << 16 | ord("f") << 8 | 1
 _FS_IOC_SETFLAGS = _WRITE | struct.calcsize("l") << 16 | ord("f") << 8 | 2
 _WITH_NOCOW = ("btrfs", "bcachefs")
@@ -46,14 +45,19 @@ def copy(source: int, target: int, *, exactly: bool) -> None:
                 _write(target, read(target) | flag)
 
 
-def has_nocow(folder: str) -> bool:
-    """Whether the filesystem of a folder knows the flag."""
-    fd = os.open(folder, os.O_PATH)
+def mount_of(path: str) -> str:
+    """The kernel's id of the mount that a file or folder lies in."""
+    fd = os.open(path, os.O_PATH)
     try:
         with open(f"/proc/self/fdinfo/{fd}", encoding="ascii") as lines:
-            mount = next(line.split()[1] for line in lines if line.startswith("mnt_id:"))
+            return next(line.split()[1] for line in lines if line.startswith("mnt_id:"))
     finally:
         os.close(fd)
+
+
+def has_nocow(folder: str) -> bool:
+    """Whether the filesystem of a folder knows the flag."""
+    mount = mount_of(folder)
     with open("/proc/self/mountinfo", encoding="ascii", errors="replace") as lines:
         kinds = [line.partition(" - ")[2].split()[0] for line in lines if line.startswith(mount + " ")]
     return not kinds or kinds[0] in _WITH_NOCOW  # A chroot hides the mount that it lies in, so there it is tried.

@@ -6,16 +6,16 @@ It says which files a merge is about, never how far the copying got: a second ru
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import hashlib
 import os
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import MIB
-from ..._protocol.wire import FORMATS
-from ..shapes import shaped
+from ..._protocol.values import as_json, validate
+from ..._protocol.wire import Format
+from .. import log
 from . import atomic, paths
 from .files import File, identity_of, os_errors_as, sync_folder
 
@@ -25,21 +25,33 @@ DEVICE_STATE_DIR = "/var/lib/hermetic.disk"
 """A device has no folder to keep a journal in."""
 
 _LONGEST_STEM = 200
-_SHAPE = {
-    "path": str,
-    "base": str,
-    "base_format": FORMATS,
-    "child": (None, str),
-    "new_bitmaps": [str],
-    "layers": [[{"name": str, "proof": (None, str)}]],
-}
+
+
+class _Version(NamedTuple):
+    version: int
+
+
+class _StoredFile(NamedTuple):
+    name: str
+    proof: str | None
+    """The stored name of the fingerprint."""
+
+
+class _Stored(NamedTuple):
+    version: int
+    path: str
+    base: str
+    base_format: Format
+    child: str | None
+    new_bitmaps: list[str]
+    layers: list[list[_StoredFile]]
 
 
 class JournalFile(NamedTuple):
-    """A file of a merged layer. It has a `proof` once the base durably holds all that the file does."""
+    """A file of a merged layer. It has a `fingerprint` once the base durably holds all that the file does."""
 
     name: str
-    proof: str | None = None
+    fingerprint: str | None = None
 
 
 def fingerprint_of(file: File) -> str:
@@ -48,8 +60,7 @@ def fingerprint_of(file: File) -> str:
     return f"{file.length}:{written}:{hashlib.sha256(file.read(0, min(file.length, MIB))).hexdigest()}"
 
 
-@dataclasses.dataclass
-class MergeJournal:
+class MergeJournal(NamedTuple):
     """
     location     where it is stored
     path         the layer that the VM used
@@ -61,7 +72,7 @@ class MergeJournal:
     location: str
     path: str
     base: str
-    base_format: str
+    base_format: Format
     child: str | None
     new_bitmaps: list[str]
     layers: list[list[JournalFile]]
@@ -69,7 +80,7 @@ class MergeJournal:
     @property
     def is_copied(self) -> bool:
         """Whether the base has taken in all the layers, so that it is a whole disk again."""
-        return bool(self.layers and self.layers[0][0].proof)
+        return bool(self.layers and self.layers[0][0].fingerprint)
 
     @property
     def is_orphaned(self) -> bool:
@@ -77,6 +88,11 @@ class MergeJournal:
         if self.child:
             return not os.path.exists(self.child)
         return not self.is_copied and not os.path.exists(self.path)
+
+    @property
+    def merged_layers(self) -> list[str]:
+        """Newest first."""
+        return [layer[0].name for layer in self.layers]
 
     def require_writable(self) -> None:
         folder = os.path.dirname(self.location)
@@ -95,20 +111,21 @@ class MergeJournal:
         def stored(name: str) -> str:
             return paths.reference_to(name, self.location, relative=is_beside)
 
-        content = {
-            "version": VERSION,
-            "path": stored(self.path),
-            "base": stored(self.base),
-            "base_format": self.base_format,
-            "child": self.child and stored(self.child),
-            "new_bitmaps": self.new_bitmaps,
-            "layers": [[{"name": stored(name), "proof": proof} for name, proof in layer] for layer in self.layers],
-        }
+        content = _Stored(
+            version=VERSION,
+            path=stored(self.path),
+            base=stored(self.base),
+            base_format=self.base_format,
+            child=stored(self.child) if self.child else None,
+            new_bitmaps=self.new_bitmaps,
+            layers=[[_StoredFile(stored(file.name), file.fingerprint) for file in layer] for layer in self.layers],
+        )
         with os_errors_as(f"The journal {self.location} cannot be written"):
             atomic.make_folder(folder)
-            atomic.write_json(self.location, content, durable=True)
+            atomic.write_json(self.location, as_json(content), durable=True)
 
     def remove(self) -> None:
+        log.line(f"deleting the journal {self.location}")
         with os_errors_as(f"The journal {self.location} cannot be removed"):
             atomic.remove(atomic.scratch_for(self.location))
             atomic.remove(self.location)
@@ -167,31 +184,27 @@ def _load(location: str) -> MergeJournal | None:
     try:
         with os_errors_as(f"The journal {location} cannot be read"):
             try:
-                content: Any = atomic.read_json(location)
+                content = atomic.read_json(location)
             except FileNotFoundError:
                 return None
-        if (version := shaped(content, {"version": int})["version"]) != VERSION:
+        if (version := validate(_Version, content).version) != VERSION:
             raise DiskError(
                 Code.UNSUPPORTED,
                 f"The journal {location} has version {version}. Finish that merge with a newer release.",
             )
-        fields = shaped(content, _SHAPE)
+        stored = validate(_Stored, content)
 
         def full(name: str) -> str:
             return paths.absolute(os.path.join(os.path.dirname(location), name))
 
-        layers = [
-            [JournalFile(full(entry["name"]), entry["proof"]) for entry in layer] for layer in fields["layers"] if layer
-        ]
-        child = fields["child"] and full(fields["child"])
         return MergeJournal(
-            location,
-            full(fields["path"]),
-            full(fields["base"]),
-            fields["base_format"],
-            child,
-            fields["new_bitmaps"],
-            layers,
+            location=location,
+            path=full(stored.path),
+            base=full(stored.base),
+            base_format=stored.base_format,
+            child=full(stored.child) if stored.child else None,
+            new_bitmaps=stored.new_bitmaps,
+            layers=[[JournalFile(full(file.name), file.proof) for file in layer] for layer in stored.layers if layer],
         )
     except ValueError as error:
         raise DiskError(

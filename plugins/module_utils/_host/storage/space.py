@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from ..._protocol.errors import Code, DiskError
+from ..._protocol.errors import NoSpaceError
 from ..._protocol.units import show_size
 
 
@@ -18,8 +18,7 @@ def free_in(folder: str) -> int:
 def require(name: str, needed: int, free: int, required_size: int, *, is_block: bool = False) -> None:
     if needed > free:
         shortage = ". The device" if is_block else " more. Its filesystem"
-        raise DiskError(
-            Code.NO_SPACE,
+        raise NoSpaceError(
             f"{name} needs {show_size(needed)}{shortage} has {show_size(free)}. Make room and run the task again.",
-            required_size=required_size,
+            required_size,
         )

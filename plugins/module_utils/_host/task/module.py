@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from ansible.module_utils.basic import AnsibleModule, missing_required_lib
+from ansible.module_utils.basic import AnsibleModule
 
-from ..._protocol.errors import Code, DiskError, MissingLibraryError
+from ..._protocol.errors import Code
+from ..._sandbox import process
 from ..storage import flags
-from .task import Result, Task
+
+if TYPE_CHECKING:
+    from .params import Params
+    from .task import Task
+
+_Options = TypeVar("_Options")
 
 COMMON_OPTIONS: dict[str, dict[str, Any]] = {
     "format": {"type": "str"},
@@ -45,7 +51,7 @@ _PROTECTING = set("ia")
 """With these attributes a draft could be neither written nor renamed."""
 
 
-class _Module(AnsibleModule):  # type: ignore[misc]
+class _AnsibleModule(AnsibleModule):  # type: ignore[misc]
     def fail_json(self, msg: Any, **fields: Any) -> Any:
         """Ansible's own complaints about the arguments get an error code too."""
         fields.setdefault("error_code", Code.INVALID_ARGUMENT.value)
@@ -82,31 +88,44 @@ class _Module(AnsibleModule):  # type: ignore[misc]
         return "".join(sorted(wanted))
 
 
-def run(
-    job: Callable[[Task], Result], options: dict[str, dict[str, Any]], without: tuple[str, ...] = (), **constraints: Any
-) -> None:
-    """Run `job` as a module that has `options` besides the common ones, less those it does `without`, and exit."""
-    common = {name: option for name, option in COMMON_OPTIONS.items() if name not in without}
-    module = _Module(argument_spec={**common, **options}, supports_check_mode=True, **constraints)
-    file_options = module.set_file_options if FILE_OPTIONS.keys() <= options.keys() else None
-    task = Task(module.params, check_mode=module.check_mode, file_options=file_options)
-    try:
-        result = task.run(job)
-    except DiskError as error:
-        msg = error.msg
-        if isinstance(error, MissingLibraryError):
-            msg = f"{missing_required_lib(error.library)}. The role hermetic.disk.host_setup installs it."
-        result = {**error.details, "msg": msg, "error_code": error.code.value}
-    except OSError as error:
-        result = {"msg": str(error), "error_code": Code.IO_ERROR.value}
-    for warning in task.warnings:
-        module.warn(_printable(warning))
-    if not (module._diff and task.changed):
-        result.pop("diff", None)
-    result = _printable({**result, "changed": task.changed, "sandbox": task.sandbox_kind})
-    if "error_code" in result:
-        module.fail_json(**result)
-    module.exit_json(**result)
+class Module:
+    """Its options are `spec` and the common ones, less those that it does `without`.
+
+    Under Ansible every import is compiled afresh, which is most of a small task. So a module that `always_parses` an
+    image starts its sandbox here, and imports its job only afterwards.
+    """
+
+    def __init__(
+        self,
+        spec: dict[str, dict[str, Any]],
+        *,
+        without: tuple[str, ...] = (),
+        always_parses: bool = True,
+        **constraints: Any,
+    ) -> None:
+        common = {name: option for name, option in COMMON_OPTIONS.items() if name not in without}
+        self._ansible = _AnsibleModule(argument_spec={**common, **spec}, supports_check_mode=True, **constraints)
+        self._has_file_options = FILE_OPTIONS.keys() <= spec.keys()
+        self._early = process.start_early(self._ansible.params["sandbox"]) if always_parses else None
+
+    def run(self, job: Callable[[Task, _Options], object], read_options: Callable[[Params], _Options]) -> None:
+        """This does not return."""
+        from .execution import execute
+        from .params import Params
+
+        module, early = self._ansible, self._early
+        params = Params(module.params, module.set_file_options if self._has_file_options else None)
+        report = execute(job, read_options, params, check_mode=module.check_mode, write_log=module.log, early=early)
+        if early:
+            early.close()
+        for warning in report.warnings:
+            module.warn(_printable(warning))
+        if not (module._diff and report.changed):
+            report.fields.pop("diff", None)
+        result = _printable({**report.fields, "changed": report.changed, "sandbox": report.sandbox})
+        if "error_code" in result:
+            module.fail_json(**result)
+        module.exit_json(**result)
 
 
 def _printable(value: Any) -> Any:

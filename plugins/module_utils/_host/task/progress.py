@@ -1,15 +1,19 @@
-"""`progress_file` and `rate_limit`."""
+"""A task's phases, `progress_file` and `rate_limit`."""
 
 from __future__ import annotations
 
 import contextlib
 import os
 import time
+from typing import Literal
 
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import KIB, MIB, round_up
+from .. import log
 from ..storage import atomic
 from ..storage.files import os_errors_as
+
+Phase = Literal["wait", "prepare", "shutdown", "copy", "merge", "finalize", "destroy", "done", "failed"]
 
 _INTERVAL = 0.25
 _LARGEST_STEP = 8 * MIB
@@ -22,6 +26,7 @@ class Progress:
         self._path = path
         self._rate = rate
         self._phase = ""
+        self._is_logged = False
         self._done = self._total = 0
         self._reported = self._due = 0.0
         self.step = min(_LARGEST_STEP, round_up(rate // 10 + 1, 4 * KIB)) if rate else _LARGEST_STEP
@@ -29,6 +34,8 @@ class Progress:
 
     def start(self, *, check_mode: bool) -> None:
         """A file that cannot be written fails the task now. Later it is not worth stopping for."""
+        self._is_logged = not check_mode
+        self._log("prepare")
         if not self._path:
             return
         with os_errors_as(f"The progress_file {self._path} cannot be written"):
@@ -46,7 +53,8 @@ class Progress:
         """So many bytes are to be written next. A task of several jobs counts on from one to the other."""
         self._total = self._done + length
 
-    def enter(self, phase: str) -> None:
+    def enter(self, phase: Phase) -> None:
+        self._log(phase)
         self._phase = self._phase and phase  # Without a phase, nothing is reported.
         if phase == "done":
             self._done = self._total
@@ -61,6 +69,10 @@ class Progress:
             time.sleep(max(0.0, self._due - now))
         if now - self._reported >= _INTERVAL:
             self._report()
+
+    def _log(self, phase: Phase) -> None:
+        if self._is_logged:
+            log.line(f"phase {phase}")
 
     def _report(self) -> None:
         self._reported = time.monotonic()

@@ -1,31 +1,34 @@
-"""Where a task looks for the users of its files, and what it has learned there. All its subtasks share this."""
+"""Where a task looks for the users of its files, and what it has learned there. All its steps share this."""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from ..._protocol.references import ImageReferences
-from ..._sandbox.process import Sandbox
+from ..._protocol.requests import ImageReferences
 from ..storage.files import Identity
 
 
-@dataclasses.dataclass
 class Scope:
-    """
-    search_paths   the user's
-    allowed_paths  the user's. What a subtask is allowed besides is not searched.
-    folders        those that the task itself adds to the chain's
-    is_known       tells the paths that need no search, since the task knows their references from elsewhere
-    merged         layers that this task has merged and left behind. They rest on the base, and nothing needs them.
-    outlines       by a file's identity, length and times, so that a second search reads only what has changed
-    sandbox        the one that reads neighbours. It is never given a file to write.
-    """
+    """The two options that start with `ignore` are None if the module does not offer them."""
 
-    search_paths: list[str]
-    allowed_paths: list[str]
-    folders: list[str] = dataclasses.field(default_factory=list)
-    is_known: Callable[[str], bool] = lambda _path: False
-    merged: set[Identity] = dataclasses.field(default_factory=set)
-    outlines: dict[object, ImageReferences] = dataclasses.field(default_factory=dict)
-    sandbox: Sandbox | None = None
+    def __init__(
+        self,
+        search_paths: Sequence[str] = (),
+        allowed_paths: Sequence[str] = (),
+        *,
+        ignore_dependents: bool | None = None,
+        ignore_unreadable: bool | None = None,
+    ) -> None:
+        self.search_paths = search_paths
+        self.allowed_paths = allowed_paths
+        """The user's. What a step is allowed besides is not searched."""
+        self.ignore_dependents = ignore_dependents
+        self.ignore_unreadable = ignore_unreadable
+        self.folders: list[str] = []
+        """Those that the task itself adds to the chain's."""
+        self.is_known: Callable[[str], bool] = lambda _path: False
+        """Tells the paths that need no search, since the task knows their references from elsewhere."""
+        self.merged: set[Identity] = set()
+        """Layers that this task has merged and left behind. They rest on the base, and nothing needs them."""
+        self.references: dict[object, ImageReferences] = {}
+        """By a file's identity, length and times, so that a second search reads only what has changed."""

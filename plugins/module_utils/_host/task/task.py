@@ -3,29 +3,28 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import os
 import resource
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, Protocol, TypeVar
 
-from ..._protocol.errors import Code, DiskError
-from ..._protocol.units import bare_size_warning, parse_size
-from ..._protocol.wire import FORMATS
+from ..._protocol.errors import DiskError
 from ..._sandbox import process
 from ..storage import atomic, journal, locks, paths
-from ..storage.chain import Chain
+from ..storage.chain import Chain, ImageSpec
 from ..storage.files import File
 from ..storage.unfinished import UnfinishedMerges
 from .progress import Progress
 from .scope import Scope
 
-Result = dict[str, Any]
-FileOptions = Callable[[str, bool], bool]
-"""Gives a file the owner, mode and so on that the task asks for, and tells whether that changes it.
 
-The second argument says that the file is a draft, which must remain writable and renamable.
-"""
+class Settings(NamedTuple):
+    """The options that hold for all that a task does. `rate_limit` is in bytes per second."""
+
+    sandbox: str = "auto"
+    state_dir: str | None = None
+    progress_file: str | None = None
+    rate_limit: int | None = None
 
 
 class _Closable(Protocol):
@@ -33,35 +32,32 @@ class _Closable(Protocol):
 
 
 _C = TypeVar("_C", bound=_Closable)
+_T = TypeVar("_T")
 
 
 class Task:
-    """`options` are the module's, with defaults filled in."""
-
     def __init__(
-        self, options: Mapping[str, Any], *, check_mode: bool, file_options: FileOptions | None = None
+        self, settings: Settings, scope: Scope, *, check_mode: bool, early: process.Sandbox | None = None
     ) -> None:
-        self._file_options = file_options
-        self.options = options
+        """`early` is a sandbox that has been started already."""
+        self.settings = settings
+        self.scope = scope
         self.check_mode = check_mode
         self.changed = False
         self.warnings: list[str] = []
-        self._sandbox: process.Sandbox | None = None
         self.progress = Progress()
+        self._root = self
+        self._early = early
+        self._sandbox: process.Sandbox | None = None
+        self._neighbours_sandbox: process.Sandbox | None = None
         self._cleanup = contextlib.ExitStack()
+
+    def run(self, job: Callable[[Task], _T]) -> _T:
+        """Run a module's job, and let go of all that it held."""
         most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]  # Every layer of a chain stays open.
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-
-    def run(self, job: Callable[[Task], Result]) -> Result:
-        """Run a module's job, and let go of all that it held."""
         with self._cleanup:
-            limit = self.options.get("rate_limit")
-            rate = None if limit is None or limit is False else parse_size(limit, "rate_limit")
-            report = self.options.get("progress_file")
-            self.progress = Progress(None if report is None else new_path(report, "progress_file"), rate)
-            for option in ("size", "min_size"):
-                if warning := bare_size_warning(self.options.get(option), option):
-                    self.warn(warning)
+            self.progress = Progress(self.settings.progress_file, self.settings.rate_limit)
             self.progress.start(check_mode=self.check_mode)
             try:
                 result = job(self)
@@ -71,6 +67,23 @@ class Task:
             self.progress.enter("done")
             return result
 
+    @contextlib.contextmanager
+    def step(self, *, rehearsal: bool = False) -> Iterator[Task]:
+        """A part of this task, whose files are closed and unlocked when it ends.
+
+        A `rehearsal` runs in check mode, and this task learns nothing of its changes or warnings.
+        """
+        step = Task(self.settings, self.scope, check_mode=self.check_mode or rehearsal)
+        step._root = self._root
+        if not rehearsal:
+            step.progress, step.warnings = self.progress, self.warnings
+        try:
+            with step._cleanup:
+                yield step
+        finally:
+            if step.changed and not rehearsal:
+                self.changed = True
+
     def warn(self, *warnings: str) -> None:
         """Each only once."""
         for warning in warnings:
@@ -78,115 +91,49 @@ class Task:
                 self.warnings.append(warning)
 
     @property
-    def state_dir(self) -> str | None:
-        folder = self.options.get("state_dir")
-        return None if folder is None else checked_path(folder, "state_dir")
-
-    @property
     def sandbox(self) -> process.Sandbox:
         """Started on first use, and again if an image has brought it down."""
-        if not self._sandbox or self._sandbox.is_closed:
-            self._sandbox = self.new_sandbox()
-        return self._sandbox
-
-    @property
-    def sandbox_kind(self) -> str | None:
-        return self._sandbox.kind if self._sandbox else None
+        root = self._root
+        if not root._sandbox or root._sandbox.is_closed:
+            root._sandbox = root.new_sandbox()
+        return root._sandbox
 
     @property
     def neighbours_sandbox(self) -> process.Sandbox:
         """For the images that the task does not name. The sandbox that can write never sees one."""
-        if not self.scope.sandbox or self.scope.sandbox.is_closed:
-            self.scope.sandbox = self.new_sandbox()
-        return self.scope.sandbox
+        root = self._root
+        if not root._neighbours_sandbox or root._neighbours_sandbox.is_closed:
+            root._neighbours_sandbox = root.new_sandbox()
+        return root._neighbours_sandbox
 
-    @functools.cached_property
-    def scope(self) -> Scope:
-        entries = {
-            option: self.path_list(option) if self.options.get(option) else []
-            for option in ("search_paths", "allowed_paths")
-        }
-        for option, names in entries.items():
-            for name in names:
-                checked_path(name, option)
-        return Scope(entries["search_paths"], entries["allowed_paths"])
+    @property
+    def sandbox_kind(self) -> str | None:
+        return self._root._sandbox.kind if self._root._sandbox else None
 
     def new_sandbox(self) -> process.Sandbox:
-        return self.keep_open(process.start(self.sandbox_kind or self.options["sandbox"], self.warnings.append))
+        early, self._root._early = self._root._early, None
+        return self.keep_open(process.start(self.sandbox_kind or self.settings.sandbox, self.warn, early))
 
-    def path(self, option: str) -> str | None:
-        """The file that an option names. A relative `base` or `top` is looked for beside `path`."""
-        value = self.options.get(option)
-        if value is None:
-            return None
-        beside = "" if option == "path" else os.path.dirname(self.path("path") or "")
-        return checked_path(value, option, beside)
+    def open(self, image: ImageSpec, lock: locks.Mode, named: Iterable[str] = (), start_at: str | None = None) -> Chain:
+        """So far only its newest layer, or that at `start_at`. It stays locked until the task ends.
 
-    def own_folders(self) -> set[str]:
-        """That of `path`, and if it is a link, that of the file which it leads to."""
-        path = self.path("path") or ""
-        return {paths.folder_of(path), os.path.dirname(os.path.realpath(path))}
-
-    def path_list(self, option: str) -> list[str]:
-        """Ansible makes a list of a text by cutting it at commas. That is undone if the whole names a file."""
-        names: list[str] = self.options[option]
-        return [",".join(names)] if len(names) > 1 and os.path.lexists(",".join(names)) else names
-
-    def backing_name(self) -> str | None:
-        """What to record for `backing_file`. qemu does not expand `~`, so that is done here, unless it names a file."""
-        name: str | None = self.options["backing_file"]
-        if not name or not name.startswith("~") or os.path.lexists(self.path("backing_file") or ""):
-            return name
-        return os.path.expanduser(name)
-
-    def backing_path(self) -> str | None:
-        """The file that `backing_file` will lead to, once it is recorded in `path`."""
-        name = self.backing_name()
-        if self.options["backing_format"] and not name:
-            raise DiskError(Code.INVALID_ARGUMENT, "backing_format needs a backing_file.")
-        if name and paths.is_protocol(name):
-            raise DiskError(
-                Code.UNSUPPORTED, f"backing_file {name!r} is not a local file to qemu. Start it with ./ if it is."
-            )
-        return checked_path(name, "backing_file", os.path.dirname(self.path("path") or "")) if name else None
-
-    def set_file_options(self, path: str, *, is_draft: bool = False) -> bool:
-        """Whether that changes the file."""
-        return bool(self._file_options and self._file_options(path, is_draft))
-
-    def format(self, option: str = "format") -> str | None:
-        value = self.options.get(option)
-        if value is None:
-            return None
-        name: str = {"vpc": "vhd"}.get(value.lower(), value.lower())
-        if name not in FORMATS:
-            raise DiskError(Code.UNSUPPORTED, f"{option} {value!r} is not one of {', '.join(FORMATS)}.")
-        return name
-
-    def policy(self, path: str, named: Iterable[str | None] = ()) -> paths.Policy:
-        allowed = self.path_list("allowed_paths")
-        for entry in allowed:
-            checked_path(entry, "allowed_paths")
-        return paths.Policy(path, allowed, filter(None, named))
-
-    def open(self, lock: locks.Mode, path: str | None = None, named: Iterable[str | None] = ()) -> Chain:
-        """A chain, by default that of `path`, so far only its newest layer. It stays locked until the task ends."""
-        own = checked_path(self.options["path"], "path")
-        policy = self.policy(own, (self.path("base"), self.path("top"), *named))
-        chain = self.keep_open(Chain(path or own, policy, lock))
+        `named` are other files that the task names.
+        """
+        named = list(named)
+        chain = self.keep_open(Chain(start_at or image.path, image.policy(*named), lock))
         if lock is locks.WRITER:
-            self.sync_folders()
+            self.sync_folders(image.path, *named)
         return chain
 
-    def sync_folders(self) -> None:
-        """A killed run may have made, renamed or deleted files in the page cache only.
+    def sync_folders(self, *files: str) -> None:
+        """A killed run may have made, renamed or deleted files beside these, in the page cache only.
 
         This run must neither build on that nor report it as done, until it is durable.
         """
         if self.check_mode:
             return
-        folders = {self.state_dir or journal.DEVICE_STATE_DIR}
-        for path in filter(None, map(self.path, ("path", "top", "base"))):
+        folders = {self.settings.state_dir or journal.DEVICE_STATE_DIR}
+        for path in files:
             folders.update((paths.folder_of(path), os.path.dirname(os.path.realpath(path))))
         for folder in sorted(folders):
             atomic.sync_if_writable(folder)
@@ -195,20 +142,7 @@ class Task:
         self._cleanup.callback(thing.close)
         return thing
 
-    def require_no_unfinished_merge(self, file: File, *ancestors: File) -> None:
+    def require_no_unfinished_merge(self, layer: File, *ancestors: File) -> None:
         """Refuse a layer that an unfinished merge has spoiled."""
-        if record := UnfinishedMerges(self.state_dir).spoiling([file, *ancestors]):
-            raise record.refusal(file.name)
-
-
-def checked_path(value: str, option: str, beside: str = "") -> str:
-    if not value or "\0" in value:
-        raise DiskError(Code.INVALID_ARGUMENT, f"{option}: {value!r} is not a path.")
-    return paths.absolute(os.path.join(beside, value))
-
-
-def new_path(value: str, option: str) -> str:
-    """For a file that the task may create, where no folder is there to show what a trailing slash meant."""
-    if value.endswith("/"):
-        raise DiskError(Code.INVALID_ARGUMENT, f"{option}: {value!r} ends with a slash. Name a file, not a folder.")
-    return checked_path(value, option)
+        if record := UnfinishedMerges(self.settings.state_dir).spoiling([layer, *ancestors]):
+            raise record.refusal(layer.name)

@@ -51,12 +51,12 @@ def _doubts(graph: Graph, claim: Claim, node: Node | None) -> Iterator[str]:
     if not node:
         yield f"{claim.path} does not exist, or cannot be reached"
         return
-    if claim.format and not node.doubt and node.outline.format == "raw":
+    if claim.format and not node.doubt and node.image.format == "raw":
         yield f"{claim.path} is no {claim.format} image"
     for image in graph.ancestors(node):
         if image.doubt:
             yield image.doubt
-        if image.outline.damage:
+        if image.image.damage:
             yield f"{image.file.name} is damaged"
         for reference in image.lost:
             if reference.is_parent and reference.names:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import errno
 import os
 import stat
 from collections import defaultdict
@@ -11,14 +10,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..._protocol.errors import DiskError
-from ..._protocol.references import FileReference, ImageReferences
+from ..._protocol.requests import FileReference, ImageReferences
 from ..storage import letter_case
 from ..storage.files import Identity, identity_of
 from ..task.task import Task
 from .listing import Candidate, Doubt
-from .reader import NO_REFERENCES, Wanted, read_outlines
+from .reader import NO_REFERENCES, Wanted, read_references
 
-_ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
 _WITHOUT_REFERENCES = ("raw", "file", "host_device")
 _MOST_IMAGES = 1 << 20
 
@@ -42,7 +40,7 @@ class Node:
 
     file: FoundFile
     must_be_read: bool
-    outline: ImageReferences = NO_REFERENCES
+    image: ImageReferences = NO_REFERENCES
     uses: list[Use] = dataclasses.field(default_factory=list)
     lost: list[FileReference] = dataclasses.field(default_factory=list)
     """Its references that lead to nothing from here."""
@@ -64,6 +62,7 @@ class Graph:
         self._uses: dict[Identity, list[Use]] = defaultdict(list)
         self._names: dict[Identity, dict[str, FoundFile]] = defaultdict(dict)
         self._real_folders: dict[str, str] = {}
+        self._any_case = letter_case.Finder()
         self._doubts: list[Doubt] = []
 
     @property
@@ -104,12 +103,12 @@ class Graph:
         while self._unread:
             batch, self._unread = self._unread, []
             wanted = [Wanted(node.file.name, node.file.status, declared) for node, declared in batch]
-            for (node, _declared), outline in zip(batch, read_outlines(self._task, wanted)):
-                if isinstance(outline, DiskError):
-                    node.doubt = outline.msg.rstrip(".")
+            for (node, _declared), image in zip(batch, read_references(self._task, wanted)):
+                if isinstance(image, DiskError):
+                    node.doubt = image.msg.rstrip(".")
                     continue
-                node.outline = outline
-                for reference in outline.references:
+                node.image = image
+                for reference in image.references:
                     self._follow(node, reference)
 
     def ancestors(self, node: Node) -> Iterator[Node]:
@@ -144,7 +143,7 @@ class Graph:
         except ValueError:  # A NUL.
             return None
         except OSError as error:
-            if error.errno in _ABSENT:
+            if error.errno in letter_case.ABSENT:
                 return None
             raise
         if not stat.S_ISREG(status.st_mode) and not stat.S_ISBLK(status.st_mode):
@@ -170,29 +169,30 @@ class Graph:
 
     def _follow(self, node: Node, reference: FileReference) -> None:
         try:
-            target = self._resolve(node, reference)
+            targets = self._resolve(node, reference)
         except (OSError, DiskError) as error:
             cause = error.strerror if isinstance(error, OSError) else error.msg.rstrip(".")
             node.doubt = f"{node.file.name} refers to {reference.names[0]!r}, which cannot be reached: {cause}"
             return
-        if not target:
+        if not targets:
             node.lost.append(reference)
-            return
-        use = Use(node, reference, target)
-        node.uses.append(use)
-        self._uses[target.identity].append(use)
-        if _leads_on(reference):
-            self._node(target, reference.format, must_be_read=node.must_be_read)
+        for target in targets:
+            use = Use(node, reference, target)
+            node.uses.append(use)
+            self._uses[target.identity].append(use)
+            if _leads_on(reference):
+                self._node(target, reference.format, must_be_read=node.must_be_read)
 
-    def _resolve(self, node: Node, reference: FileReference) -> FoundFile | None:
+    def _resolve(self, node: Node, reference: FileReference) -> list[FoundFile]:
+        """Several only if they differ in letter case, and any of them may be meant."""
         for name in reference.names:
-            path: str | None = os.path.join(node.file.folder, name)
+            paths = [os.path.join(node.file.folder, name)]
             if reference.any_case and "\0" not in name:
-                path = letter_case.find(node.file.folder, name)
-            target = self.locate(path) if path else None
-            if target and target.real != node.file.real:
-                return target
-        return None
+                paths = self._any_case.matches(node.file.folder, name)
+            targets = [target for target in map(self.locate, paths) if target and target.real != node.file.real]
+            if targets:
+                return targets
+        return []
 
 
 def _leads_on(reference: FileReference) -> bool:

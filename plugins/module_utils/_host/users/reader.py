@@ -13,9 +13,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..._protocol.errors import Code, DiskError
-from ..._protocol.references import HEAD_LENGTH, FileReference, ImageReferences
+from ..._protocol.requests import HEAD_LENGTH, ImageReferences, Neighbour, ReadReferences, References
 from ..._protocol.units import MIB, SECTOR
-from ..._protocol.wire import Message
 from ..session.session import Session
 from ..storage import paths
 from ..storage.files import File, identity_of
@@ -28,8 +27,6 @@ _MARKS = (b"QFI\xfb", b"QED\0", b"KDMV", b"COWD", b"vhdxfile", b"conectix")
 _BATCH = 128
 _SETTLED_NS = 2_000_000_000
 """A file that was changed more recently can be changed again without getting another time stamp."""
-_REFERENCE = {"names": [str], "is_parent": bool, "format": (None, str), "any_case": bool, "from_cwd": bool}
-_ANSWER = {"outlines": [{"format": str, "references": [_REFERENCE], "damage": (None, str)}]}
 
 
 class Wanted(NamedTuple):
@@ -44,8 +41,8 @@ class _Opened(NamedTuple):
     head: bytes
 
 
-def read_outlines(task: Task, wanted: Sequence[Wanted]) -> list[ImageReferences | DiskError]:
-    """For each file its outline, or why that cannot be told."""
+def read_references(task: Task, wanted: Sequence[Wanted]) -> list[ImageReferences | DiskError]:
+    """For each file its references, or why that cannot be told."""
     found: list[ImageReferences | DiskError] = []
     for start in range(0, len(wanted), _BATCH):
         with contextlib.ExitStack() as held:
@@ -57,7 +54,7 @@ def read_outlines(task: Task, wanted: Sequence[Wanted]) -> list[ImageReferences 
 
 def _look_at(task: Task, wanted: Wanted, held: contextlib.ExitStack) -> _Opened | ImageReferences | DiskError:
     """The answer itself, if it takes no sandbox."""
-    if known := task.scope.outlines.get(_key(wanted)):
+    if known := task.scope.references.get(_key(wanted)):
         return known
     try:
         file = File(wanted.name, paths.ANYWHERE)
@@ -86,15 +83,11 @@ def _ask(task: Task, batch: Sequence[_Opened]) -> list[ImageReferences | DiskErr
         return []
     session = Session(task.neighbours_sandbox)  # One that cannot start fails the task.
     try:
-        files = [
-            {
-                "file": session.introduce(_Alone(file)),
-                "head": head.rstrip(b"\0").hex(),
-                "format": wanted.declared,
-            }
+        neighbours = [
+            Neighbour(session.introduce(_Alone(file)), head.rstrip(b"\0").hex(), wanted.declared)
             for wanted, file, head in batch
         ]
-        answers = session.ask("references", _ANSWER, files=files)["outlines"]
+        answers = session.call(ReadReferences(neighbours), References).images
         if len(answers) != len(batch):
             raise DiskError(Code.SANDBOX_FAILED, f"The sandbox gave no answer for {batch[0].file.name}.")
     except DiskError as error:
@@ -103,20 +96,15 @@ def _ask(task: Task, batch: Sequence[_Opened]) -> list[ImageReferences | DiskErr
         if len(batch) == 1:
             return [error]
         return [*_ask(task, batch[: len(batch) // 2]), *_ask(task, batch[len(batch) // 2 :])]
-    outlines = [_outline(answer) for answer in answers]
-    for opened, outline in zip(batch, outlines):
-        _remember(task, opened.wanted, outline)
-    return list(outlines)
+    for opened, answer in zip(batch, answers):
+        _remember(task, opened.wanted, answer)
+    return list(answers)
 
 
-def _outline(answer: Message) -> ImageReferences:
-    return ImageReferences(answer["format"], [FileReference(**each) for each in answer["references"]], answer["damage"])
-
-
-def _remember(task: Task, wanted: Wanted, outline: ImageReferences) -> None:
+def _remember(task: Task, wanted: Wanted, found: ImageReferences) -> None:
     is_file = wanted.status.st_rdev == 0  # A device's node does not know when it was written.
     if is_file and time.time_ns() - wanted.status.st_ctime_ns > _SETTLED_NS:
-        task.scope.outlines[_key(wanted)] = outline
+        task.scope.references[_key(wanted)] = found
 
 
 def _key(wanted: Wanted) -> object:

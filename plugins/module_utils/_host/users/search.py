@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from enum import Enum
+from enum import Enum, auto
 from typing import NamedTuple
 
-from ..._protocol.references import FileReference
-from ..storage import paths
+from ..._protocol.requests import FileReference
+from ..storage import left_behind, paths
 from ..storage.chain import Chain
 from ..storage.files import File
 from ..task.task import Task
@@ -23,12 +23,15 @@ _MOST_LINKS = 40
 
 
 class UserKind(Enum):
-    OVERLAY = "rests on it"
-    DESCRIPTOR = "keeps its data in it"
-    MAYBE = "may rest on it"
-    HARD_LINK = "is a hard link to it"
-    SYMLINK = "is a link to it"
-    OTHER_VIEW = "is the same file, on another parent"
+    OVERLAY = auto()
+    DESCRIPTOR = auto()
+    """An image that keeps its data in the file."""
+    MAYBE = auto()
+    """An image whose reference cannot be followed, and may lead to the file."""
+    HARD_LINK = auto()
+    SYMLINK = auto()
+    OTHER_VIEW = auto()
+    """The file itself, under a name from which its backing file is another."""
 
 
 class User(NamedTuple):
@@ -46,7 +49,7 @@ class Search:
     """One look at the surroundings of a chain, as they are now.
 
     `others` are further files of the task's own, which no more count as users than the chain's do.
-    `top` is the path of the chain's newest layer, if that has been deleted.
+    `top` is the path that the task names for the chain's newest layer, which may have been deleted.
     """
 
     def __init__(self, task: Task, chain: Chain, others: Iterable[File] = (), top: str | None = None) -> None:
@@ -57,7 +60,9 @@ class Search:
         parts = {part for layer in chain.layers for part in layer.parts}
         files = [file for file in chain.layers if not file.is_block]
         folders = {file.folder for file in self._own.values() if not file.is_block and file not in parts}
-        folders.update(paths.folder_of(name) for name in filter(None, (top, *(file.name for file in files))))
+        folders.update(paths.folder_of(file.name) for file in files)
+        if top and not os.path.exists(top):
+            folders.add(paths.folder_of(top))
         self._listing = Listing(task.scope, sorted(folders), paths.folder_of(top or chain.layers[0].name))
         self._graph = Graph(task)
         for file in self._own.values():
@@ -67,6 +72,7 @@ class Search:
         for file in files:
             self._graph.add(Candidate(file.real, file.folder, must_be_read=False))
         self._graph.follow()
+        self._pass_over_left_behind(files)
         self._lost = [(node, lost) for node in self._graph.nodes for lost in node.lost if self._is_outside(node)]
 
     @property
@@ -80,7 +86,7 @@ class Search:
 
     @property
     def damaged(self) -> list[Node]:
-        return [node for node in self._graph.nodes if node.outline.damage and self._is_outside(node)]
+        return [node for node in self._graph.nodes if node.image.damage and self._is_outside(node)]
 
     def users_of(self, file: File) -> Iterator[User]:
         """Those that name the file themselves. See `with_descendants` for the rest."""
@@ -96,6 +102,12 @@ class Search:
                 yield User(UserKind.MAYBE, node.file.name, node)
         yield from self._other_names(file)
 
+    def overlays_on(self, layer: File) -> list[User]:
+        return [user for user in self.users_of(layer) if user.kind in (UserKind.OVERLAY, UserKind.MAYBE)]
+
+    def all_resting_on(self, layer: File) -> list[str]:
+        return [image.file.name for user in self.overlays_on(layer) for image in self.with_descendants(user)]
+
     def with_descendants(self, user: User) -> list[Node]:
         return list(filter(self._is_outside, self._graph.descendants(user.image))) if user.image else []
 
@@ -104,6 +116,18 @@ class Search:
         nodes = filter(None, map(self._graph.node_at, self._graph.names_of(layer.identity)))
         working = (node for node in nodes if not self._is_outside(node) and self._parents_of(node))
         return {paths.folder_of(layer.name), *(node.file.folder for node in working)}
+
+    def _pass_over_left_behind(self, layers: Sequence[File]) -> None:
+        """A merge cannot delete a layer in another folder. Such a layer is no reason to refuse the next merge."""
+        own_folder = paths.folder_of(self._chain.layers[0].name)
+        for layer in layers:
+            note = left_behind.read(layer.real) if self._graph.uses_of(layer.identity) else None
+            if not note or not note.digests:
+                continue
+            for use in self._graph.uses_of(layer.identity):
+                for node in self._graph.descendants(use.user):
+                    if node.file.folder != own_folder and note.has(node.file.name):
+                        self._task.scope.merged.add(node.file.identity)
 
     def _other_names(self, file: File) -> Iterator[User]:
         own_links, hard_links = _links_on_the_way(file), set()

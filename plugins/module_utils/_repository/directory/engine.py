@@ -7,6 +7,7 @@ import os
 import stat
 from collections.abc import Iterator
 
+from ..._host import log
 from ..._host.publish.stale_files import StaleDraftFiles
 from ..._host.storage import atomic
 from ..._host.storage.files import os_errors_as, sync_folder
@@ -116,11 +117,12 @@ class Directory:
                 os.close(fd)
 
     def delete_volume(self, volume: Volume) -> None:
+        log.line(f"deleting the volume {self.volume_path(volume)}")
         with self._changing():
             for slab in (self._where.slab(volume.id, format) for format in FORMATS):
-                with contextlib.closing(StaleDraftFiles(slab)) as remains:
-                    remains.find([])
-                    remains.remove()
+                with contextlib.closing(StaleDraftFiles(slab)) as stale:
+                    stale.find([])
+                    stale.remove()
                 atomic.remove(slab)
             sync_folder(self._where.disks)  # Content without a record would pass for damage, and be kept for ever.
             atomic.remove(self._where.volume_record(volume.id))
@@ -163,6 +165,7 @@ class Directory:
             self._link(tag, volume)
 
     def delete_tag(self, tag: Tag) -> None:
+        log.line(f"deleting the tag {tag.id}")
         with self._changing():
             for link in (self._where.link(tag.id, format) for format in FORMATS):
                 if os.path.islink(link):  # A file that someone has put in its place is theirs.
@@ -190,6 +193,7 @@ class Directory:
         with self._changing():
             scan = Scan(self._where)
             for path in scan.temp_files:
+                log.line(f"deleting {path}")
                 atomic.remove(path)
             self._sync()
             for tag in scan.unsettled:
@@ -219,7 +223,7 @@ class Directory:
         return layout.link_name(tag.id, volume.format)
 
     def _record(self, tag: Tag, *volumes: str | None) -> None:
-        records.write_tag(self._where.tag_record(tag.id, tag.is_strong), tag, list(volumes))
+        records.write_tag(self._where.tag_record(tag.id, tag.is_strong), tag, [id for id in volumes if id])
 
     def _link(self, tag: Tag, volume: Volume) -> None:
         path = self.tag_path(tag, volume)

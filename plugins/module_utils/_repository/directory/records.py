@@ -3,31 +3,53 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from typing import Any, NamedTuple, TypeVar, cast
 
-from ..._host.shapes import SCALARS, shaped
 from ..._host.storage import atomic
 from ..._protocol.errors import Code, DiskError
-from ..model import FORMATS, STRATEGIES, Reference, Tag, Volume
+from ..._protocol.values import Scalar, as_json, validate
+from ..model import Reference, Strategy, Tag, Volume, VolumeFormat
 from .layout import ID
 
 VERSION = 1
 
 _ID = re.compile(ID)
-_VOLUME = {"format": FORMATS, "size": int, "options": SCALARS, "parent": (None, str), "leaving": (None, str)}
-_TAG = {
-    "name": str,
-    "volumes": [str],
-    "size": int,
-    "format": FORMATS,
-    "options": SCALARS,
-    "mutable": bool,
-    "converting": bool,
-    "strategy": STRATEGIES,
-    "snapshot_of": (None, {"id": str, "name": str}),
-    "source": (None, {"id": str, "name": str, "repo": str}),
-    "origin": (None, str),
-}
+
+
+class _StoredVolume(NamedTuple):
+    format: VolumeFormat
+    size: int
+    options: dict[str, Scalar]
+    parent: str | None
+    leaving: str | None
+
+
+class _StoredImage(NamedTuple):
+    id: str
+    name: str
+
+
+class _StoredSource(NamedTuple):
+    id: str
+    name: str
+    repo: str
+
+
+class _StoredTag(NamedTuple):
+    name: str
+    volumes: list[str]
+    size: int
+    format: VolumeFormat
+    options: dict[str, Scalar]
+    mutable: bool
+    converting: bool
+    strategy: Strategy
+    snapshot_of: _StoredImage | None
+    source: _StoredSource | None
+    origin: str | None
+
+
+_Stored = TypeVar("_Stored", _StoredVolume, _StoredTag)
 
 
 def read(path: str) -> dict[str, Any]:
@@ -47,50 +69,63 @@ def write(path: str, **fields: object) -> None:
 
 
 def read_volume(path: str, id: str) -> Volume:
-    volume = Volume(id, **_fields(path, _VOLUME))
+    stored = _load(path, _StoredVolume)
+    options = cast("dict[str, str]", stored.options)
+    volume = Volume(id, stored.format, stored.size, options, stored.parent, stored.leaving)
     _require_ids(volume.parents)
     return volume
 
 
 def write_volume(path: str, volume: Volume) -> None:
-    write(path, **{key: getattr(volume, key) for key in _VOLUME})
+    stored = _StoredVolume(volume.format, volume.size, dict(volume.options), volume.parent, volume.leaving)
+    write(path, **as_json(stored))
 
 
 def read_tag(path: str, id: str) -> tuple[Tag, list[str]]:
     """The tag, so far without its volume, and the volumes that it may point to."""
-    fields = _fields(path, _TAG)
-    volumes = fields.pop("volumes")
-    _require_ids(volumes)
-    for key in ("snapshot_of", "source"):
-        fields[key] = fields[key] and Reference(**fields[key])
-    fields.update(is_mutable=fields.pop("mutable"), is_converting=fields.pop("converting"))
-    return Tag(id, volume=None, **fields), volumes
+    stored = _load(path, _StoredTag)
+    _require_ids(stored.volumes)
+    tag = Tag(
+        id=id,
+        name=stored.name,
+        volume=None,
+        size=stored.size,
+        format=stored.format,
+        options=cast("dict[str, str]", stored.options),
+        is_mutable=stored.mutable,
+        is_converting=stored.converting,
+        strategy=stored.strategy,
+        snapshot_of=Reference(*stored.snapshot_of) if stored.snapshot_of else None,
+        source=Reference(*stored.source) if stored.source else None,
+        origin=stored.origin,
+    )
+    return tag, stored.volumes
 
 
-def write_tag(path: str, tag: Tag, volumes: list[str | None]) -> None:
-    write(
-        path,
+def write_tag(path: str, tag: Tag, volumes: list[str]) -> None:
+    of, source = tag.snapshot_of, tag.source
+    stored = _StoredTag(
         name=tag.name,
         volumes=volumes,
         size=tag.size,
         format=tag.format,
-        options=tag.options,
+        options=dict(tag.options),
         mutable=tag.is_mutable,
         converting=tag.is_converting,
         strategy=tag.strategy,
-        snapshot_of=tag.snapshot_of and {"id": tag.snapshot_of.id, "name": tag.snapshot_of.name},
-        source=tag.source and tag.source._asdict(),
+        snapshot_of=_StoredImage(of.id, of.name) if of else None,
+        source=_StoredSource(source.id, source.name, source.repo or "") if source else None,
         origin=tag.origin,
     )
+    write(path, **as_json(stored))
 
 
-def _fields(path: str, shape: dict[str, Any]) -> dict[str, Any]:
+def _load(path: str, kind: type[_Stored]) -> _Stored:
     """A null must be spelled out: a volume that has lost the word `parent` does not stand alone."""
     record = read(path)
-    if missing := shape.keys() - record.keys():
+    if missing := set(kind._fields) - record.keys():
         raise ValueError(f"it has no {min(missing)}")
-    fields: dict[str, Any] = shaped(record, shape)
-    return fields
+    return validate(kind, record)
 
 
 def _require_ids(ids: list[str]) -> None:

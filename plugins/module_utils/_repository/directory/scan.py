@@ -8,7 +8,7 @@ import os
 import stat
 from collections import defaultdict
 
-from ..model import Tag, Volume
+from ..model import FORMATS, Tag, Volume
 from . import layout, records
 from .layout import Layout
 
@@ -82,7 +82,8 @@ class Scan:
             if slabs and volume.format not in slabs:
                 raise ValueError(f"the volume is not {volume.format}")
         except (ValueError, OSError) as error:
-            return Volume(id, min(slabs, default="qcow2"), 0, {}, is_filled=bool(slabs), damage=_damage(path, error))
+            format = next((each for each in FORMATS if each in slabs), FORMATS[0])
+            return Volume(id, format, 0, {}, is_filled=bool(slabs), damage=_damage(path, error))
         mode = slabs.get(volume.format, 0)
         if mode and not stat.S_ISREG(mode):
             return volume._replace(is_filled=True, damage=f"{self._where.slab(id, volume.format)} is not a plain file")

@@ -3,54 +3,94 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Collection
+from typing import NamedTuple
 
-from ..._host.task.task import Result, Task
+from ..._host.task.params import Params
+from ..._host.task.results import Diff, failure
+from ..._host.task.task import Task
 from ..._protocol.errors import Code, DiskError
 from .. import report
-from ..fixes import TYPES, Checker, Fix
+from ..fixes import TYPES, Checker, Fix, FixEntry
 from ..repository import Repository
 
 _REASONS_TO_WAIT = (Code.IN_USE, Code.HAS_DEPENDENTS, Code.WOULD_LOSE_DATA)
 
 
-def run(task: Task) -> Result:
-    repo = Repository(task)
+class FixOptions(NamedTuple):
+    """`chosen` has the fields of each `Fix` that the user lists, or is None for all."""
+
+    repo: str
+    types: Collection[str]
+    chosen: Collection[tuple[str, ...]] | None
+
+
+def read_options(params: Params) -> FixOptions:
+    types, fixes = params.optional_list("types"), params.optional_list("fixes")
+    chosen = None if fixes is None else {tuple(str(fix.get(key)) for key in Fix._fields) for fix in fixes}
+    return FixOptions(params.path("repo"), TYPES if types is None else types, chosen)
+
+
+class Remaining(NamedTuple):
+    """It has a `reason` if it was tried."""
+
+    fix: FixEntry
+    reason: str | None
+
+    def as_result(self) -> dict[str, object]:
+        return {**self.fix._asdict(), "reason": self.reason}
+
+
+class Moved(NamedTuple):
+    name: str
+    old_path: str
+    path: str
+    format: str
+
+
+class FixResult(NamedTuple):
+    applied: list[FixEntry]
+    remaining: list[Remaining]
+    moved: list[Moved]
+    diff: Diff | None = None
+
+
+def run(task: Task, options: FixOptions) -> FixResult:
+    repo = Repository(task, options.repo)
     repo.require_present()
-    return _Run(repo).result()
+    return _Run(repo, options).result()
 
 
 class _Run:
     """A fix from the user only selects among those that the repository itself calls for, so it can force nothing."""
 
-    def __init__(self, repo: Repository) -> None:
-        options = repo.task.options
+    def __init__(self, repo: Repository, options: FixOptions) -> None:
         self._repo = repo
-        self._types = TYPES if options["types"] is None else options["types"]
-        given = options["fixes"]
-        self._chosen = None if given is None else {tuple(str(fix.get(key)) for key in Fix._fields) for fix in given}
-        self._applied: list[Result] = []
+        self._types = options.types
+        self._chosen = options.chosen
+        self._applied: list[FixEntry] = []
         self._seen: set[tuple[Fix, str]] = set()
         self._reasons: dict[Fix, str] = {}
         self._failures: dict[Fix, DiskError] = {}
         self._paths: dict[str, str] = {}
 
-    def result(self) -> Result:
+    def result(self) -> FixResult:
         repo = self._repo
         first = due = repo.transact(self._find)
         while self._round(list(due)):
             due = repo.transact(self._find)
         due = repo.transact(self._find) if self._reasons else due
-        remaining = [{**entry, "reason": self._reasons.get(fix)} for fix, entry in due.items()]
-        result = {"applied": self._applied, "remaining": remaining, "moved": self._moved()}
+        remaining = [Remaining(entry, self._reasons.get(fix)) for fix, entry in due.items()]
+        result = FixResult(self._applied, remaining, self._moved())
         report.warn_of_damage(repo)
         if self._failures:
             fix, error = next(iter(self._failures.items()))
             others = f" {len(self._failures) - 1} more failed too: see remaining." if len(self._failures) > 1 else ""
-            raise DiskError(error.code, f"The {fix.type} fix for {fix.id} failed. {error.msg}{others}", **result)
+            raise failure(error.code, f"The {fix.type} fix for {fix.id} failed. {error.msg}{others}", result)
         before, after = ([_line(entry) for entry in fixes.values()] for fixes in (first, due))
-        return {**result, "diff": {"before": {"fixes": before}, "after": {"fixes": after}}}
+        return result._replace(diff=Diff({"fixes": before}, {"fixes": after}))
 
-    def _find(self) -> dict[Fix, Result]:
+    def _find(self) -> dict[Fix, FixEntry]:
         repo, checker = self._repo, Checker(self._repo)
         for tag in repo.catalog.images():
             if tag.volume in repo.catalog.volumes:
@@ -87,15 +127,15 @@ class _Run:
             self._seen.add(state)
             self._applied.append(entry)
 
-    def _moved(self) -> list[Result]:
+    def _moved(self) -> list[Moved]:
         repo, moved = self._repo, []
         for tag in repo.catalog.images():
             volume, old = repo.catalog.volumes.get(tag.volume or ""), self._paths.get(tag.id)
             if volume and old and old != repo.path(tag):
-                moved.append({"name": tag.name, "old_path": old, "path": repo.path(tag), "format": volume.format})
+                moved.append(Moved(tag.name, old, repo.path(tag), volume.format))
                 report.warn_of_new_path(repo, tag.name, repo.path(tag), volume.format)
         return moved
 
 
-def _line(entry: Result) -> str:
-    return f"{entry['type']}: {entry['description']}" + (f" ({entry['image']})" if entry["image"] else "")
+def _line(entry: FixEntry) -> str:
+    return f"{entry.type}: {entry.description}" + (f" ({entry.image})" if entry.image else "")

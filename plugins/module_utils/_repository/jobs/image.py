@@ -3,91 +3,126 @@
 from __future__ import annotations
 
 import os
+from typing import NamedTuple
 
-from ..._host.task.task import Result, Task, checked_path
+from ..._host.storage.chain import ImageSpec
+from ..._host.task.params import Params
+from ..._host.task.results import Diff
+from ..._host.task.task import Task
 from ..._protocol.errors import Code, DiskError
-from ..._protocol.units import SECTOR, parse_size, round_up, show_size
+from ..._protocol.units import SECTOR, round_up, show_size
 from .. import arguments, content, report, steps, upkeep
-from ..content import Source
 from ..health import Health
-from ..model import FORMATS, Reference, Tag, Volume, new_id
+from ..model import FORMATS, STRATEGIES, Reference, Strategy, Tag, Volume, VolumeFormat, new_id
+from ..report import RepoImage
 from ..repository import Repository
 from . import named
 
 
-def run(task: Task) -> Result:
-    job = _Job(task)
-    return job.repo.transact(job.run, task.options["lock_timeout"])
+class ImageOptions(NamedTuple):
+    """What is None leaves an existing image as it is."""
+
+    image: arguments.Named
+    size: int | None
+    format: VolumeFormat | None
+    options: dict[str, str] | None
+    mutable: bool | None
+    strategy: Strategy | None
+    src: ImageSpec | None
+    parent: str | None
+    parent_repo: str | None
+
+
+def read_options(params: Params) -> ImageOptions:
+    size, src, parent = params.size("size"), params.optional_path("src"), params.optional_text("parent")
+    return ImageOptions(
+        image=arguments.read_named(params),
+        size=None if size is None else round_up(size, SECTOR),
+        format=_volume_format(params.format("format")),
+        options=None if params.raw("options") is None else arguments.volume_options(params.mapping("options")),
+        mutable=params.optional_flag("mutable"),
+        strategy=None if params.raw("strategy") is None else params.choice("strategy", STRATEGIES),
+        src=None if src is None else ImageSpec(src, params.format("src_format"), params.paths("allowed_paths")),
+        parent=None if parent is None else arguments.name(parent, "parent"),
+        parent_repo=params.optional_path("parent_repo"),
+    )
+
+
+def _volume_format(format: str | None) -> VolumeFormat | None:
+    known = next((each for each in FORMATS if each == format), None)
+    if format and not known:
+        raise DiskError(
+            Code.UNSUPPORTED, f"A repository holds qcow2 and raw, not {format}. A source's format is src_format."
+        )
+    return known
+
+
+class ImageResult(NamedTuple):
+    image: RepoImage | None
+    diff: Diff
+
+
+def run(task: Task, options: ImageOptions) -> ImageResult:
+    job = _Job(task, options)
+    return job.repo.transact(job.run, options.image.lock_timeout)
 
 
 class _Job:
-    """An option that is None leaves an existing image as it is."""
-
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, given: ImageOptions) -> None:
         self._task = task
-        self._given = given = task.options
-        self._name = arguments.name(given["name"], "name")
-        self._size = None if given["size"] is None else round_up(parse_size(given["size"], "size"), SECTOR)
-        self._format = task.format()
-        if self._format and self._format not in FORMATS:
-            raise DiskError(
-                Code.UNSUPPORTED,
-                f"A repository holds qcow2 and raw, not {self._format}. A source's format is src_format.",
-            )
-        self._options = None if given["options"] is None else arguments.volume_options(given["options"])
-        self._user_data = arguments.user_data(given["user_data"])
-        self._src = None if given["src"] is None else checked_path(given["src"], "src")
-        self._parent = None if given["parent"] is None else arguments.name(given["parent"], "parent")
-        self.repo = Repository(task)
-        self._other = None if given["parent_repo"] is None else checked_path(given["parent_repo"], "parent_repo")
+        self._given = given
+        self._name = given.image.name
+        self._user_data = given.image.user_data
+        self.repo = Repository(task, given.image.repo)
+        self._other = given.parent_repo
         if self._other and os.path.realpath(self._other) == os.path.realpath(self.repo.engine.name):
             self._other = None
-        self._before: Result | None = None
+        self._before: RepoImage | None = None
 
-    def run(self) -> Result:
+    def run(self) -> ImageResult:
         repo = self.repo
         repo.lock_name(self._name)
         tag = repo.catalog.named(self._name)
         before = self._before = self._before or (report.entry(repo, tag) if tag else None)
         after = None
-        if self._given["state"] == "present":
+        if self._given.image.is_wanted:
             after = named.outcome(repo, self._update(tag) if tag else self._create(), before, self._user_data)
         elif tag:
             steps.delete_image(repo, tag)
-        return {"image": after, "diff": {"before": report.shown(before), "after": report.shown(after)}}
+        return ImageResult(after, Diff(report.shown(before), report.shown(after)))
 
     @property
     def _origin(self) -> str | None:
-        if self._parent:
-            return f"the image {self._parent[:200]!r}" + (f" in {self._other}" if self._other else "")
-        return self._src
+        if self._given.parent:
+            return f"the image {self._given.parent[:200]!r}" + (f" in {self._other}" if self._other else "")
+        return self._given.src.path if self._given.src else None
 
     def _create(self) -> Tag:
         repo, given = self.repo, self._given
         named.require_absent(repo, self._name)
-        tag = Tag(new_id(), self._name, None, 0, self._format or "qcow2", self._options or {}, origin=self._origin)
-        tag = tag._replace(is_mutable=given["mutable"] is not False, strategy=given["strategy"] or "space")
-        if self._src:
-            return self._add(tag, Source(self._src, self._task.format("src_format"), given["allowed_paths"]))
-        if self._parent and self._other:
-            return self._copy(tag, self._parent, self._other)
-        if self._parent:
-            return self._clone(tag, named.find(repo, self._parent))
-        if self._size is None:
+        tag = Tag(new_id(), self._name, None, 0, given.format or "qcow2", given.options or {}, origin=self._origin)
+        tag = tag._replace(is_mutable=given.mutable is not False, strategy=given.strategy or "space")
+        if given.src:
+            return self._add(tag, given.src)
+        if given.parent and self._other:
+            return self._copy(tag, given.parent, self._other)
+        if given.parent:
+            return self._clone(tag, named.find(repo, given.parent))
+        if given.size is None:
             raise DiskError(
                 Code.INVALID_ARGUMENT,
                 f"There is no image {self._name!r} in {repo.engine.name}. To make it, give size, src or parent.",
             )
         return self._add(tag, None)
 
-    def _add(self, tag: Tag, source: Source | None) -> Tag:
-        size = content.size_of(self._task, source) if source else self._size or 0
+    def _add(self, tag: Tag, source: ImageSpec | None) -> Tag:
+        size = content.size_of(self._task, source) if source else self._given.size or 0
         volume = Volume(new_id(), tag.format, size, tag.options)
         content.rehearse(self.repo, volume, source)
         return steps.add(self.repo, tag, volume, source, self._user_data)
 
     def _copy(self, tag: Tag, name: str, path: str) -> Tag:
-        other = Repository(self._task, "parent_repo")
+        other = Repository(self._task, path, is_only_read=True)
         other.require_present()
         other.observe()
         parent = named.find(other, name)
@@ -122,13 +157,13 @@ class _Job:
         health.require(tag)
         volume = repo.catalog.volume_of(tag)
         size = self._growth(tag, volume, health.size(volume))
-        if given["mutable"] and not tag.is_mutable:
+        if given.mutable and not tag.is_mutable:
             raise self._immutable("be made mutable again")
-        format = self._format or tag.format
-        options = self._options if self._options is not None else tag.options if format == tag.format else {}
-        wanted = tag._replace(format=format, options=options, strategy=given["strategy"] or tag.strategy)
+        format = given.format or tag.format
+        options = given.options if given.options is not None else tag.options if format == tag.format else {}
+        wanted = tag._replace(format=format, options=options, strategy=given.strategy or tag.strategy)
         is_asked = (format, options) != (tag.format, tag.options) or tag.is_converting
-        converts, seals = is_asked and not wanted.fits(volume), given["mutable"] is False and tag.is_mutable
+        converts, seals = is_asked and not wanted.fits(volume), given.mutable is False and tag.is_mutable
         if converts or size or seals:
             repo.lock(volume)
             content.require_idle(repo, volume)
@@ -141,7 +176,7 @@ class _Job:
             tag = repo.write_tag(tag, format=format, options=options, strategy=wanted.strategy, is_converting=False)
         if seals:
             tag = steps.make_immutable(repo, tag)
-        elif given["mutable"] is False and repo.catalog.volume_of(tag).is_writable:
+        elif given.mutable is False and repo.catalog.volume_of(tag).is_writable:
             upkeep.protect(repo, repo.catalog.volume_of(tag))
         named.set_user_data(repo, tag, self._user_data)
         return tag
@@ -149,17 +184,17 @@ class _Job:
     def _growth(self, tag: Tag, volume: Volume, now: int) -> int | None:
         """The size to grow to. An interrupted task may have left one."""
         is_growing = tag.size > volume.size
-        if self._size is None:
+        if self._given.size is None:
             return max(now, tag.size) if is_growing else None
-        if self._size < now:
+        if self._given.size < now:
             raise DiskError(
                 Code.SHRINK_REFUSED,
-                f"The image {self._name!r} is {show_size(now)}, more than the requested {show_size(self._size)}. "
+                f"The image {self._name!r} is {show_size(now)}, more than the requested {show_size(self._given.size)}. "
                 "Images in a repository only grow: raise size, or leave it out.",
             )
-        if self._size > now and not tag.is_mutable:
+        if self._given.size > now and not tag.is_mutable:
             raise self._immutable("grow")
-        return self._size if self._size > now or is_growing else None
+        return self._given.size if self._given.size > now or is_growing else None
 
     def _immutable(self, wish: str) -> DiskError:
         return DiskError(

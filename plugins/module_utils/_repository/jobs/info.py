@@ -2,26 +2,42 @@
 
 from __future__ import annotations
 
-from ..._host.task.task import Result, Task
+from typing import NamedTuple
+
+from ..._host.task.params import Params
+from ..._host.task.task import Task
 from .. import report
-from ..fixes import Checker
+from ..fixes import Checker, FixEntry
 from ..health import Health
+from ..report import RepoImage
 from ..repository import Repository
 
 
-def run(task: Task) -> Result:
-    repo = Repository(task)
+class RepoInfoOptions(NamedTuple):
+    repo: str
+    verify: bool
+
+
+def read_options(params: Params) -> RepoInfoOptions:
+    return RepoInfoOptions(params.path("repo"), params.flag("verify"))
+
+
+class RepoInfoResult(NamedTuple):
+    images: list[RepoImage]
+    fixes: list[FixEntry]
+
+
+def run(task: Task, options: RepoInfoOptions) -> RepoInfoResult:
+    repo = Repository(task, options.repo)
     repo.require_present()
 
-    def look() -> tuple[list[Result], object]:
-        health = Health(repo, verify=task.options["verify"])
+    def look() -> tuple[list[RepoImage], object]:
+        health = Health(repo, verify=options.verify)
         images = [report.entry(repo, tag, health) for tag in repo.catalog.images()]
-        return images, [
-            (image["id"], image["reason"]) for image in images if image["state"] == "broken" and image["path"]
-        ]
+        return images, [(image.id, image.reason) for image in images if image.state == "broken" and image.path]
 
-    images = repo.observe(look)
+    images = repo.observe(look) or []
     checker = Checker(repo)
     fixes = [checker.describe(fix) for fix in checker.find()]
     report.warn_of_damage(repo)
-    return {"images": images, "fixes": fixes}
+    return RepoInfoResult(images, fixes)

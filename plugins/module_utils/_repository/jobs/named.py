@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from ..._host.task.task import Result
 from ..._protocol.errors import Code, DiskError
 from .. import arguments, report
 from ..model import Tag
+from ..report import RepoImage
 from ..repository import Repository
 
 
@@ -34,13 +34,13 @@ def set_user_data(repo: Repository, tag: Tag, value: object) -> None:
         repo.write_user_data(tag, value)
 
 
-def outcome(repo: Repository, tag: Tag, before: Result | None, user_data: object = None) -> Result:
+def outcome(repo: Repository, tag: Tag, before: RepoImage | None, user_data: object = None) -> RepoImage:
     """Check mode cannot know the id of an image that it has not made."""
     after = report.entry(repo, repo.catalog.tags[tag.id])
     if user_data is not None:
-        after["user_data"] = user_data
+        after = after._replace(user_data=user_data)
     if not before and repo.task.check_mode:
-        after.update(id=None, path=None)
-    if before and before["path"] not in (None, after["path"]):
-        report.warn_of_new_path(repo, tag.name, after["path"], after["format"])
+        after = after._replace(id=None, path=None)
+    if before and before.path not in (None, after.path):
+        report.warn_of_new_path(repo, tag.name, after.path, after.format)
     return after

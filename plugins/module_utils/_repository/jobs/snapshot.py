@@ -2,24 +2,42 @@
 
 from __future__ import annotations
 
-from ..._host.task.task import Result, Task
+from typing import NamedTuple
+
+from ..._host.task.params import Params
+from ..._host.task.results import Diff
+from ..._host.task.task import Task
 from ..._protocol.errors import Code, DiskError
 from .. import arguments, content, report, steps
 from ..health import Health
 from ..model import Reference, Tag, new_id
+from ..report import RepoImage
 from ..repository import Repository
 from . import named
 
 
-def run(task: Task) -> Result:
-    name, of = (arguments.name(task.options[option], option) for option in ("name", "image"))
-    user_data = arguments.user_data(task.options["user_data"])
-    repo = Repository(task)
-    return repo.transact(lambda: _run(repo, name, of, user_data), task.options["lock_timeout"])
+class SnapshotOptions(NamedTuple):
+    snapshot: arguments.Named
+    image: str
 
 
-def _run(repo: Repository, name: str, of: str, user_data: object) -> Result:
-    is_wanted = repo.task.options["state"] == "present"
+def read_options(params: Params) -> SnapshotOptions:
+    return SnapshotOptions(arguments.read_named(params), arguments.name(params.text("image"), "image"))
+
+
+class SnapshotResult(NamedTuple):
+    image: RepoImage | None
+    snapshot: RepoImage | None
+    diff: Diff
+
+
+def run(task: Task, options: SnapshotOptions) -> SnapshotResult:
+    repo = Repository(task, options.snapshot.repo)
+    return repo.transact(lambda: _run(repo, options.snapshot, options.image), options.snapshot.lock_timeout)
+
+
+def _run(repo: Repository, wanted: arguments.Named, of: str) -> SnapshotResult:
+    name, is_wanted, user_data = wanted.name, wanted.is_wanted, wanted.user_data
     repo.lock_name(name)
     image, snapshot = named.find(repo, of) if is_wanted else repo.catalog.named(of), repo.catalog.named(name)
     if snapshot:
@@ -34,11 +52,11 @@ def _run(repo: Repository, name: str, of: str, user_data: object) -> Result:
     elif snapshot:
         steps.delete_image(repo, snapshot)
     new_image = named.outcome(repo, image, old_image) if image else None
-    diff = {
-        "before": {"image": report.shown(old_image), "snapshot": report.shown(old_snapshot)},
-        "after": {"image": report.shown(new_image), "snapshot": report.shown(new_snapshot)},
-    }
-    return {"image": new_image, "snapshot": new_snapshot, "diff": diff}
+    diff = Diff(
+        {"image": report.shown(old_image), "snapshot": report.shown(old_snapshot)},
+        {"image": report.shown(new_image), "snapshot": report.shown(new_snapshot)},
+    )
+    return SnapshotResult(new_image, new_snapshot, diff)
 
 
 def _require_of(repo: Repository, snapshot: Tag, name: str, image: Tag | None) -> None:

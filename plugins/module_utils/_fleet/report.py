@@ -1,0 +1,53 @@
+"""What disk_merge says of one disk."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+from .._protocol.errors import DiskError
+
+
+class SharedLayer(NamedTuple):
+    path: str
+    user: str
+
+
+@dataclasses.dataclass
+class DiskReport:
+    """It is filled in as the work goes on, so that a failure still reports what was done."""
+
+    disk: str
+    target: str | None = None
+    status: Literal["unchanged", "merged", "skipped", "failed"] = "unchanged"
+    msg: str | None = None
+    active: str | None = None
+    chain_before: list[str] = dataclasses.field(default_factory=list)
+    chain: list[str] = dataclasses.field(default_factory=list)
+    removed: list[str] = dataclasses.field(default_factory=list)
+    obsolete: list[str] = dataclasses.field(default_factory=list)
+    shared: list[SharedLayer] = dataclasses.field(default_factory=list)
+    vanished: list[str] = dataclasses.field(default_factory=list)
+    snapshots_removed: list[str] = dataclasses.field(default_factory=list)
+    checkpoints_removed: list[str] = dataclasses.field(default_factory=list)
+    bitmaps_dropped: list[str] = dataclasses.field(default_factory=list)
+    bytes_committed: int = 0
+    bytes_freed: int = 0
+    bytes_extended: int = 0
+    required_size: int | None = None
+    estimated: bool | None = None
+    changed: bool | None = None
+    error: DiskError | None = None
+
+    def skip(self, reason: str) -> None:
+        self.status, self.msg = "skipped", reason
+
+    def fail(self, error: DiskError) -> None:
+        self.status, self.msg, self.error = "failed", error.msg, error
+
+    def as_result(self) -> dict[str, object]:
+        """Without the fields that are None."""
+        fields = {name: value for name, value in vars(self).items() if value is not None and name != "error"}
+        if self.error:
+            fields.update(self.error.details, error_code=self.error.code.value)
+        return fields

@@ -1,0 +1,90 @@
+"""What the sandbox asks of the host while it works on a request. A file is known by its number, as a `device`."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple, Union
+
+Role = Literal["backing file", "parent", "data file", "new data file"]
+
+
+class FileFacts(NamedTuple):
+    """Of the moment at which the host tells of the file.
+
+    folder         where relative names start: the folder of `name`, with links resolved
+    marked_format  the format as which an interrupted task was writing to it
+    """
+
+    number: int
+    name: str
+    folder: str
+    length: int
+    usage: int
+    is_block: bool
+    marked_format: str | None
+
+
+class Open(NamedTuple):
+    """Answered by `FileFacts`, and by the bytes of any `ranges` followed by the file's `TAIL`, if they can be read."""
+
+    device: int
+    name: str
+    role: Role
+    ranges: list[list[int]]
+
+
+class Read(NamedTuple):
+    """Each range is an offset and a length. Answered by the bytes, end to end."""
+
+    device: int
+    ranges: list[list[int]]
+
+
+class Scan(NamedTuple):
+    """Answered by the `zero_flags` of the ranges, end to end."""
+
+    device: int
+    ranges: list[list[int]]
+    grain: int
+
+
+class Map(NamedTuple):
+    """Answered by the next `Edges`."""
+
+    device: int
+    start: int
+
+
+class Edges(NamedTuple):
+    """Where data starts, where a hole starts, where data starts again, and so on."""
+
+    edges: list[int]
+
+
+class Apply(NamedTuple):
+    """Not answered, so planning goes on while the host copies."""
+
+    patches: list[list[int]]
+
+
+class Verify(NamedTuple):
+    """Not answered. The host ends the request if an `Unpack` would fail."""
+
+    patches: list[list[int]]
+
+
+class Heartbeat(NamedTuple):
+    """Not answered. It holds off the watchdog."""
+
+
+Call = Union[Open, Read, Scan, Map, Apply, Verify, Heartbeat]
+
+CALLS: dict[str, type[Call]] = {
+    "open": Open,
+    "read": Read,
+    "scan": Scan,
+    "map": Map,
+    "apply": Apply,
+    "verify": Verify,
+    "progress": Heartbeat,
+}
+KINDS = {call: kind for kind, call in CALLS.items()}
