@@ -22,7 +22,7 @@ releases:
         - >-
           New warnings tell of data that more users can read after a merge, bare sizes below 1 MiB, misleading file
           names, overlays shorter than their parent, lost 4096-byte sectors, ambiguous snapshot names, stale snapshots,
-          and checkpoints that a resize breaks.
+          checkpoints that a resize breaks, and overlays on a base that a VM is to use.
         - >-
           In check mode the roles' tables say "would merge" and "would resize".
         - >-

@@ -209,3 +209,12 @@ def test_the_domain_cannot_start_on_its_old_top_while_it_is_repointed(libvirt, p
         engine("disk_merge", domain="web", keep=0)
 
     assert ["lock" in attempt.stderr for attempt in attempts] == [True]
+
+
+def test_a_second_run_does_not_move_the_domain_onto_a_base_that_has_got_a_clone(libvirt, pool, engine):
+    web = libvirt.with_snapshots("web", pool, 1)
+    assert killed(engine, lambda _, name: name == "define", domain="web", keep=0)
+    clone = web.layers[0].overlay("clone")
+
+    assert str(clone) in engine.refused("has_dependents", "disk_merge", domain="web", keep=0).msg
+    assert web.layers_in_xml()[0].path == web.layers[1].path

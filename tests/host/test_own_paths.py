@@ -5,6 +5,7 @@ import os
 from unittest import mock
 
 import pytest
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.journal import MergeJournal
 from host.test_recovery import interrupt
 from support.qemu import Disk, K, M, assert_same, fingerprint, pattern
 
@@ -47,6 +48,24 @@ class TestAnAbsentPath:
             middle.write(0, K, 9)
 
             engine.refused("not_found", "image_commit", **options)
+
+    def test_a_commit_by_an_earlier_release_is_still_finished(self, qemu, engine):
+        base, _middle, top = qemu.chain(3)
+        options = {"path": top, "base": base, "overlay": "delete"}
+        engine("image_commit", **options)
+        os.removexattr(base, "user.hermetic.left-behind.v1")
+
+        assert not engine("image_commit", **options).changed
+
+    def test_a_run_that_only_has_the_journal_to_remove_merges_nothing_below_the_base(self, qemu, engine):
+        root, base, top = qemu.chain(3)
+        content, options = top.content(), {"path": top, "keep": 0, "state_dir": qemu.folder}
+        with mock.patch.object(MergeJournal, "remove"):
+            engine("image_merge", base=base, **options)
+
+        assert engine("image_merge", **options).chain == [str(base), str(root)]
+        assert sorted(qemu.folder.iterdir()) == [root.path, base.path]
+        assert_same(base.content(), content)
 
     def test_an_overlay_that_is_older_than_its_base_is_still_a_sign_of_a_typo(self, qemu, engine):
         base, top = qemu.chain(2)

@@ -290,3 +290,13 @@ def test_the_format_of_the_base_outlives_the_chain(qemu, engine):
 
     assert engine("image_merge", path=top, keep=0).active == str(base)
     assert names(qemu.folder) == ["base"]
+
+
+def test_the_base_is_durable_before_an_empty_top_is_deleted(qemu, engine):
+    base = qemu.create("base", "1M")
+    top, synced = base.overlay("top"), []
+
+    with mock.patch.object(File, "sync", lambda file: synced.append((file.name, top.path.exists()))):
+        engine("image_merge", path=top, keep=0)
+
+    assert (str(base), True) in synced

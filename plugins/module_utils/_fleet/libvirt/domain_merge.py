@@ -129,6 +129,7 @@ class DomainMerge:
     def _merge_in_rounds(self, chain: DomainChain) -> tuple[MergeResult, DomainChain]:
         """Returns the forecast of the whole, and the last round's chain. All refusals come before the first round."""
         whole = self._forecast(chain)
+        self._report.required_size = whole.required_size
         if whole.bytes_extended:  # For all rounds at once, or the last might find room and add no headroom.
             with self._task.step() as step:
                 merge = flow.Merge(step, chain.merge_options(), OfflineEngine(step), Volumes(step, self._lvm))

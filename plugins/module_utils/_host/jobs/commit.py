@@ -49,7 +49,7 @@ class CommitResult(NamedTuple):
 
 def run(task: Task, options: CommitOptions) -> CommitResult:
     deletes = options.overlay == "delete"
-    if deletes and (done := finished.base_of(task, options.image, options.base)):
+    if deletes and (done := finished.base_of(task, options.image, options.base, leaves_layers=True)):
         return CommitResult(done.top.path, 0, 0, bitmaps_dropped=[], required_size=done.top.file_size, obsolete=[])
     span = _open(task, options)
     lost = range(1) if deletes else range(0)
@@ -64,8 +64,8 @@ def run(task: Task, options: CommitOptions) -> CommitResult:
     if options.warns_of_access:
         guards.warn_of_wider_access(task, span, plan.outcome)
     bystanders.require_unharmed(span, plan, removed)
-    if removed and (siblings := bystanders.overlays_on(span.base_layer)):
-        task.warn(f"No VM may write to {span.base_layer.name}, on which these rest: {'; '.join(siblings[:20])}.")
+    if removed:
+        bystanders.warn_of_overlays_on(span.base_layer)
 
     before, outcome = span.chain.names, plan.outcome
     after = {"keep": before, "empty": before[:1] + span.names_after, "delete": span.names_after}[options.overlay]

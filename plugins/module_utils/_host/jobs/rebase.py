@@ -86,9 +86,10 @@ def _open_parent(task: Task, options: RebaseOptions, old: Chain, format: Format 
     if not options.unsafe:
         for file in new.files:
             file.lock(locks.READER)
-        # A base that holds all of its merge is a whole disk. That is where an overlay on a merged layer has to go.
+        # A base that holds all of its merge is a whole disk. That is where an overlay on a merged layer has to go,
+        # unless the VM is to write to it.
         merge = UnfinishedMerges(task.settings.state_dir).spoiling(new.layers)
-        if merge and not (merge.is_copied and new.index_of(merge.base) == 0):
+        if merge and not (merge.is_copied and merge.child and new.index_of(merge.base) == 0):
             raise merge.refusal(new.layers[0].name)
         new.require_room_for(image.name)
     return new

@@ -8,15 +8,19 @@ from collections.abc import Sequence
 
 from ..._protocol.errors import Code, DiskError
 from ..session.describe import Describer, PartialChain
-from ..storage import left_behind
+from ..storage import left_behind, paths
 from ..storage.chain import Chain, ImageSpec
 from ..storage.files import File, os_errors_as
 from ..task.task import Task
 from ..users import dependents
+from .locked_chain import own_folders
 
 
-def base_of(task: Task, image: ImageSpec, base: str | None) -> PartialChain | None:
-    """If the image is gone, and the `base` that the task names is there and has no overlay: that base's chain."""
+def base_of(task: Task, image: ImageSpec, base: str | None, *, leaves_layers: bool = False) -> PartialChain | None:
+    """If the image is gone, and the `base` that the task names is there and has no overlay: that base's chain.
+
+    A task that `leaves_layers` does not delete those between the two.
+    """
     path = image.path
     if not base or os.path.exists(path) or not os.path.exists(base):
         return None
@@ -25,7 +29,7 @@ def base_of(task: Task, image: ImageSpec, base: str | None) -> PartialChain | No
     task.sync_folders(path, base)
     with contextlib.closing(Chain(base, image.policy(base))) as chain:
         task.require_no_unfinished_merge(chain.layers[0])
-        _require_no_overlay(task, chain, path)
+        _require_no_overlay(task, chain, path, leaves_layers=leaves_layers)
     return Describer(task).in_part(base, None, image.policy(base))
 
 
@@ -40,7 +44,7 @@ def note_left_behind(task: Task, base: str, path: str, layers: Sequence[str]) ->
             os.utime(base)  # For `_is_older`. Some formats write to a child last, once its parent has changed.
 
 
-def _require_no_overlay(task: Task, chain: Chain, path: str) -> None:
+def _require_no_overlay(task: Task, chain: Chain, path: str, *, leaves_layers: bool) -> None:
     base, note = chain.layers[0], left_behind.read(chain.layers[0].name)
     if task.scope.ignore_dependents and note and note.was_merged_from(path):
         return
@@ -50,7 +54,9 @@ def _require_no_overlay(task: Task, chain: Chain, path: str) -> None:
         if note and note.has(overlay):
             continue
         # Without a note, only the times can tell. A device has none, and is never deleted by a merge.
-        if not os.path.isfile(overlay) or (not note and _is_older(overlay, base)):
+        may_be_left = leaves_layers or task.scope.ignore_dependents or paths.folder_of(overlay) not in own_folders(path)
+        has_no_note = not note or not note.digests
+        if not os.path.isfile(overlay) or (may_be_left and has_no_note and _is_older(overlay, base)):
             task.warn(f"{overlay} still rests on {base.name}. It is taken for a layer that the merge has left behind.")
             continue
         raise DiskError(Code.NOT_FOUND, f"{path} does not exist, and {overlay} still rests on {base.name}. {mistyped}")

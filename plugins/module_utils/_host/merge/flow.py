@@ -28,7 +28,7 @@ from ..storage.files import File, files_of
 from ..storage.journal import MergeJournal
 from ..task.task import Task
 from . import earlier_run, finished, guards
-from .choose import choose
+from .choose import Chosen, choose
 from .commit_plan import CommitRules
 from .engine import Forecast, MergeEngine, Owner, Storage
 from .journal_writer import JournalWriter
@@ -89,7 +89,8 @@ class Merge:
         if self._earlier and not task.check_mode:
             for file in chain.chain.files:
                 file.sync()  # The earlier run may have been killed with its new link still in the page cache.
-        self._chosen = choose(task, chain, options, self._earlier)
+        # The options describe the deleted image's chain, and say nothing of what lies below its base.
+        self._chosen = Chosen(None, 0) if deleted_by else choose(task, chain, options, self._earlier)
         self._span = None if self._chosen.top is None else MergeRange(chain, self._chosen.top, self._chosen.base)
 
     def run(self) -> MergeResult:
@@ -193,9 +194,9 @@ class Merge:
         span, has_writes = work.span, bool(work.forecast.plan.writes)
         if self._task.check_mode:
             self._task.changed |= has_writes
-        elif has_writes:
+        else:
             log.line(f"merging {', '.join(layer.name for layer in span.merged)} into {span.base_layer.name}")
-            self._engine.copy()
+            self._engine.copy()  # Even with nothing to write: what the base shows may not be durable yet.
         # A top that is yet to be emptied would not match its fingerprint afterwards.
         is_to_be_emptied = work.rules.overlay_action == "empty" and has_writes
         work.journal.save(copied=span.merged[1:] if is_to_be_emptied else span.merged)
@@ -222,10 +223,13 @@ class Merge:
             self._bystanders.look_again(None, [])
             return
         # If an earlier run has left nothing to move, the VM may be on the base already, with an overlay of its own.
-        outcome = work.forecast.plan.outcome
-        may_be_handed_over = work.rules.resumes and not (outcome.bytes_committed or outcome.bytes_zeroed)
-        hands_over_base = work.span.includes_active and not may_be_handed_over
-        self._bystanders.look_again(work.span, work.removed, hands_over_base=hands_over_base)
+        # An owner knows better: it still has the VM on the old layer.
+        span, outcome = work.span, work.forecast.plan.outcome
+        has_moved_nothing = not (outcome.bytes_committed or outcome.bytes_zeroed)
+        may_be_handed_over = span.includes_active and work.rules.resumes and has_moved_nothing and not self._owner
+        self._bystanders.look_again(span, work.removed, hands_over_base=span.includes_active and not may_be_handed_over)
+        if may_be_handed_over:
+            self._bystanders.warn_of_overlays_on(span.base_layer)
 
     def _destroy(self, journal: MergeJournal, work: _Rehearsed | None, result: MergeResult, usage: int) -> MergeResult:
         task, undeleted = self._task, self._undeleted

@@ -74,6 +74,10 @@ class Bystanders:
             return []
         return [user.name for user in self._first_search().overlays_on(layer)]
 
+    def warn_of_overlays_on(self, base: File) -> None:
+        if overlays := self.overlays_on(base):
+            self._task.warn(f"No VM may write to {base.name}, on which these rest: {'; '.join(overlays[:20])}.")
+
     def require_unharmed(self, span: MergeRange, plan: Plan[CommitOutcome], removed: Sequence[File]) -> None:
         """By a commit, after which the layers `removed` are deleted."""
         # An overlay on any layer of the chain may hold a part of a bitmap that is dropped.

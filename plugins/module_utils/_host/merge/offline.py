@@ -36,5 +36,6 @@ class OfflineEngine:
     def tidy_up(self, chain: LockedChain, child: int) -> None:
         layer = chain.layers[child]
         layer.lock(locks.WRITER)
+        self._task.require_no_unfinished_merge(layer)
         plan = Plan(self._task, chain.chain, chain.format, FinishRequest(child), FinishOutcome, writable=[layer])
         plan.perform("finalize")
