@@ -244,6 +244,28 @@ class TestReferences:
         assert len(engine("image_merge", path=chain[3]).removed) == 2
         assert_same(chain[3].content(), content)
 
+    def test_a_chain_that_forks_further_down_from_another_folder_counts(self, qemu, engine, chain):
+        """Through the links, `top`, `b` and `a` rest on another `base`."""
+        other = qemu.create("pool/base", M).write(0, M, 7)
+        for layer in chain[1:]:
+            (other.path.parent / layer.path.name).symlink_to(layer.path)
+        options = {"path": qemu.folder / "pool/top", "backing_file": "", "allowed_paths": [qemu.folder]}
+
+        assert "rests on another parent" in refused(engine, qemu, "has_dependents", "image_rebase", **options)
+
+    def test_a_layer_that_was_left_behind_counts_for_all_but_a_further_merge(self, qemu, engine):
+        base = qemu.create("pool/base", M)
+        left = base.overlay("../old/left", absolute=True).write(0, K, 1)
+        top = left.overlay("../vm/top", absolute=True)
+        common = {"allowed_paths": [qemu.folder]}
+        assert len(engine("image_merge", path=top, base=base, **common).obsolete) == 1
+
+        assert engine("image_commit", path=top.write(0, K, 2), base=base, **common).changed
+        top.path.unlink()
+        refused(
+            engine, qemu, "has_dependents", "image_convert", path=qemu.create("new", M), dest=base, force=True, **common
+        )
+
     def test_a_false_name_shows_the_sandbox_no_other_file(self, qemu, engine, chain):
         (secret := qemu.folder / "secret").write_text("root:x:0:0")
         liar = qemu.create("vm/liar", M)

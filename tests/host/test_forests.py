@@ -6,6 +6,7 @@ FORESTS=5000:10000 chooses the seeds.
 import os
 import random
 from collections import Counter
+from pathlib import Path
 
 import pytest
 from support.chains import scratch
@@ -88,10 +89,13 @@ def bystanders(forest, options, chain, keeps_content):
             yield name
 
 
-def try_task(engine, forest, draw):
+def try_task(engine, forest, draw, obsolete):
+    """`obsolete` are the layers that earlier tasks have reported as left behind. A further merge may change them."""
     module, options, chain = random_task(forest, draw)
     keeps_content = module not in ("image_resize", "image_convert")
-    watched, before = readable(forest, list(bystanders(forest, options, chain, keeps_content)))
+    given_up = obsolete if module in ("image_merge", "image_commit") else ()
+    names = [name for name in bystanders(forest, options, chain, keeps_content) if name.resolve() not in given_up]
+    watched, before = readable(forest, names)
     own_names = [name for name in route(chain[0]) if keeps_content and forest.chain(name)]
     own_names, own_before = readable(forest, own_names)
     own_disk = own_before if len(own_names) == 1 == len(route(chain[0])) else forest.read(chain[:1])
@@ -100,6 +104,7 @@ def try_task(engine, forest, draw):
     result = engine.attempt(module, **options)
 
     story += f"\n{result}"
+    obsolete.update(Path(name).resolve() for name in result.get("obsolete", ()))
     outcome = result.get("error_code", "changed" if result.changed else "unchanged")
     assert outcome in {"changed", "unchanged", *REFUSALS}, story
     assert outcome == "changed" or not result.changed, f"refused after a write: {story}"
@@ -125,10 +130,10 @@ def test_no_bystander_is_harmed(engine, first):
     for seed in range(first, min(first + BATCH, BEYOND)):
         draw = random.Random(seed)
         with scratch() as folder:
-            forest = Forest(folder, draw)
+            forest, obsolete = Forest(folder, draw), set()
             for _task in range(2):
                 try:
-                    outcomes[try_task(engine, forest, draw)] += 1
+                    outcomes[try_task(engine, forest, draw, obsolete)] += 1
                 except AssertionError as error:
                     pytest.fail(f"FORESTS={seed}:{seed + 1} {error}", pytrace=False)
     print(dict(outcomes))

@@ -91,7 +91,12 @@ class Forest:
 
     def files(self, layers):
         """With their data files."""
-        return [*layers, *filter(None, (self._parts.get(layer.stat().st_ino) for layer in layers))]
+        files = list(layers)
+        for layer in layers:
+            if part := self._parts.get(layer.stat().st_ino):
+                beside = layer.resolve().with_name(part.name)  # Both may be hard links from another folder.
+                files.append(beside if beside.exists() and part.exists() and beside.samefile(part) else part)
+        return files
 
     def replaced(self, path, format):
         self.formats[path.stat().st_ino] = format

@@ -48,6 +48,7 @@ def _require_no_overlay(task: Task, chain: Chain, path: str, *, leaves_layers: b
     base, note = chain.layers[0], left_behind.read(chain.layers[0].name)
     if task.scope.ignore_dependents and note and note.was_merged_from(path):
         return
+    task.scope.merges = True
     search = dependents.search_around(task, chain, top=path)
     mistyped = "So this is no finished merge. Check the spelling of path."
     for overlay in search.all_resting_on(base):

@@ -64,6 +64,7 @@ class Bystanders:
         self._chain = chain
         self._undeleted = undeleted
         self._search: Search | None = None
+        task.scope.merges = True
 
     def folders_of(self, layer: File) -> set[str]:
         """Those from which any of them opens a layer of the chain."""

@@ -28,6 +28,8 @@ class Scope:
         """Those that the task itself adds to the chain's."""
         self.is_known: Callable[[str], bool] = lambda _path: False
         """Tells the paths that need no search, since the task knows their references from elsewhere."""
+        self.merges = False
+        """Whether the task commits or merges. Only then do the layers that an earlier one has left behind not count."""
         self.merged: set[Identity] = set()
         """Layers that this task has merged and left behind. They rest on the base, and nothing needs them."""
         self.references: dict[object, ImageReferences] = {}

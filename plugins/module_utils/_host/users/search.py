@@ -65,6 +65,7 @@ class Search:
             folders.add(paths.folder_of(top))
         self._listing = Listing(task.scope, sorted(folders), paths.folder_of(top or chain.layers[0].name))
         self._graph = Graph(task)
+        self._other_views: dict[Node, bool] = {}
         for file in self._own.values():
             self._graph.add_known(file.name)
         for candidate in self._listing.candidates:
@@ -72,7 +73,8 @@ class Search:
         for file in files:
             self._graph.add(Candidate(file.real, file.folder, must_be_read=False))
         self._graph.follow()
-        self._pass_over_left_behind(files)
+        if task.scope.merges:
+            self._pass_over_left_behind(files)
         self._lost = [(node, lost) for node in self._graph.nodes for lost in node.lost if self._is_outside(node)]
 
     @property
@@ -150,6 +152,12 @@ class Search:
         return not own or not _is_same_name(node.file, own) or self._has_another_parent(node)
 
     def _has_another_parent(self, node: Node) -> bool:
+        """Anywhere down its chain, as that reads from the node's folder."""
+        if node not in self._other_views:
+            self._other_views[node] = any(map(self._rests_elsewhere, self._graph.ancestors(node)))
+        return self._other_views[node]
+
+    def _rests_elsewhere(self, node: Node) -> bool:
         is_overlay = node.file.identity in self._overlays
         return is_overlay and any(parent.identity not in self._own for parent in self._parents_of(node))
 
