@@ -6,20 +6,22 @@ BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH):/usr/sbin:/sbin
 
 DEMO_PACKAGES := libseccomp2 libzstd1
-TEST_PACKAGES := $(DEMO_PACKAGES) qemu-utils e2fsprogs xfsprogs btrfs-progs bindfs strace git libvhdi-utils libvmdk-utils \
+VM_PACKAGES := qemu-utils libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients qemu-system-x86
+TEST_PACKAGES := $(DEMO_PACKAGES) $(VM_PACKAGES) e2fsprogs xfsprogs btrfs-progs bindfs strace git libvhdi-utils libvmdk-utils \
 	libdeflate0 python3-libvhdi python3-libvmdk python3-cffi python3-construct \
-	libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients qemu-system-x86 openssh-server openssh-client
+	openssh-server openssh-client
 GUEST_PACKAGES := binutils binutils-x86-64-linux-gnu
 
-.PHONY: help demo test lint guest bench docs fuzz test-molecule test-long test-current test-lvm test-python test-nested sanity test-tools guest-tools
+.PHONY: help demo test lint guest bench bench-live docs fuzz test-molecule test-long test-current test-lvm test-python test-nested sanity test-tools guest-tools
 .NOTPARALLEL:
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-14s %s\n", $$1, $$2}' Makefile
 
-demo: .venv/requirements.installed ## Merge a small chain with the playbook, and show it before and after
+demo: .venv/requirements.installed ## Merge a running VM's snapshots with the playbook; without libvirt, a chain of files
 	@scripts/packages.sh $(DEMO_PACKAGES)
-	@scripts/demo.sh
+	@status=77; if scripts/packages.sh $(VM_PACKAGES) $(GUEST_PACKAGES); then PYTHONPATH=tests python -m fleet.demo; status=$$?; fi; \
+		if [ $$status = 77 ]; then scripts/demo.sh; else exit $$status; fi
 
 test: test-molecule ## Run the molecule scenarios and pytest
 	scripts/pytest.sh "$(BIN)/python" tests
@@ -42,7 +44,7 @@ test-molecule: test-tools ## Run only the molecule scenarios
 
 test-long: test-tools ## Run the format, forest and repository tests with many more random cases, and interrupt more merges
 	LONG=1 scripts/pytest.sh "$(BIN)/python" tests/formats tests/repository tests/host/test_forests.py \
-		tests/fleet/test_interruptions.py
+		tests/fleet/test_interruptions.py tests/fleet/live
 
 CURRENT_TESTS ?= tests/formats tests/modules tests/host tests/repository tests/playbooks tests/fleet
 test-current: test-tools ## Run the tests that ask qemu or libvirt against qemu 10 and libvirt 11, from Debian 13. Needs root
@@ -74,6 +76,9 @@ fuzz: test-tools .venv/requirements-fuzz.installed ## Fuzz each parser and the h
 
 bench: test-tools ## Time the modules against qemu-img. Needs root, /dev/kvm and 10 GiB; BENCH=--help lists the options
 	python -m benchmarks $(BENCH)
+
+bench-live: test-tools ## Time a live merge against virsh blockcommit, and a run over 200 domains. Needs 5 GiB
+	PYTHONPATH=tests python -m benchmarks.live $(BENCH)
 
 docs: guest-tools ## Build the reference of modules and roles into build/docs, as reStructuredText
 	mkdir -p -m 700 build/docs

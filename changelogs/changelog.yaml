@@ -2,7 +2,22 @@
 ancestor: null
 releases:
   1.1.0:
+    objects:
+      role:
+        - name: disk_merge
+          description: Merge the snapshots of VMs' disks, whether the VMs run or not
+          namespace: null
     changes:
+      major_changes:
+        - >-
+          disk_merge and disk_resize work under a running or paused guest if if_running is live. disk_merge has the new
+          options max_pause, deadline, all_domains and exclude, and the new error code not_converging.
+        - >-
+          The playbook merge_snapshots runs the new role disk_merge, which merges live by default. With variables of
+          cold_merge it behaves as before.
+        - >-
+          A merge's journal has version 2, which earlier releases refuse. Upgrade every controller that shares storage
+          before one of them has to finish another's merge. Journals of version 1 are still finished.
       minor_changes:
         - >-
           New options search_paths and ignore_unreadable in every module that looks for dependents, and

@@ -59,17 +59,19 @@ def corpus(tmp_path):
 
 @pytest.fixture
 def loop_device():
-    """`loop_device(file)` attaches a file, and returns the device."""
+    """`loop_device(file)` attaches a file, and returns the device. A test may change the device's mode."""
     if os.geteuid():
         pytest.skip("loop devices need root")
-    attached = []
+    attached = {}
 
     def attach(file, *options):
-        attached.append(subprocess.check_output(["losetup", "--find", "--show", *options, file], text=True).strip())
-        return Path(attached[-1])
+        device = Path(subprocess.check_output(["losetup", "--find", "--show", *options, file], text=True).strip())
+        attached[device] = device.stat().st_mode
+        return device
 
     yield attach
-    for device in attached:
+    for device, mode in attached.items():
+        device.chmod(mode)
         subprocess.run(["losetup", "--detach", device], check=True)
 
 

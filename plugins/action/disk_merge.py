@@ -19,6 +19,7 @@ from ..module_utils._protocol.units import short_size
 
 Result = dict[str, Any]
 
+_BY_DOMAIN = {"domain", "all_domains"}
 _FIRST_PAUSE = 0.25
 _MISSED_POLLS = 3
 _GRACE = 300
@@ -57,12 +58,12 @@ class ActionModule(ActionBase):  # type: ignore[misc]
         inherited: Result = {}
         for defaults in self._task.module_defaults or []:
             inherited.update(self._templar.template(defaults.get("hermetic.disk.image_merge", {})))
-        by_path_only = ("path", "format", "top", "base", "defer_delete") if "domain" in self._task.args else ()
+        by_path_only = ("path", "format", "top", "base", "defer_delete") if self._task.args.keys() & _BY_DOMAIN else ()
         return {key: value for key, value in inherited.items() if key not in by_path_only}
 
     def _run_and_poll(self, arguments: Result) -> Result:
         task, host = self._task, self._variables["inventory_hostname"]
-        disk = arguments.get("domain") or arguments.get("path")
+        disk = _subject(arguments)
         folder = self.get_shell_option("async_dir", default="~/.ansible_async")
         digest = hashlib.sha256(json.dumps([host, disk]).encode()).hexdigest()[:32]
         defaults = {"lock_file": f"hermetic.disk.{digest}.lock", "progress_file": f"hermetic.disk.{uuid.uuid4()}.json"}
@@ -122,9 +123,13 @@ class ActionModule(ActionBase):  # type: ignore[misc]
         return dict(self._execute_module(name, module_args=arguments, task_vars=self._variables, wrap_async=wrap_async))
 
 
+def _subject(arguments: Result) -> Any:
+    return arguments.get("domain") or arguments.get("path") or "all domains"
+
+
 def _unfinished(arguments: Result, cause: str) -> Result:
-    msg = f"The job for {arguments.get('domain') or arguments.get('path')} {cause}. Run the task again to finish it."
-    if "domain" in arguments:
+    msg = f"The job for {_subject(arguments)} {cause}. Run the task again to finish it."
+    if arguments.keys() & _BY_DOMAIN and "restart" in (arguments.get("if_running"), arguments.get("if_saved")):
         msg += " If it has shut the domain down, that stays off until then."
     return {"failed": True, "changed": True, "error_code": "io_error", "msg": msg}
 

@@ -22,13 +22,14 @@ options:
     type: str
   if_running:
     description:
-      - V(skip) reports a running domain and leaves it alone. Paused and transient domains are always skipped.
-      - V(restart) asks it to shut down if there is work to do, and starts it afterwards, also after a failure.
-        If the task is interrupted, the next run starts it.
-      - A domain is skipped all the same while it runs on other disks than it is defined with, or while a block job,
-        backup or migration is under way.
+      - V(skip) reports a running or paused domain and leaves it alone. Transient domains are always skipped.
+      - V(live) works under the running or paused guest, through libvirt. It never shrinks a disk.
+      - V(restart) asks a running one to shut down if there is work to do, and starts it afterwards, also after a
+        failure. If the task is interrupted, the next run starts it.
+      - A domain is skipped all the same while it runs on other disks than it is defined with, or while a backup, a
+        migration or someone else's block job is under way.
     type: str
-    choices: [skip, restart]
+    choices: [skip, restart, live]
     default: skip
   if_saved:
     description:

@@ -79,7 +79,7 @@ def disk_table(results: Iterable[Row], kind: str = "merge", *, check_mode: bool 
     padded = ([cell + " " * (width - _width(cell)) for cell, width in zip(line, widths)] for line in cells)
     lines = ["  ".join(line).rstrip() for line in padded]
     notes = [f"{row['disk']} - {note}" for row in rows for note in _notes(row)]
-    notes += [f"{_name(result)} - shut down, then started again" for result in results if result.get("restarted")]
+    notes += [f"{name} - shut down, then started again" for result in results for name in _restarted(result)]
     if sandboxes := sorted({result["sandbox"] for result in results if result.get("sandbox")}):
         notes.append(f"Images were parsed in the {' and the '.join(sandboxes)} sandbox.")
     return lines + [_printable(note) for note in notes]
@@ -89,6 +89,10 @@ def _rows(result: Row) -> list[Row]:
     if "disks" in result:
         return list(result["disks"])
     return [{**result, "disk": _name(result), "status": "failed"}]
+
+
+def _restarted(result: Row) -> list[str]:
+    return list(result.get("restarted_domains") or [_name(result)]) if result.get("restarted") else []
 
 
 def _name(result: Row) -> str:
@@ -123,6 +127,8 @@ def _notes(row: Row) -> Iterator[str]:
         yield f"the VM must use {row['chain'][0]} from now on"
     for layer in row.get("shared", [])[:1]:
         yield f"{layer['path']} and all below it are shared with {layer['user']}"
+    if row.get("live") and row["status"] != "failed":
+        yield "live" + (f", with the guest held for {row['paused_seconds']:.2f} s" if row.get("paused_seconds") else "")
     if row.get("bytes_extended"):
         yield f"volume extended by {short_size(row['bytes_extended'])}"
     if row.get("snapshots_removed"):

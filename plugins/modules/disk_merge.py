@@ -25,8 +25,32 @@ description:
   - The snapshots and checkpoints that the merge voids are dropped before the first write. The snapshot whose state
     the base then holds stays, so O(keep) is also the number of restore points that are left.
   - Layers that a merge by path has deleted are taken out of the domain's XML, and their snapshots are dropped.
+  - With O(if_running=live), qemu does the copying under the running guest, and outside the sandbox.
   - With the keywords C(async) and C(poll), it shows its progress while Ansible polls, and also works in check mode.
 options:
+  all_domains:
+    description: Instead of one O(domain), take every domain of the connection, one after the other.
+    type: bool
+    version_added: 1.1.0
+  exclude:
+    description: The names or UUIDs of the domains that O(all_domains) is to leave out.
+    type: list
+    elements: str
+    version_added: 1.1.0
+  max_pause:
+    description:
+      - The longest that a live merge may hold the guest at a time, in seconds or with a unit, as in V(500ms).
+      - The guest is held only to switch it to the base, with O(keep=0). Below a quarter of a second it is never held,
+        and a crash of the host during that switch can then damage its disk.
+    type: raw
+    default: 1
+    version_added: 1.1.0
+  deadline:
+    description:
+      - How long after the task's start a live merge gives up, in seconds or with a unit, as in V(2h). By default never.
+      - It then fails with C(not_converging). The chain is sound, and a later run finishes the merge.
+    type: raw
+    version_added: 1.1.0
   targets:
     description:
       - The disks of O(domain) to merge, such as V(vda). By default all.
@@ -130,11 +154,36 @@ disks:
     bytes_extended:
       description: What the base's volume has gained. What it has given back is part of C(bytes_freed).
       type: int
-    estimated:
-      description:
-        - Present in check mode if the domain is running, or has been reverted during an unfinished merge.
-        - The sizes are then those of the merged layers.
+    live:
+      description: Whether it was merged under the running guest.
       type: bool
+      version_added: 1.1.0
+    paused_seconds:
+      description: The longest that the guest was held for it.
+      type: float
+      version_added: 1.1.0
+    estimated:
+      description: Present in check mode if the sizes cannot be exact, as for a layer that a guest is writing to.
+      type: bool
+live:
+  description: Whether any disk was merged under its running guest.
+  returned: success
+  type: bool
+  sample: true
+  version_added: 1.1.0
+paused_seconds:
+  description: The longest that a guest was held.
+  returned: success
+  type: float
+  sample: 0.14
+  version_added: 1.1.0
+restarted_domains:
+  description: The names of the domains that were started again.
+  returned: with O(domain) or O(all_domains)
+  type: list
+  elements: str
+  sample: []
+  version_added: 1.1.0
 restarted:
   description: Whether the domain was started again.
   returned: with O(domain)
@@ -154,6 +203,10 @@ from ..module_utils._host.task.module import GUARD_OPTIONS, MOVER_OPTIONS, Modul
 def main() -> None:
     module = Module(
         {
+            "all_domains": {"type": "bool"},
+            "exclude": {"type": "list", "elements": "str"},
+            "max_pause": {"type": "raw", "default": 1},
+            "deadline": {"type": "raw"},
             "targets": {"type": "list", "elements": "str"},
             "keep": {"type": "int"},
             "top": {"type": "path"},
@@ -171,8 +224,13 @@ def main() -> None:
             ("keep", "top"),
             ("path", "targets"),
             *(("domain", option) for option in ("path", "format", "top", "defer_delete")),
+            *(
+                ("all_domains", option)
+                for option in ("domain", "path", "format", "top", "base", "targets", "defer_delete")
+            ),
         ],
-        required_one_of=[("path", "domain")],
+        required_one_of=[("path", "domain", "all_domains")],
+        required_by={"exclude": "all_domains"},
     )
     from ..module_utils._fleet.jobs import merge
 

@@ -73,6 +73,12 @@ bytes_extended:
   returned: success
   type: int
   sample: 0
+live:
+  description: Whether the disk was grown under the running guest.
+  returned: success
+  type: bool
+  sample: false
+  version_added: 1.1.0
 restarted:
   description: Whether the domain was started again.
   returned: with O(domain)

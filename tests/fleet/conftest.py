@@ -2,6 +2,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from ansible_collections.hermetic.disk.plugins.module_utils._fleet import programs as product_programs
 from fleet.hypervisor import Hypervisor
 from fleet.volumes import Group
 from playbooks.conftest import ansible, programs  # noqa: F401
@@ -35,3 +36,11 @@ def pool(daemon):
 def group(tmp_path, loop_device, monkeypatch):
     """The tests under lvm/ have a real one instead."""
     return Group(tmp_path / "dev/vms", loop_device, monkeypatch)
+
+
+@pytest.fixture
+def virsh_calls(monkeypatch):
+    """The arguments of each call that a module in the test's own process makes."""
+    calls, real = [], product_programs.output
+    monkeypatch.setattr(product_programs, "output", lambda *each, **more: calls.append(each) or real(*each, **more))
+    return calls

@@ -30,10 +30,13 @@ BOOT_SECTOR = bytes.fromhex(
 REAPER = """
 import ctypes, os, signal, sys
 ctypes.CDLL(None).prctl(36, 1, 0, 0, 0)  # PR_SET_CHILD_SUBREAPER
-child = os.spawnvp(os.P_NOWAIT, sys.argv[1], sys.argv[1:])
 signal.signal(signal.SIGTERM, lambda *_: os.kill(child, signal.SIGTERM))
-while os.wait()[0] != child:
-    pass
+status = signal.SIGKILL
+while status == signal.SIGKILL:  # As systemd would, it starts a daemon again that a test has killed.
+    child = os.spawnvp(os.P_NOWAIT, sys.argv[1], sys.argv[1:])
+    while (ended := os.wait())[0] != child:
+        pass
+    status = ended[1]
 """
 
 
@@ -97,6 +100,39 @@ class Hypervisor:
             daemon.terminate()
             daemon.wait()
 
+    @property
+    def _daemon_pid(self):
+        return int((self.home / "run/libvirt/libvirtd.pid").read_text())
+
+    def kill_daemon(self, before=lambda: None):
+        """`before` runs while it stands still."""
+        self.wait_for_daemon()
+        pid = self._daemon_pid
+        os.kill(pid, signal.SIGSTOP)
+        before()
+        os.kill(pid, signal.SIGKILL)
+        wait_for(lambda: not os.path.exists(f"/proc/{pid}"), "libvirtd to end")
+
+    def wait_for_daemon(self):
+        command = ["virsh", "--connect", self.uri, "list"]
+        wait_for(lambda: not subprocess.run(command, capture_output=True, check=False).returncode, "libvirtd")
+
+    @contextlib.contextmanager
+    def mounted_tmpfs(self, folder, size):
+        """A daemon with a mount namespace of its own is started again, so that it sees the filesystem."""
+        subprocess.run(["mount", "-t", "tmpfs", "-o", f"size={size}", "tmpfs", folder], check=True)
+        try:
+            if current.TREE:
+                self.kill_daemon()
+                self.wait_for_daemon()
+            yield
+        finally:
+            self.clear()
+            subprocess.run(["umount", "--lazy", folder], check=True)
+            if current.TREE:
+                self.kill_daemon()
+                self.wait_for_daemon()
+
     def hand_over(self, folder):
         for path in (folder, *folder.rglob("*")):
             os.chown(path, USER.pw_uid, USER.pw_gid, follow_symlinks=False)
@@ -113,12 +149,13 @@ class Hypervisor:
         for uuid in self.virsh("list", "--all", "--uuid").split():
             self.virsh("undefine", uuid, "--managed-save", "--snapshots-metadata", "--checkpoints-metadata")
 
-    def define(self, name, folder, *devices, more=""):
+    def define(self, name, folder, *devices, more="", kernel=None):
         self.hand_over(folder)
-        console = folder.parent / f"console-{os.urandom(4).hex()}"
+        console = self.home / f"console-{os.urandom(4).hex()}"
         xml = (
             f"<domain type='qemu'><name>{escape(name)}</name><memory unit='MiB'>16</memory>"
-            "<os><type arch='x86_64' machine='pc'>hvm</type></os><features><acpi/></features>"
+            f"<os><type arch='x86_64' machine='pc'>hvm</type>{f'<kernel>{kernel}</kernel>' if kernel else ''}</os>"
+            "<features><acpi/></features>"
             f"<devices>{''.join(devices)}<serial type='file'><source path='{console}'/></serial>"
             f"<controller type='usb' model='none'/><memballoon model='none'/></devices>{more}</domain>"
         )

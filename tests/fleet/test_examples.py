@@ -3,6 +3,7 @@
 import pytest
 from fleet.hypervisor import BOOT_SECTOR, disk_xml
 from fleet.volumes import length_of
+from fleet.writer import Writer
 from playbooks.examples import POOL, Example, make_host, runs
 from support.qemu import K, M, Qemu, assert_same, pattern
 
@@ -116,6 +117,24 @@ def test_the_role_cold_merge(ansible, domain, tmp_path, example):
         assert_same(each.content(), content)
 
 
+@runs("roles/disk_merge/README.md")
+def test_the_role_disk_merge(ansible, domain, libvirt, pool, tmp_path, example):
+    mail, named_all = domain("mail"), domain("all")
+    web, wiki = (Writer(libvirt, Qemu(pool.folder / name), name=name) for name in ("web", "wiki"))
+    content = mail.content()
+
+    output = ansible.on_hypervisors(example.under(tmp_path), disk_merge_poll=1)
+
+    assert [line.split()[:4] for line in output.table[1:5]] == [
+        [f"{name}:vda", "3", "->", left] for name, left in (("all", "2"), ("mail", "2"), ("web", "2"), ("wiki", "1"))
+    ]
+    assert "web:vda - live" in output.table
+    assert layers_left(mail.layers) == layers_left(named_all.layers) == [0, 2]
+    assert_same(mail.content(), content)
+    web.assert_merged(web.layers[2], web.layers[0])
+    wiki.assert_merged(wiki.layers[0])
+
+
 @runs("roles/disk_resize/README.md")
 def test_the_role_disk_resize(ansible, domain, tmp_path, example):
     """A file stands in for the volume."""
@@ -129,7 +148,7 @@ def test_the_role_disk_resize(ansible, domain, tmp_path, example):
     assert db.holds(0, M, 1)
 
 
-@runs([f"commands of {page}" for page in ("docs/getting-started.md", "README.md", "docs/fleet.md")])
+@runs([f"commands of {page}" for page in ("docs/getting-started.md", "README.md", "docs/fleet.md", "docs/live.md")])
 def test_the_commands_of_the_manual(ansible, domain, tmp_path, example):
     """In the order in which a new user meets them, but as the user who runs the tests."""
     top, domains = make_host(tmp_path), [domain("web1"), domain("db1")]

@@ -7,6 +7,7 @@ import shlex
 import pytest
 from fleet.hypervisor import USER, disk_xml
 from fleet.text import HARD, failure_of, unsafe
+from fleet.writer import Writer
 from support.qemu import Disk, K, M, assert_same, fingerprint, pattern
 
 
@@ -144,3 +145,26 @@ def test_loop_devices_with_the_module_defaults_of_image_merge(ansible, tmp_path,
     assert list((tmp_path / "state").iterdir()) == []
     assert small.path.read_bytes() == untouched
     assert_same(roomy.content(), content)
+
+
+def test_the_playbook_merges_live_unless_it_is_given_the_variables_of_cold_merge(ansible, libvirt, pool):
+    web, playbook = Writer(libvirt, pool), "hermetic.disk.merge_snapshots"
+    ansible.environment["LIBVIRT_DEFAULT_URI"] = libvirt.uri
+
+    cold = ansible.playbook(playbook, cold_merge_domains=["web"], cold_merge_timeout=0)
+    assert "web:vda - the domain is running" in cold.table
+
+    assert "web:vda - live" in ansible.playbook(playbook, "-e", "disk_merge_domains=all", disk_merge_timeout=0).table
+    web.assert_merged(web.layers[2], web.layers[0])
+
+
+def test_max_hosts_limits_how_many_hosts_merge_at_once(ansible, qemu):
+    """All three are this machine, and have the same disk. Side by side, two would find it in use."""
+    top = qemu.chain(3)[-1]
+    hosts = {name: {"ansible_connection": "local"} for name in "abc"}
+    inventory = ansible.write("inventory.json", {"all": {"hosts": hosts}})
+    variables = {"disk_merge_disks": [{"path": top, "rate_limit": "32K"}], "disk_merge_timeout": 0}
+
+    output = ansible.playbook("hermetic.disk.merge_snapshots", "-i", inventory, disk_merge_max_hosts=1, **variables)
+
+    assert sorted(table[1].split()[-1] for table in output.tables.values()) == ["merged", "unchanged", "unchanged"]

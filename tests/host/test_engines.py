@@ -19,7 +19,10 @@ class QemuImgEngine:
     def prepare(self, span, rules, folders_of):
         self._span = span
         plan = CommitPlan(self._task, span, rules, folders_of).plan
-        return Forecast(plan, plan.required_size(span.base_layer))
+        return Forecast(plan, plan.required_size(span.base_layer), has_work=True)
+
+    def begin(self, journal):
+        pass
 
     def copy(self):
         qemu_img("commit", "-b", self._span.base_layer.name, self._span.merged[0].name)

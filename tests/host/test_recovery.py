@@ -199,7 +199,7 @@ def test_a_journal_cannot_have_files_elsewhere_deleted(qemu, engine):
     assert moved.exists()
 
 
-@pytest.mark.parametrize(("text", "code"), [('{"version": 2}', "unsupported"), ("{", "corrupt"), ("[]", "corrupt")])
+@pytest.mark.parametrize(("text", "code"), [('{"version": 3}', "unsupported"), ("{", "corrupt"), ("[]", "corrupt")])
 def test_a_journal_that_cannot_be_read_stops_writers(qemu, engine, text, code):
     base, _middle, top = qemu.chain(3)
     (qemu.folder / JOURNAL).write_text(text)

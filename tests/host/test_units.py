@@ -1,6 +1,6 @@
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import DiskError
-from ansible_collections.hermetic.disk.plugins.module_utils._protocol.units import parse_size, show_size
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol.units import parse_duration, parse_size, show_size
 
 
 @pytest.mark.parametrize(
@@ -46,3 +46,17 @@ def test_showing():
         "1.5 KiB (1536 bytes)",
         "50 GiB (53687091200 bytes)",
     ]
+
+
+@pytest.mark.parametrize(
+    ("value", "seconds"),
+    [(0.5, 0.5), (90, 90), ("90s", 90), ("250ms", 0.25), ("12h", 43200), ("1.5 m", 90), ("2w", 1209600)],
+)
+def test_a_duration(value, seconds):
+    assert parse_duration(value, "deadline") == seconds
+
+
+@pytest.mark.parametrize("value", ["", "-1", True, "1M", "1y", "1h30m", "nan"])
+def test_what_is_no_duration(value):
+    with pytest.raises(DiskError, match="deadline"):
+        parse_duration(value, "deadline")

@@ -80,9 +80,9 @@ def test_role_docs_parse(ansible):
     assert all(pages[role]["entry_points"]["main"]["options"] for role in roles)
 
 
-def passed_on(role, name, variable):
+def passed_on(role, file, name, variable):
     """The options that a task of a role takes from the entries of its list."""
-    (task,) = (task for task in read(f"roles/{role}/tasks/main.yml") if task["name"] == name)
+    (task,) = (task for task in read(f"roles/{role}/tasks/{file}.yml") if task["name"] == name)
     (arguments,) = (value for key, value in task.items() if key.startswith("hermetic.disk."))
     return {option for option, value in arguments.items() if f"{variable}.{option} " in value}
 
@@ -94,15 +94,15 @@ def entry_options(role):
 
 
 def test_roles_pass_on_every_option_of_their_modules():
-    by_path = passed_on("cold_merge", "Merge each disk", "cold_merge_disk")
-    by_domain = passed_on("cold_merge", "Merge each domain", "cold_merge_entry")
-    resize = passed_on("disk_resize", "Resize each disk", "disk_resize_disk")
+    by_path = passed_on("disk_merge", "merge", "Merge each disk", "disk_merge_entry")
+    by_domain = passed_on("disk_merge", "merge", "Merge each domain", "disk_merge_entry")
+    resize = passed_on("disk_resize", "main", "Resize each disk", "disk_resize_disk")
+    entries = read("roles/disk_merge/vars/main.yml")["disk_merge_entry_spec"]
+    of_the_role = {"domain", "all_domains", "exclude", "lock_file"}
 
     assert by_path == entry_options("cold_merge") > set(declared("image_merge")["argument_spec"])
-    assert by_domain | {"name"} == set(
-        read("roles/cold_merge/vars/main.yml")["cold_merge_domain_spec"]["domains"]["options"]
-    )
-    assert by_path | by_domain | {"domain", "lock_file"} == set(declared("disk_merge")["argument_spec"])
+    assert (by_path, by_domain | {"name"}) == (set(entries["disks"]["options"]), set(entries["domains"]["options"]))
+    assert by_path | by_domain | of_the_role == set(declared("disk_merge")["argument_spec"])
     assert resize == entry_options("disk_resize") == set(declared("disk_resize")["argument_spec"])
 
 
@@ -111,7 +111,8 @@ def test_action_group_has_every_module():
 
 
 def test_changelog_has_every_module_and_role():
-    release = read("changelogs/changelog.yaml")["releases"]["1.0.0"]
+    releases = read("changelogs/changelog.yaml")["releases"].values()
+    roles = [role["name"] for release in releases for role in release.get("objects", {}).get("role", ())]
 
-    assert [module["name"] for module in release["modules"]] == NAMES
-    assert [role["name"] for role in release["objects"]["role"]] == sorted(role.name for role in ROOT.glob("roles/*"))
+    assert sorted(module["name"] for release in releases for module in release.get("modules", ())) == NAMES
+    assert sorted(roles) == sorted(role.name for role in ROOT.glob("roles/*"))

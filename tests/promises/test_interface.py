@@ -23,7 +23,10 @@ def could_break_a_playbook(demand):
     released = [is_released(owner, name) for name in re.findall(r'"(\w+)"', rule)]
     if kind == "mutually_exclusive":
         return sum(released) > 1
-    return kind in ("required", "required_one_of") or any(released)
+    if kind == "required_one_of":  # It may offer one more way.
+        old_ways = [name for name in json.loads(rule) if is_released(owner, name)]
+        return f"{owner} {kind} {json.dumps(old_ways)}" not in RELEASED["demands"]
+    return kind == "required" or any(released)
 
 
 def breaks(root):

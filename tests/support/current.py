@@ -5,8 +5,6 @@ import re
 import subprocess
 from pathlib import Path
 
-import pytest
-
 TREE = Path(os.environ["CURRENT_TREE"]).resolve() if os.environ.get("CURRENT_TREE") else None
 QEMU, LIBVIRT = 10, 11
 
@@ -20,7 +18,7 @@ mount --bind "$0/etc/ld.so.cache" /etc/ld.so.cache && mount --bind "$0/usr" /usr
 def _require(what, wanted, expression, text):
     found = re.search(expression + r"((\d+)\.[\d.]+)", text)
     if not found or int(found[2]) != wanted:
-        raise pytest.UsageError(f"CURRENT_TREE is {TREE}, but {what} is not version {wanted}: {text.strip()}")
+        raise SystemExit(f"CURRENT_TREE is {TREE}, but {what} is not version {wanted}: {text.strip()}")
     return f"{what} {found[1]}"
 
 
@@ -35,7 +33,7 @@ def select_tools():
 
 def daemon_command(user, *command):
     if os.geteuid():
-        raise pytest.UsageError("The libvirtd of CURRENT_TREE needs a mount namespace, so run the tests as root.")
+        raise SystemExit("The libvirtd of CURRENT_TREE needs a mount namespace, so run the tests as root.")
     identity = [f"--reuid={user.pw_uid}", f"--regid={user.pw_gid}", "--clear-groups"]
     return ["unshare", "--mount", "sh", "-c", _ENTER, str(TREE / "root"), *identity, *command]
 

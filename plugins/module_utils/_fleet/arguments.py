@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Literal, get_args
 
-IfRunning = Literal["skip", "restart"]
+IfRunning = Literal["skip", "restart", "live"]
 IfSaved = Literal["skip", "restart"]
 
 FLEET_OPTIONS: dict[str, dict[str, Any]] = {

@@ -3,33 +3,50 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Sequence
 from typing import NamedTuple, get_args
 
 from .._host.merge.options import MergeOptions
 from .._host.storage.chain import ImageSpec
 from .._host.task.params import Params, checked_path
+from .._protocol.errors import Code, DiskError
 from .arguments import IfRunning, IfSaved
+from .lvm.room import LvmRules
 
 
-class DomainSpec(NamedTuple):
-    """A domain as a task names it, and what may be done to its guest."""
+class DomainRules(NamedTuple):
+    """How a task reaches its domains, and what may be done to their guests."""
 
-    name: str
     uri: str | None
     if_running: IfRunning
     if_saved: IfSaved
     shutdown_timeout: int
 
 
-def read_domain(params: Params) -> DomainSpec | None:
-    """None for a task that goes by path."""
-    name = params.optional_text("domain")
-    if name is None:
-        return None
+def read_domain_rules(params: Params) -> DomainRules:
     if_running: IfRunning = params.choice("if_running", get_args(IfRunning))
     if_saved: IfSaved = params.choice("if_saved", get_args(IfSaved))
-    return DomainSpec(name, params.optional_text("uri"), if_running, if_saved, params.number("shutdown_timeout"))
+    return DomainRules(params.optional_text("uri"), if_running, if_saved, params.number("shutdown_timeout"))
+
+
+class Limits(NamedTuple):
+    """Of a live merge. `deadline` is a time of the monotonic clock."""
+
+    max_pause: float
+    deadline: float | None
+
+    @property
+    def is_late(self) -> bool:
+        return self.deadline is not None and time.monotonic() >= self.deadline
+
+
+def read_limits(params: Params) -> Limits:
+    seconds = params.duration("deadline")
+    if seconds == 0:
+        raise DiskError(Code.INVALID_ARGUMENT, "deadline: 0 leaves no time. Leave it out if there is to be none.")
+    max_pause = params.duration("max_pause")
+    return Limits(1.0 if max_pause is None else max_pause, None if seconds is None else time.monotonic() + seconds)
 
 
 class DomainMergeOptions(NamedTuple):
@@ -40,6 +57,8 @@ class DomainMergeOptions(NamedTuple):
     allowed_paths: Sequence[str]
     prune_bitmaps: bool
     ignore_snapshots: bool
+    lvm: LvmRules
+    limits: Limits
 
     def for_image(self, image: ImageSpec) -> MergeOptions:
         return MergeOptions(

@@ -34,6 +34,8 @@ class DiskReport:
     bytes_committed: int = 0
     bytes_freed: int = 0
     bytes_extended: int = 0
+    live: bool = False
+    paused_seconds: float = 0.0
     required_size: int | None = None
     estimated: bool | None = None
     changed: bool | None = None

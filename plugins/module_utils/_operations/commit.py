@@ -52,6 +52,8 @@ class Commit(Change):
         self._first_to_leave = {"drop": self._top, "empty": self._top + 1, "keep": self._base}[self._overlay_action]
         self._incomplete_bitmaps = self._losing_a_part(range(self._first_to_leave, self._base))
         self._dropped_bitmaps = self._incomplete_bitmaps | self._losing_a_part(request.lost)
+        if request.lost_bitmaps is not None:
+            self._incomplete_bitmaps = self._dropped_bitmaps = set(request.lost_bitmaps)
 
     def validate(self) -> None:
         for image in self.images[self._top : self._base]:
@@ -62,9 +64,8 @@ class Commit(Change):
         self._keep_base_recognisable()
         if not self._request.ignore_snapshots:
             self._protect_snapshots()
-        if (
-            self._overlay_action == "keep"
-        ):  # Its changes depend on the base, which cannot be read once it has absorbed them.
+        # A kept top's changes depend on the base, which cannot be read once it has absorbed them.
+        if self._overlay_action == "keep":
             self._finish_tally()
         self._is_validated = True
 
@@ -103,7 +104,8 @@ class Commit(Change):
 
     def _absorb(self) -> Iterator[Patch]:
         base, child = self.images[self._base], self.images[self._base - 1]
-        if self._incomplete_bitmaps:  # First, while a second run can still see which they are.
+        # First, while a second run can still see which they are.
+        if self._incomplete_bitmaps and self._request.lost_bitmaps is None:
             for image in self.images[: self._first_to_leave]:
                 yield from image.drop_bitmaps(self._incomplete_bitmaps)
         if self._changes_base or self._handover.carried or self._handover.dropped:

@@ -34,7 +34,8 @@ class CommitRequest(NamedTuple):
     drop    the host deletes it, and its child, if there is one, rests on the base under the name `link`
 
     `lost` are the layers that cannot be opened afterwards. Only a merge has `bitmaps`. If the base `takes_over`, the VM
-    will write to it. A merge that `resumes` may have handed it over already.
+    will write to it. A merge that `resumes` may have handed it over already. If qemu is to do the copying, the
+    bitmaps are left to it, and `lost_bitmaps` are those that it will not carry.
     """
 
     top: int
@@ -47,6 +48,7 @@ class CommitRequest(NamedTuple):
     resumes: bool
     ignore_snapshots: bool
     steps: list[CommitStep]
+    lost_bitmaps: list[str] | None = None
 
 
 class CommitOutcome(NamedTuple):

@@ -20,6 +20,7 @@ class Code(str, Enum):
     SANDBOX_UNAVAILABLE = "sandbox_unavailable"
     SANDBOX_FAILED = "sandbox_failed"
     IO_ERROR = "io_error"
+    NOT_CONVERGING = "not_converging"
 
 
 class DiskError(Exception):

@@ -14,6 +14,8 @@ MAX_SIZE = (1 << 63) - SECTOR
 
 _PREFIXES = "KMGTPE"
 _SIZE = re.compile(r"([0-9]{1,30})(?:([.,])([0-9]{1,30}))?\s*(?:([KMGTPE])(IB|I|B)?|B)?")
+_DURATION = re.compile(r"([0-9]{1,12}(?:\.[0-9]{1,9})?)\s*(ms|[smhdw]?)")
+_SECONDS_IN = {"ms": 0.001, "": 1, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 
 
 def div_up(value: int, unit: int) -> int:
@@ -54,6 +56,17 @@ def parse_size(value: object, option: str) -> int:
     if size > MAX_SIZE:
         raise refuse("is too large: no disk reaches 8 EiB")
     return size
+
+
+def parse_duration(value: object, option: str) -> float:
+    """Seconds from a number, or from a text such as `90s` or `2w`."""
+    match = _DURATION.fullmatch(str(value).strip())
+    if not match:
+        raise DiskError(
+            Code.INVALID_ARGUMENT,
+            f"{option}: {value!r} is not a duration. Give seconds, or a number with ms, s, m, h, d or w.",
+        )
+    return float(match[1]) * _SECONDS_IN[match[2]]
 
 
 def bare_size_warning(value: object, option: str) -> str | None:

@@ -10,6 +10,7 @@ from ansible_collections.hermetic.disk.plugins.filter.disk_table import disk_tab
 from ansible_collections.hermetic.disk.plugins.module_utils._fleet import programs
 from ansible_collections.hermetic.disk.plugins.module_utils._fleet.lvm import lvm
 from fleet.hypervisor import disk_xml, stores_xml
+from fleet.writer import FREE, SIZE, Writer
 from support.qemu import Disk, K, M, assert_same, pattern
 
 
@@ -34,10 +35,21 @@ class Group:
 
 @pytest.fixture
 def group(tmp_path, loop_device, monkeypatch):
+    yield from group_of(16 * M, tmp_path, loop_device, monkeypatch)
+
+
+@pytest.fixture
+def large_group(tmp_path, loop_device, monkeypatch, libvirt):
+    for made in group_of(100 * M, tmp_path, loop_device, monkeypatch):
+        yield made
+        libvirt.clear()
+
+
+def group_of(length, tmp_path, loop_device, monkeypatch):
     """LVM is set up to see only the test's own devices."""
     devices = []
     for name in "ab":
-        (tmp_path / name).write_bytes(b"\xee" * 16 * M)
+        (tmp_path / name).write_bytes(b"\xee" * length)
         devices.append(loop_device(tmp_path / name))
     accepted = "".join(f'"a|^{device}$|", ' for device in devices)
     (tmp_path / "lvm.conf").write_text(
@@ -189,3 +201,43 @@ def test_only_a_clean_declared_qcow2_is_reduced_and_with_its_lock_held(group, en
     assert [b"lock" in writer.stderr for writer in writers] == [True]
     assert group.sizes() == {"base": 3 * M}
     assert base.check().clean
+
+
+def for_qemu(*volumes):
+    """Without udev, each volume's node is the test's own, and goes with it."""
+    for volume in volumes:
+        volume.path.parent.chmod(0o755)
+        volume.path.chmod(0o666)
+
+
+@pytest.mark.parametrize("format", ["qcow2", "raw"])
+def test_a_live_merge_extends_its_base(large_group, libvirt, pool, engine, state, format):
+    group = large_group
+    base = group.volume("base", 4 * M, format)
+    base.create(SIZE) if format == "qcow2" else base.write(0, 4 * M, 0)
+    middle = group.overlay("middle", 8 * M, base, SIZE).write(FREE, 6 * M, 5)
+    top = group.overlay("top", 40 * M, middle)
+    for_qemu(base, middle, top)
+    web = Writer(libvirt, pool, 0, bases=[top])
+    web.expected[0] = {**dict.fromkeys(range(FREE, FREE + 6 * M, 64 * K), 5), **web.expected[0]}
+    live = {"domain": "web", "if_running": "live", "max_pause": 60, "lvm_headroom": "40M", **state}
+
+    inner = engine("disk_merge", **live).disks[0]
+    web.work(7)
+    active = engine("disk_merge", **live, keep=0).disks[0]
+
+    assert (inner["obsolete"], active["obsolete"]) == ([str(middle)], [str(top)])
+    assert 0 < inner["bytes_extended"] + active["bytes_extended"] == group.sizes()["base"] - 4 * M
+    web.assert_merged(base)
+
+
+def test_a_running_raw_volume_grows_and_shows_zeros(large_group, libvirt, pool, engine):
+    volume = large_group.volume("disk", SIZE, "raw").write(0, SIZE, 0)
+    for_qemu(volume)
+    web = Writer(libvirt, pool, 0, bases=[volume])
+
+    assert engine("disk_resize", domain="web", target="vda", size="80M", if_running="live").bytes_extended == 16 * M
+
+    assert int(web.virsh("domblkinfo", "vda").split()[1]) == 80 * M
+    web.assert_nothing_lost()
+    assert volume.holds(SIZE, 16 * M, 0)

@@ -23,10 +23,11 @@ from ..libvirt import set_aside
 from ..libvirt.disks import XmlDisk, disk_at, disks_of
 from ..libvirt.domain_merge import DomainMerge
 from ..libvirt.power import Power
+from ..libvirt.users import KnownUsers
 from ..libvirt.virsh import Domain, Libvirt
 from ..lvm import room
 from ..lvm.room import LvmRules, Volumes
-from ..options import DomainMergeOptions, DomainSpec, read_domain
+from ..options import DomainMergeOptions, DomainRules, read_domain_rules, read_limits
 from ..report import DiskReport
 
 
@@ -35,38 +36,45 @@ class ByPath(NamedTuple):
 
     label: str
     merge: MergeOptions
+    lvm: LvmRules
 
 
 class ByDomain(NamedTuple):
-    """Without `targets`, all disks are merged."""
+    """Without a `name`, it is all domains but those in `exclude`. Without `targets`, it is all their disks."""
 
-    domain: DomainSpec
+    name: str | None
+    exclude: list[str]
     targets: list[str] | None
+    rules: DomainRules
     merge: DomainMergeOptions
 
 
 class DiskMergeOptions(NamedTuple):
     subject: ByPath | ByDomain
-    lvm: LvmRules
     lock_file: str | None
 
 
 def read_options(params: Params) -> DiskMergeOptions:
     lvm = LvmRules(params.flag("lvm_extend"), params.flag("lvm_reduce"), params.size("lvm_headroom"))
-    lock_file, domain = params.optional_path("lock_file"), read_domain(params)
-    if not domain:
-        return DiskMergeOptions(ByPath(params.text("path"), merge.read_options(params)), lvm, lock_file)
+    lock_file, name, limits = params.optional_path("lock_file"), params.optional_text("domain"), read_limits(params)
+    if params.raw("path") is not None:
+        return DiskMergeOptions(ByPath(params.text("path"), merge.read_options(params), lvm), lock_file)
+    if name is None and not params.flag("all_domains"):
+        raise DiskError(Code.INVALID_ARGUMENT, "Give a path, a domain, or all_domains: true.")
     each_disk = DomainMergeOptions(
         keep=merge.read_keep(params),
         base=params.optional_text("base"),
         allowed_paths=params.paths("allowed_paths"),
         prune_bitmaps=params.flag("prune_bitmaps"),
         ignore_snapshots=params.flag("ignore_snapshots"),
+        lvm=lvm,
+        limits=limits,
     )
     targets = params.optional_list("targets")
     if each_disk.base is not None and len(targets or ()) != 1:
         raise DiskError(Code.INVALID_ARGUMENT, "A base belongs to one disk. Name that one in targets.")
-    return DiskMergeOptions(ByDomain(domain, targets, each_disk), lvm, lock_file)
+    exclude = params.optional_list("exclude") or []
+    return DiskMergeOptions(ByDomain(name, exclude, targets, read_domain_rules(params), each_disk), lock_file)
 
 
 class PathResult(NamedTuple):
@@ -74,20 +82,23 @@ class PathResult(NamedTuple):
     disk: DiskReport
 
     def as_result(self) -> dict[str, object]:
-        return {**fields_of(self.merge), "disks": [self.disk]}
+        return {**fields_of(self.merge), "disks": [self.disk], "live": False, "paused_seconds": 0.0}
 
 
 class DomainResult(NamedTuple):
     disks: list[DiskReport]
     restarted: bool
+    restarted_domains: list[str]
+    live: bool
+    paused_seconds: float
     diff: Diff | None = None
 
 
 def run(task: Task, options: DiskMergeOptions) -> PathResult | DomainResult:
     with _turn(task, options.lock_file):
         if isinstance(options.subject, ByPath):
-            return _by_path(task, options.subject, options.lvm)
-        return _by_domain(task, options.subject, options.lvm)
+            return _by_path(task, options.subject)
+        return _by_domain(task, options.subject)
 
 
 @contextlib.contextmanager
@@ -107,8 +118,8 @@ def _turn(task: Task, lock_file: str | None) -> Iterator[None]:
         os.close(fd)
 
 
-def _by_path(task: Task, subject: ByPath, lvm: LvmRules) -> PathResult:
-    options, image, layers = subject.merge, subject.merge.image, []
+def _by_path(task: Task, subject: ByPath) -> PathResult:
+    options, image, lvm, layers = subject.merge, subject.merge.image, subject.lvm, []
     if lvm.reduce and not options.defer_delete and os.path.exists(image.path):
         layers = Describer(task).whole(image.path, image.format, image.policy(*options.named_layers))
     volumes = Volumes(task, lvm)
@@ -145,36 +156,80 @@ def _named_base(options: MergeOptions, layers: list[LayerInfo]) -> str | None:
     return None
 
 
-def _by_domain(task: Task, subject: ByDomain, lvm: LvmRules) -> DomainResult:
-    libvirt = Libvirt(subject.domain.uri)
-    domain = libvirt.domain(subject.domain.name)
-    definition, power = domain.definition(), Power(task, domain, subject.domain)
-    if subject.targets is None:
-        disks = disks_of(libvirt, definition)
+class _Outcome(NamedTuple):
+    name: str
+    reports: list[DiskReport]
+    restarted: bool
+
+
+def _by_domain(task: Task, subject: ByDomain) -> DomainResult:
+    libvirt = Libvirt(subject.rules.uri)
+    if subject.name is None:
+        outcomes = _merge_all(task, libvirt, subject)
     else:
-        disks = [disk_at(libvirt, definition, target) for target in dict.fromkeys(subject.targets)]
+        outcomes = [_merge_domain(task, libvirt.domain(subject.name), subject, known=None)]
+    reports = [report for outcome in outcomes for report in outcome.reports]
+    restarted = [outcome.name for outcome in outcomes if outcome.restarted]
+    result = DomainResult(
+        disks=reports,
+        restarted=bool(restarted),
+        restarted_domains=restarted,
+        live=any(report.live for report in reports),
+        paused_seconds=max((report.paused_seconds for report in reports), default=0.0),
+    )
+    if errors := [(report.disk, report.error) for report in reports if report.error]:
+        raise failure(errors[0][1].code, " ".join(f"{disk}: {error.msg}" for disk, error in errors), result)
+    before = {report.disk: report.chain_before for report in reports}
+    return result._replace(diff=Diff(before, {report.disk: report.chain for report in reports}))
+
+
+def _merge_all(task: Task, libvirt: Libvirt, subject: ByDomain) -> list[_Outcome]:
+    """One domain's failure does not stop the others."""
+    outcomes, known = [], KnownUsers(task, libvirt)
+    domains = sorted(libvirt.domains("--all"), key=lambda domain: domain.name)
+    for name in sorted(set(subject.exclude) - {key for domain in domains for key in (domain.name, domain.uuid)}):
+        task.warn(f"exclude names {name!r}, and this host has no such domain.")
+    for domain in domains:
+        if domain.name in subject.exclude or domain.uuid in subject.exclude:
+            continue
+        try:
+            outcomes.append(_merge_domain(task, domain, subject, known))
+        except DiskError as error:
+            if domain in libvirt.domains("--all"):  # Otherwise it has left the host meanwhile.
+                outcomes.append(
+                    _Outcome(domain.name, [_failure_of(domain, error)], bool(error.details.get("restarted")))
+                )
+    return outcomes
+
+
+def _merge_domain(task: Task, domain: Domain, subject: ByDomain, known: KnownUsers | None) -> _Outcome:
+    definition, power = domain.definition(), Power(task, domain, subject.rules)
+    xml = domain.running_xml() if power.is_live else definition
+    if subject.targets is None:
+        disks = disks_of(domain.libvirt, xml)
+    else:
+        disks = [disk_at(domain.libvirt, xml, target) for target in dict.fromkeys(subject.targets)]
     with power.restored_on_error():
         if left := set_aside.left_in(definition):
             task.changed = True
             if not task.check_mode:
                 set_aside.bring_back(domain, left)
-        reports = [_merge_disk(task, domain, disk, subject.merge, lvm, power) for disk in disks]
+        reports = [_merge_disk(task, domain, disk, subject.merge, power, known) for disk in disks]
     _put_in_order(reports)
-    restarted = False
     try:
-        restarted = power.restore()
+        return _Outcome(domain.name, reports, power.restore())
     except DiskError as error:
-        reports.append(DiskReport(domain.name))
-        reports[-1].fail(error)
-    if errors := [(report.disk, report.error) for report in reports if report.error]:
-        msg = " ".join(f"{disk}: {error.msg}" for disk, error in errors)
-        raise failure(errors[0][1].code, msg, DomainResult(reports, restarted))
-    before = {report.disk: report.chain_before for report in reports}
-    return DomainResult(reports, restarted, Diff(before, {report.disk: report.chain for report in reports}))
+        return _Outcome(domain.name, [*reports, _failure_of(domain, error)], restarted=False)
+
+
+def _failure_of(domain: Domain, error: DiskError) -> DiskReport:
+    report = DiskReport(domain.name)
+    report.fail(error)
+    return report
 
 
 def _merge_disk(
-    task: Task, domain: Domain, disk: XmlDisk, options: DomainMergeOptions, lvm: LvmRules, power: Power
+    task: Task, domain: Domain, disk: XmlDisk, options: DomainMergeOptions, power: Power, known: KnownUsers | None
 ) -> DiskReport:
     """One disk's failure does not stop the others."""
     report = DiskReport(f"{domain.name}:{disk.target}", disk.target)
@@ -183,14 +238,14 @@ def _merge_disk(
         return report
     with task.step() as step:
         try:
-            DomainMerge(step, domain, disk.target, options, lvm, report).run(power)
+            DomainMerge(step, domain, disk.target, options, report, known).run(power)
         except DiskError as error:
             report.fail(error)
         except OSError as error:
             report.fail(DiskError(Code.IO_ERROR, str(error)))
         if report.error:
             report.changed = step.changed
-        elif step.changed:
+        elif step.changed and report.status != "skipped":
             report.status = "merged"
     return report
 

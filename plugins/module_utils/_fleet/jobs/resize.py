@@ -20,10 +20,11 @@ from ..keys import key_of
 from ..libvirt import checkpoints
 from ..libvirt.disks import XmlDisk, disk_at
 from ..libvirt.domain_chain import DomainChain
+from ..libvirt.live import grow
 from ..libvirt.power import Power
 from ..libvirt.virsh import Domain, Libvirt
 from ..lvm import lvm
-from ..options import DomainSpec, read_domain
+from ..options import DomainRules, read_domain_rules
 
 
 class ByPath(NamedTuple):
@@ -34,7 +35,8 @@ class ByPath(NamedTuple):
 
 
 class ByDomain(NamedTuple):
-    domain: DomainSpec
+    name: str
+    rules: DomainRules
     target: str
     allowed_paths: Sequence[str]
 
@@ -53,8 +55,10 @@ def read_options(params: Params) -> DiskResizeOptions:
             "that the disk is to have, or use image_resize.",
         )
     subject: ByPath | ByDomain
-    if domain := read_domain(params):
-        subject = ByDomain(domain, params.text("target"), params.paths("allowed_paths"))
+    if params.raw("domain") is not None:
+        subject = ByDomain(
+            params.text("domain"), read_domain_rules(params), params.text("target"), params.paths("allowed_paths")
+        )
     else:
         subject = ByPath(params.text("path"), params.image())
     return DiskResizeOptions(subject, resize.read_size(params), params.flag("lvm_extend"))
@@ -67,6 +71,7 @@ class Resized(NamedTuple):
     bytes_extended: int = 0
     skipped_because: str | None = None
     estimated: bool = False
+    live: bool = False
 
 
 class DiskResizeResult(NamedTuple):
@@ -76,7 +81,7 @@ class DiskResizeResult(NamedTuple):
 
     def as_result(self) -> dict[str, object]:
         resized = self.resized
-        fields = {**fields_of(resized.image), "bytes_extended": resized.bytes_extended}
+        fields = {**fields_of(resized.image), "bytes_extended": resized.bytes_extended, "live": resized.live}
         fields["status"] = "unchanged" if resized.image.action == "noop" else "resized"
         if resized.skipped_because:
             fields.update(status="skipped", msg=resized.skipped_because)
@@ -90,9 +95,10 @@ def run(task: Task, options: DiskResizeOptions) -> DiskResizeResult:
     subject = options.subject
     if isinstance(subject, ByPath):
         return DiskResizeResult(subject.label, _resize(task, subject.image, options))
-    libvirt = Libvirt(subject.domain.uri)
-    domain = libvirt.domain(subject.domain.name)
-    disk, power = disk_at(libvirt, domain.definition(), subject.target), Power(task, domain, subject.domain)
+    libvirt = Libvirt(subject.rules.uri)
+    domain = libvirt.domain(subject.name)
+    power = Power(task, domain, subject.rules)
+    disk = disk_at(libvirt, domain.running_xml() if power.is_live else domain.definition(), subject.target)
     if reason := disk.reason_to_skip():
         raise DiskError(Code.UNSUPPORTED, f"{disk.target} of {domain.name} cannot be resized: {reason}.")
     with power.restored_on_error():
@@ -103,8 +109,10 @@ def run(task: Task, options: DiskResizeOptions) -> DiskResizeResult:
 def _resize_in_domain(
     task: Task, domain: Domain, disk: XmlDisk, image: ImageSpec, options: DiskResizeOptions, power: Power
 ) -> Resized:
-    chain = DomainChain(task, domain, disk, MergeOptions(image, keep=0))
+    chain = DomainChain(task, domain, disk, MergeOptions(image, keep=0), is_live=power.is_live)
     top = chain.layers[0]
+    if power.is_live:  # A raw volume may be longer than the disk that the guest has been told of.
+        top = top._replace(image=top.image._replace(virtual_size=grow.capacity(domain, disk.target)))
     old, new = top.image.virtual_size, _wanted(options.size, top)
     if chain.unfinished.notice and not chain.journal:
         task.warn(chain.unfinished.notice)
@@ -116,6 +124,15 @@ def _resize_in_domain(
         return Resized(_forecast(top, old))
     if reason := power.reason_to_skip():
         return Resized(_forecast(top, old), skipped_because=reason)
+    if power.is_live:
+        if new < old:
+            raise DiskError(
+                Code.SHRINK_REFUSED,
+                f"{disk.path} is {show_size(old)}, more than the requested {show_size(new)}. A running disk is never "
+                "shrunk. Use if_running: restart with shrink: true, or min_size to leave larger disks alone.",
+            )
+        if reason := grow.obstacle(chain):
+            return Resized(_forecast(top, old), skipped_because=reason)
     if new < old and not options.size.request.shrink:  # Not worth a shutdown.
         raise DiskError(
             Code.SHRINK_REFUSED,
@@ -129,17 +146,26 @@ def _resize_in_domain(
         if user := chain.users().get(key_of(disk.path)):
             remedy = chain.remedy_for(user, "Give each its own overlay.")
             raise DiskError(Code.HAS_DEPENDENTS, f"{disk.path} is also used by {user}. {remedy}")
+    if power.is_live:
+        extended = grow.grow(task, chain, options.size.request._replace(size=new), extends=options.lvm_extend)
+        _warn_of_uneven_bitmaps(task, chain, new)
+        length = max(new, top.file.file_size) if top.image.format == "raw" else top.file.file_size + extended
+        return Resized(_forecast(top, new)._replace(new_file_size=length), extended, live=True)
     power.stop()
     if power.holds_locks:
-        # The running guest's own layer may not show its bitmaps yet.
-        uneven = checkpoints.bitmap_names(layer for layer in chain.layers[1:] if layer.image.virtual_size != new)
-        uneven.intersection_update(checkpoints.bitmaps_on(domain, disk.target).values())
-        if uneven:
-            task.warn(resize.warning_of_uneven(sorted(uneven), disk.path))
+        _warn_of_uneven_bitmaps(task, chain, new)
         return Resized(_forecast(top, new), estimated=True)
     if disk_at(domain.libvirt, domain.definition(), disk.target).path != disk.path:
         raise DiskError(Code.IN_USE, f"{disk.target} of {domain.name} was changed meanwhile. Run the task again.")
     return _resize(task, image, options)
+
+
+def _warn_of_uneven_bitmaps(task: Task, chain: DomainChain, new: int) -> None:
+    """The running guest's own layer may not show its bitmaps yet."""
+    uneven = checkpoints.bitmap_names(layer for layer in chain.layers[1:] if layer.image.virtual_size != new)
+    uneven.intersection_update(checkpoints.bitmaps_on(chain.domain, chain.disk.target).values())
+    if uneven:
+        task.warn(resize.warning_of_uneven(sorted(uneven), chain.disk.path))
 
 
 def _resize(task: Task, image: ImageSpec, options: DiskResizeOptions) -> Resized:

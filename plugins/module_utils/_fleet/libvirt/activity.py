@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from xml.etree.ElementTree import Element
 
 from ..._protocol.errors import DiskError
@@ -15,7 +16,7 @@ def obstacle_to_restart(domain: Domain, state: str) -> str | None:
     """`state` is `running` or `saved`."""
     if state == "saved":
         return differing_disk(domain, markup.parse(domain.ask("managedsave-dumpxml")), "was saved with")
-    live = markup.parse(domain.ask("dumpxml"))
+    live = domain.running_xml()
     try:
         job = job_under_way(domain, live)
     except DiskError:
@@ -25,11 +26,17 @@ def obstacle_to_restart(domain: Domain, state: str) -> str | None:
     return job or differing_disk(domain, live, "runs with")
 
 
-def job_under_way(domain: Domain, live: Element) -> str | None:
-    """A backup, a migration or the like, or else a block job. libvirt may not answer for the last during the first."""
+def domain_job(domain: Domain) -> str | None:
+    """A backup, a migration or the like. libvirt may not answer for a block job during one."""
     facts = domain.facts("domjobinfo")
-    if facts["Job type"] != "None":
-        return f"a job is under way ({facts.get('Operation', facts['Job type']).lower()})"
+    if facts["Job type"] == "None":
+        return None
+    return f"a job is under way ({facts.get('Operation', facts['Job type']).lower()})"
+
+
+def job_under_way(domain: Domain, live: Element) -> str | None:
+    if job := domain_job(domain):
+        return job
     for target, disk in _hard_disks(domain, live).items():
         if disk.element.find("mirror") is not None or domain.has_block_job(target):
             return f"a block job is under way on {target}"
@@ -41,9 +48,9 @@ def differing_disk(domain: Domain, current: Element, verb: str) -> str | None:
     in_use, defined = _hard_disks(domain, current), _hard_disks(domain, domain.definition())
     for target in {**in_use, **defined}:
         now, then = in_use.get(target), defined.get(target)
-        if not (now and then and _is_same_chain(now, then)):
+        if not (now and then and is_same_chain(now, then)):
             return (
-                f"the domain {verb} {_shown(now)} as {target}, but is defined with {_shown(then)}, which a restart "
+                f"the domain {verb} {shown(now)} as {target}, but is defined with {shown(then)}, which a restart "
                 "would switch to. Correct the definition with virsh edit, or restart the domain yourself"
             )
     return None
@@ -55,12 +62,15 @@ def _hard_disks(domain: Domain, xml: Element) -> dict[str, XmlDisk]:
     return {disk.target: disk for disk in disks if disk.element.get("device", "disk") in ("disk", "lun")}
 
 
-def _is_same_chain(first: XmlDisk, second: XmlDisk) -> bool:
-    """Either may spell out only the upper part of the chain."""
-    for shorter, longer in ((first, second), (second, first)):
-        if shorter.is_complete and len(shorter.layers) < len(longer.layers):
-            return False
-    return all(map(_is_same_layer, first.layers, second.layers))
+def is_same_chain(first: XmlDisk, second: XmlDisk, ignoring: Container[object] = ()) -> bool:
+    """Either may spell out only the upper part of the chain. Layers with the keys `ignoring` do not count."""
+    one, other = (
+        [layer for layer in disk.layers if not layer.path or key_of(layer.path) not in ignoring]
+        for disk in (first, second)
+    )
+    if (first.is_complete and len(one) < len(other)) or (second.is_complete and len(other) < len(one)):
+        return False
+    return all(map(_is_same_layer, one, other))
 
 
 def _is_same_layer(first: XmlLayer, second: XmlLayer) -> bool:
@@ -81,7 +91,7 @@ def _location(source: XmlLayer) -> str:
     return ":".join(filter(None, parts))
 
 
-def _shown(disk: XmlDisk | None) -> str:
+def shown(disk: XmlDisk | None) -> str:
     if not disk:
         return "no disk"
     return " > ".join(f"{_location(source)} ({source.format})" for source in disk.layers)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 from ..._host.merge.default_base import default_base
@@ -32,8 +33,12 @@ class DomainChain:
     shared   the layers that others use
     """
 
-    def __init__(self, task: Task, domain: Domain, disk: XmlDisk, options: MergeOptions) -> None:
+    def __init__(
+        self, task: Task, domain: Domain, disk: XmlDisk, options: MergeOptions, *, is_live: bool = False
+    ) -> None:
+        """If it `is_live`, then `disk` is from the running domain's XML."""
         self._task = task
+        self.is_live = is_live
         self.domain = domain
         self.disk = disk
         image = options.image
@@ -56,9 +61,10 @@ class DomainChain:
 
     def read_again(self) -> DomainChain:
         """From the XML and the images as they are now."""
-        disk = disk_at(self.domain.libvirt, self.domain.definition(), self.disk.target)
+        xml = self.domain.running_xml() if self.is_live else self.domain.definition()
+        disk = disk_at(self.domain.libvirt, xml, self.disk.target)
         image = disk.image(self.options.image.allowed_paths)
-        return DomainChain(self._task, self.domain, disk, self.options._replace(image=image))
+        return DomainChain(self._task, self.domain, disk, self.options._replace(image=image), is_live=self.is_live)
 
     def merge_options(self) -> MergeOptions:
         """Those with which the flow takes this range."""
@@ -134,7 +140,9 @@ class DomainChain:
 
     def spare_shared(self) -> None:
         """Raise the base above all that others use, or refuse if it is not free to move."""
-        used = self.users()
+        self.spare(self.users())
+
+    def spare(self, used: Mapping[object, str]) -> None:
         self.shared = [SharedLayer(name, used[key]) for name, key in zip(self.names, self._keys) if key in used]
         highest = next((index for index, key in enumerate(self._keys) if key in used), len(self._keys))
         if self.journal or self.options.base:

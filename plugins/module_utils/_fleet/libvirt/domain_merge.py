@@ -2,54 +2,69 @@
 
 catch up  libvirt forgets the layers that were merged and deleted behind its back.
 choose    The range lies above all that other domains use, and an unfinished merge comes first.
-merge     The flow, with libvirt as the chain's owner. It takes two rounds if the XML spells out the layers between
-          the domain's own and the base.
+merge     The flow, in one round or several: live under a guest that may be worked on, and otherwise cold.
 reduce    A base that is a logical volume gives back what it does not need.
 """
 
 from __future__ import annotations
 
+import contextlib
 from pathlib import Path
 
-from ..._host.merge import flow
-from ..._host.merge.offline import OfflineEngine
-from ..._host.merge.options import MergeResult
+from ..._host.storage import paths
+from ..._host.storage.files import File
+from ..._host.storage.journal import MergeJournal, fingerprint_of
 from ..._host.task.task import Task
 from ..._protocol.errors import Code, DiskError
 from ..keys import has_vanished
 from ..lvm import lvm, room
-from ..lvm.room import LvmRules, Volumes
 from ..options import DomainMergeOptions
 from ..report import DiskReport
 from . import checkpoints, repoint, vanished
 from .disks import disk_at
 from .domain_chain import DomainChain
+from .live import obstacles
+from .live.block_job import BlockJob
+from .live.rounds import LiveRounds
 from .metadata import DomainOwner
-from .power import Power, require_off
+from .power import Power
+from .rounds import Rounds, merge_cold
 from .stale import StaleSnapshot
+from .users import KnownUsers
 from .virsh import Domain
 
 
 class DomainMerge:
+    """`known` spares a task that goes through many domains from asking about all the others for each."""
+
     def __init__(
-        self, task: Task, domain: Domain, target: str, options: DomainMergeOptions, lvm: LvmRules, report: DiskReport
+        self,
+        task: Task,
+        domain: Domain,
+        target: str,
+        options: DomainMergeOptions,
+        report: DiskReport,
+        known: KnownUsers | None = None,
     ) -> None:
         self._task = task
         self._domain = domain
         self._target = target
         self._options = options
-        self._lvm = lvm
+        self._lvm = options.lvm
         self._report = report
+        self._known = known
+        self._rounds = Rounds(task, options.lvm, report)
 
     def run(self, power: Power) -> None:
         report, reason = self._report, power.reason_to_skip()
         try:
-            disk = disk_at(self._domain.libvirt, self._domain.definition(), self._target)
+            xml = self._domain.running_xml() if power.is_live else self._domain.definition()
+            disk = disk_at(self._domain.libvirt, xml, self._target)
             options = self._options.for_image(disk.image(self._options.allowed_paths))
             if has_vanished(disk.path) and not power.is_on:
                 vanished.move_to_named_base(self._task, self._domain, disk, options, report)
                 return
-            chain = DomainChain(self._task, self._domain, disk, options)
+            chain = DomainChain(self._task, self._domain, disk, options, is_live=power.is_live)
         except DiskError:
             if not reason:
                 raise
@@ -60,6 +75,10 @@ class DomainMerge:
             raise DiskError(Code.IN_USE, chain.unfinished.notice or "")
         if power.is_on and chain.vanished_from_xml and not reason:
             reason = f"its XML names {chain.vanished_from_xml[0]}, which is gone, and the domain is not shut off"
+        if self._known and chain.has_work and not chain.journal and not options.base:
+            self._spare_known(chain, self._known)
+        if power.is_live and not reason and (chain.has_work or chain.vanished):
+            reason = obstacles.find(chain)
         if reason:
             if chain.has_work or chain.vanished:
                 report.skip(reason)
@@ -69,12 +88,56 @@ class DomainMerge:
             if not self._task.check_mode:
                 chain = chain.read_again()
         stale_before = chain.stale_snapshots
-        self._merge_and_reduce(chain, power)
+        if power.is_live:
+            self._merge_live(chain)
+        elif chain.journal and chain.journal.has_pivoted and chain.includes_top:
+            self._leave_stale_top(chain, chain.journal, power)
+        else:
+            self._merge_cold(chain, power)
         self._warn(chain, stale_before)
         if chain.why_layers_stay and self._options.keep < len(chain.names) - 1:
             report.msg = chain.why_layers_stay
 
-    def _merge_and_reduce(self, chain: DomainChain, power: Power) -> None:
+    def _spare_known(self, chain: DomainChain, known: KnownUsers) -> None:
+        """What was known earlier can only leave less to merge. If any work is left, libvirt is asked afresh."""
+        if used := known.of(self._domain, self._target, chain.names):
+            chain.spare(used)
+            self._report.shared = chain.shared
+
+    def _merge_live(self, chain: DomainChain) -> None:
+        if not chain.has_work or not self._examine(chain).has_work:
+            return
+        if reason := obstacles.unsupported_format(chain, chain.top, chain.base):
+            self._report.skip(reason)
+            return
+        if self._lvm.reduce and lvm.volume_at(chain.names[chain.base]):
+            self._task.warn(f"{chain.names[chain.base]} is not reduced while its domain runs.")
+        self._report.live = True
+        self._adopt_journal(chain)
+        live = LiveRounds(self._rounds, BlockJob(self._domain, self._target), self._options.limits, self._examine)
+        if self._task.check_mode and (chain.unfinished.is_adopted or not live.can_forecast(chain)):
+            self._estimate(chain)
+        else:
+            live.merge(chain)
+
+    def _leave_stale_top(self, chain: DomainChain, journal: MergeJournal, power: Power) -> None:
+        """A power failure after a pivot can take back libvirt's saving of the definition."""
+        with contextlib.closing(File(journal.path, paths.Policy(journal.path, []))) as top:
+            if journal.layers[0][0].fingerprint != fingerprint_of(top):
+                raise journal.refusal_of_stale_top()  # The domain may have run on it since.
+        if self._task.check_mode:
+            self._estimate(chain)
+            return
+        self._task.changed = True
+        repoint.update_domain(self._domain, chain.disk, chain.gone, journal.base, journal.base_format)
+        self._merge_cold(chain.read_again(), power)
+
+    def _adopt_journal(self, chain: DomainChain) -> None:
+        if chain.journal and chain.unfinished.is_adopted and not self._task.check_mode:
+            chain.journal.save()
+            self._task.changed = True
+
+    def _merge_cold(self, chain: DomainChain, power: Power) -> None:
         reduces = self._lvm.reduce and lvm.volume_at(chain.names[chain.base])
         if chain.has_work or reduces:
             self._examine(chain)
@@ -87,7 +150,8 @@ class DomainMerge:
             if was_on:
                 chain = self._examine(chain.read_again())
         if chain.has_work:
-            chain = self._merge(chain)
+            self._adopt_journal(chain)
+            chain = merge_cold(self._rounds, chain, self._examine)
         if reduces and chain.base >= 0 and not power.holds_locks:
             base = chain.names[chain.base]
             room.reduce_base(self._task, self._lvm, chain.options.image, chain.layers, base, self._report)
@@ -108,68 +172,8 @@ class DomainMerge:
             chain.disk.name_for(chain.names[chain.base])
         return chain
 
-    def _merge(self, chain: DomainChain) -> DomainChain:
-        """Returns the chain whose base has taken in the layers."""
-        report, is_real = self._report, not self._task.check_mode
-        if chain.journal and chain.unfinished.is_adopted:
-            chain.journal.save()
-            self._task.changed = True
-        if is_real and _xml_has_layers_under_top(chain):
-            whole, chain = self._merge_in_rounds(chain)
-        else:
-            whole = self._round(chain)
-        report.required_size = whole.required_size
-        report.bytes_committed += whole.bytes_committed
-        if is_real and chain.journal:  # The unfinished merge may have been a smaller one.
-            rest = chain.read_again()
-            if rest.has_work and self._examine(rest).has_work:
-                return self._merge(rest)
-        return chain
-
-    def _merge_in_rounds(self, chain: DomainChain) -> tuple[MergeResult, DomainChain]:
-        """Returns the forecast of the whole, and the last round's chain. All refusals come before the first round."""
-        whole = self._forecast(chain)
-        self._report.required_size = whole.required_size
-        if whole.bytes_extended:  # For all rounds at once, or the last might find room and add no headroom.
-            with self._task.step() as step:
-                merge = flow.Merge(step, chain.merge_options(), OfflineEngine(step), Volumes(step, self._lvm))
-                self._report.bytes_extended += merge.make_room()
-        DomainOwner(self._task, chain, self._report).retire(whole.bitmaps_dropped)
-        while _xml_has_layers_under_top(chain):
-            if chain.includes_top:  # The unfinished merge cannot be split.
-                repoint.follow_images(self._domain, chain.disk)
-                self._task.changed = True
-                break
-            chain.top = 1
-            self._round(chain)
-            chain = self._examine(chain.read_again())
-        if chain.has_work:
-            self._round(chain)
-        return whole, chain
-
-    def _forecast(self, chain: DomainChain) -> MergeResult:
-        with self._task.step(rehearsal=True) as step:
-            return flow.merge(step, chain.merge_options(), OfflineEngine(step), Volumes(step, self._lvm))
-
-    def _round(self, chain: DomainChain) -> MergeResult:
-        report = self._report
-        if not self._task.check_mode:
-            require_off(self._domain)
-        with self._task.step() as step:
-            owner, volumes = DomainOwner(step, chain, report), Volumes(step, self._lvm)
-            try:
-                result = flow.merge(step, chain.merge_options(), OfflineEngine(step), volumes, owner)
-            finally:
-                report.bytes_extended += volumes.bytes_extended
-        self._task.changed = True
-        owner.note_new_chain()
-        report.removed += result.removed
-        report.obsolete += result.obsolete
-        report.bytes_freed += result.bytes_freed
-        return result
-
     def _estimate(self, chain: DomainChain) -> None:
-        """Check mode cannot rehearse under a running guest, or with a journal that is yet to be adopted."""
+        """Check mode cannot rehearse a cold merge under a guest, nor any merge that is yet to be adopted."""
         report, merged, base = self._report, chain.layers[chain.top : chain.base], chain.layers[chain.base].image
         holds_bitmaps = (base.format, base.subformat) == ("qcow2", "v3")
         owner = DomainOwner(self._task, chain, report)
@@ -183,11 +187,3 @@ class DomainMerge:
             else:
                 report.removed.append(layer.path)
                 report.bytes_freed += layer.file.disk_usage
-
-
-def _xml_has_layers_under_top(chain: DomainChain) -> bool:
-    """Once an emptied top rests on the base, layers that the XML still puts between them would show old data.
-
-    The XML decides, not the images: after an interruption it may name layers that have left the chain.
-    """
-    return chain.top == 0 and chain.has_work and chain.disk.rests_on(chain.gone)

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
+from ..._host.merge import live_run
+from ..._host.storage.journal import LiveRecord
 from ..._host.task.task import Task
 from ..report import DiskReport
 from . import checkpoints, power, repoint, snapshots
 from .domain_chain import DomainChain
+from .live import bitmaps
 from .snapshots import ChainChange
 from .virsh import Domain
 
@@ -22,9 +25,12 @@ class DomainOwner:
         self._report = report
         self._change = chain.change()
 
+    def has_begun(self, live: LiveRecord) -> bool:
+        return (live.domain, live.target) == (self._domain.uuid, self._chain.disk.target)
+
     def retire(self, bitmaps_dropped: Collection[str]) -> None:
         """So that nobody can revert to a half-merged base."""
-        if not self._task.check_mode:
+        if not self._task.check_mode and not self._chain.is_live:
             power.require_off(self._domain)
         self._report.bitmaps_dropped = sorted({*self._report.bitmaps_dropped, *bitmaps_dropped})
         names = checkpoints.relying_on(self._domain, self._chain.disk.target, bitmaps_dropped)
@@ -37,11 +43,34 @@ class DomainOwner:
         self._task.changed = True
         self.retire(bitmaps_dropped)  # A snapshot may have been taken meanwhile.
         snapshots.repoint(self._domain, self._change)
-        repoint.update_domain(self._domain, chain.disk, self._change.gone, active.path, active.image.format)
+        gone, format = self._change.gone, active.image.format
+        if chain.is_live:
+            repoint.catch_up_with_qemu(self._domain, chain.disk.target, gone, active.path, format)
+        else:
+            repoint.update_domain(self._domain, chain.disk, gone, active.path, format)
+        repoint.sync_definitions()
         self.note_new_chain()
         now = chain.read_again()
         if now.journal:
             now.spare_shared()  # A domain may have been defined on a merged layer meanwhile.
+            if now.journal.live or now.is_live:
+                self._drop_lost_bitmaps(now, live_run.lost_bitmaps(self._task, now.options.image, now.journal))
+
+    def _drop_lost_bitmaps(self, now: DomainChain, lost: list[str]) -> None:
+        """Those that qemu has not carried, with any checkpoints that they still have."""
+        domain, target = self._domain, now.disk.target
+        if now.is_live:
+            lost = sorted({*lost, *bitmaps.broken(domain, target).values()})
+        names = checkpoints.relying_on(domain, target, lost)
+        if not now.is_live:
+            names = sorted({*names, *checkpoints.without_bitmap(domain, target, now.layers)})
+        drop_checkpoints(self._task, domain, names, self._report)
+        self._report.bitmaps_dropped = sorted({*self._report.bitmaps_dropped, *lost})
+        if not now.is_live:
+            if left := sorted(checkpoints.bitmap_names(now.layers).intersection(lost)):
+                self._task.warn(f"{now.names[0]} holds only a part of the bitmap {left[0]!r}. Make no backup from it.")
+        elif lost and now.layers[0].image.format == "qcow2":
+            bitmaps.remove(domain, target, lost)
 
     def note_new_chain(self) -> None:
         report = self._report

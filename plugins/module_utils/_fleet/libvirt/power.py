@@ -13,8 +13,9 @@ from collections.abc import Iterator
 
 from ..._host.task.task import Task
 from ..._protocol.errors import Code, DiskError
-from ..options import DomainSpec
+from ..options import DomainRules
 from . import activity
+from .live import hold
 from .virsh import Domain
 
 OFF = "shut off"
@@ -24,22 +25,24 @@ _LOOK_EVERY = 0.25
 
 
 class Power:
-    def __init__(self, task: Task, domain: Domain, spec: DomainSpec) -> None:
+    def __init__(self, task: Task, domain: Domain, rules: DomainRules) -> None:
         self._task = task
-        self._spec = spec
+        self._rules = rules
         self._domain = domain
         self._state = domain.state()
+        if self._state in ("running", "paused") and hold.release_if_left(task, domain):
+            self._state = "running" if task.check_mode else domain.state()
         self._is_marked = any(_NAMESPACE in each.attrib.values() for each in domain.definition().findall("metadata/*"))
         self._failure: DiskError | None = None
         self._has_stopped = False
 
     def reason_to_skip(self) -> str | None:
-        if self._state == OFF:
+        if self._state == OFF or self.is_live:
             return None
-        if self._state == "running" and self._spec.if_running == "restart":
+        if self._state == "running" and self._rules.if_running == "restart":
             return self._obstacle
         if self._state == "saved":
-            return self._obstacle if self._spec.if_saved == "restart" else "the domain has a saved state"
+            return self._obstacle if self._rules.if_saved == "restart" else "the domain has a saved state"
         return f"the domain is {self._state}"
 
     @functools.cached_property
@@ -47,12 +50,17 @@ class Power:
         return activity.obstacle_to_restart(self._domain, self._state)
 
     @property
+    def is_live(self) -> bool:
+        """Whether the work is to be done under the guest."""
+        return self._rules.if_running == "live" and self._state in ("running", "paused")
+
+    @property
     def is_on(self) -> bool:
         return self._state != OFF
 
     @property
     def holds_locks(self) -> bool:
-        return self._state == "running"
+        return self._state in ("running", "paused")
 
     def stop(self) -> None:
         """Call it only if there is no reason to skip."""
@@ -80,7 +88,7 @@ class Power:
             return False
         if self._failure and not (self._is_marked and domain.state() == OFF):
             return False  # The mark stays: the guest may yet follow the request.
-        if "restart" not in (self._spec.if_running, self._spec.if_saved):
+        if "restart" not in (self._rules.if_running, self._rules.if_saved):
             if self._state == OFF:
                 task.warn(f"An earlier run has shut down {domain.name}. One with if_running: restart starts it.")
             return False
@@ -107,7 +115,7 @@ class Power:
             raise
 
     def _shut_down(self) -> None:
-        domain, timeout = self._domain, self._spec.shutdown_timeout
+        domain, timeout = self._domain, self._rules.shutdown_timeout
         self._task.progress.enter("shutdown")
         if self._state == "saved":
             domain.ask("start")

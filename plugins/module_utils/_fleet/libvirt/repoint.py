@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
+import os
 from collections.abc import Collection
 
+from ..._host.storage import atomic
 from ..._protocol.errors import Code, DiskError
 from ..keys import key_of
 from . import power
@@ -37,3 +39,23 @@ def update_domain(domain: Domain, old: XmlDisk, gone: Collection[object], active
     except DiskError:
         domain.define(original)  # A start that is under way has read the old XML, and may write to the old top.
         raise
+
+
+def catch_up_with_qemu(domain: Domain, target: str, gone: Collection[object], active: str, format: str) -> None:
+    """After a live merge. libvirt has updated the definition too, unless it was killed or the domain was redefined."""
+    definition = domain.definition()
+    disk = disk_at(domain.libvirt, definition, target)
+    has_stale_top = key_of(disk.path) in gone
+    if has_stale_top:
+        name = disk.name_for(active)
+        disk.forget({*gone, key_of(active)})
+        disk.point_at(name, format)
+    if has_stale_top or disk.forget(gone):
+        domain.define(definition)
+
+
+def sync_definitions() -> None:
+    """libvirt syncs a definition's file, but not the rename that puts it in place."""
+    home = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")
+    for folder in ("/etc/libvirt/qemu", os.path.join(home, "libvirt/qemu")):
+        atomic.sync_if_writable(folder)

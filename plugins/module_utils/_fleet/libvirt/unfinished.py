@@ -53,6 +53,12 @@ def _judge(record: MergeJournal, names: list[str]) -> UnfinishedMerge:
         return UnfinishedMerge(record)
     if not record.child and (record.is_copied or os.path.exists(overlay)):
         return UnfinishedMerge(record)  # The domain has moved to the base. The merge refuses if that was too early.
+    if os.path.exists(overlay) and record.live and record.live.phase == "switched":
+        return UnfinishedMerge(
+            notice=f"A live merge into {record.base} has ended, and {overlay} has left the chain since, as by virsh "
+            f"blockcommit. If nothing else uses that file, delete it, {', '.join(record.merged_layers)} and the "
+            f"journal {record.location}. Merge none of them again."
+        )
     if os.path.exists(overlay):
         return UnfinishedMerge(notice=f"{names[0]} does not rest on {overlay}, and yet: {record.refusal().msg}")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Callable, Container, Iterator, Sequence
 from operator import methodcaller
@@ -43,6 +44,33 @@ def find(task: Task, domain: Domain, disk: XmlDisk, own: Container[object]) -> d
             raise DiskError(Code.HAS_DEPENDENTS, f"{doubt} Make them readable, or set ignore_unreadable: true.")
         task.warn(doubt)
     return users
+
+
+class KnownUsers:
+    """The files that the domains of a host are defined with, and all that those rest on. libvirt is asked only once."""
+
+    def __init__(self, task: Task, libvirt: Libvirt) -> None:
+        self._task = task
+        self._libvirt = libvirt
+
+    def of(self, domain: Domain, target: str, names: Sequence[str]) -> dict[object, str]:
+        """A user other than that disk, for the key of each of these files that has one."""
+        found: dict[object, str] = {}
+        for key in map(key_of, names):
+            others = (each for each in self._disks_using.get(key, ()) if each != (domain, target))
+            if other := next(others, None):
+                found[key] = f"{other[0].name} ({other[1]})"
+        return found
+
+    @functools.cached_property
+    def _disks_using(self) -> dict[object, list[tuple[Domain, str]]]:
+        using: dict[object, list[tuple[Domain, str]]] = {}
+        for domain, definition in _answers(self._libvirt, ("--all",), Domain.definition):
+            for disk in disks_of(self._libvirt, definition):
+                tops = [Claim("", disk.path, disk.format, must_be_read=False)] if disk.path else []
+                for key in {*map(key_of, disk.paths()), *claims.follow(self._task, tops).users}:
+                    using.setdefault(key, []).append((domain, disk.target))
+        return using
 
 
 def _may_have_parents(source: XmlLayer) -> bool:

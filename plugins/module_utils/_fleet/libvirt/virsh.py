@@ -15,7 +15,7 @@ _NOT_TEXT = re.compile(r"-?[0-9.]+|True|False|None")
 _TIME_TO_START = 3600.0  # Waking a saved domain reads all its memory.
 _ONLY_READING = {
     *("hostname", "uri", "list", "vol-path", "pool-dumpxml"),
-    *("dominfo", "domjobinfo", "blockjob", "dumpxml", "managedsave-dumpxml"),
+    *("dominfo", "domjobinfo", "domstate", "domblkinfo", "dumpxml", "managedsave-dumpxml"),
     *("snapshot-list", "snapshot-info", "snapshot-dumpxml", "checkpoint-list", "checkpoint-dumpxml"),
 }
 """Any other command is logged."""
@@ -31,7 +31,7 @@ class Libvirt:
     def ask(self, command: str, *arguments: str, stdin: str = "") -> str:
         """Give each name as `--option=name`, so that it cannot be taken for an option."""
         seconds = _TIME_TO_START if command == "start" else None
-        run = programs.output if command in _ONLY_READING else programs.change
+        run = programs.output if command in _ONLY_READING or "--raw" in arguments else programs.change
         return run("virsh", "--quiet", *self._connect, command, *arguments, stdin=stdin, seconds=seconds)
 
     def domains(self, *filters: str) -> list[Domain]:
@@ -82,6 +82,10 @@ class Domain(NamedTuple):
     def definition(self) -> Element:
         return markup.parse(self.ask("dumpxml", "--inactive", "--security-info"))
 
+    def running_xml(self) -> Element:
+        """The definition, if the domain is off."""
+        return markup.parse(self.ask("dumpxml"))
+
     def define(self, definition: Element) -> None:
         self.libvirt.ask("define", "--file=/dev/stdin", stdin=markup.text_of(definition))
 
@@ -94,16 +98,23 @@ class Domain(NamedTuple):
     def forget_snapshot(self, name: str) -> None:
         self.ask("snapshot-delete", f"--snapshotname={name}", "--metadata")
 
+    def is_current_snapshot(self, name: str) -> bool:
+        return self.facts("snapshot-info", f"--snapshotname={name}")["Current"] == "yes"
+
     def redefine_snapshot(self, name: str, snapshot: Element) -> None:
-        current = ["--current"] if self.facts("snapshot-info", f"--snapshotname={name}")["Current"] == "yes" else []
+        self.put_snapshot(snapshot, is_current=self.is_current_snapshot(name))
+
+    def put_snapshot(self, snapshot: Element, *, is_current: bool) -> None:
+        """Only its metadata."""
+        current = ["--current"] if is_current else []
         self.ask("snapshot-create", "--xmlfile=/dev/stdin", "--redefine", *current, stdin=markup.text_of(snapshot))
 
     def checkpoints(self) -> dict[str, Element]:
         return self._each("checkpoint-list", self.checkpoint)
 
-    def checkpoint(self, name: str, *, with_domain: bool = False) -> Element:
-        detail = "--security-info" if with_domain else "--no-domain"
-        return markup.parse(self.ask("checkpoint-dumpxml", f"--checkpointname={name}", detail))
+    def checkpoint(self, name: str, *, with_domain: bool = False, with_sizes: bool = False) -> Element:
+        details = ["--security-info" if with_domain else "--no-domain", *(["--size"] if with_sizes else [])]
+        return markup.parse(self.ask("checkpoint-dumpxml", f"--checkpointname={name}", *details))
 
     def redefine_checkpoint(self, checkpoint: Element) -> None:
         self.ask("checkpoint-create", "--xmlfile=/dev/stdin", "--redefine", stdin=markup.text_of(checkpoint))

@@ -8,7 +8,9 @@ from typing import NamedTuple, Protocol
 from ..._protocol.changes import CommitOutcome
 from ..session.plan import Plan
 from ..storage import locks
+from ..storage.journal import LiveRecord
 from .commit_plan import CommitRules, FoldersOf
+from .journal_writer import JournalWriter
 from .locked_chain import LockedChain, MergeRange
 
 
@@ -17,6 +19,7 @@ class Forecast(NamedTuple):
 
     plan: Plan[CommitOutcome]
     required_size: int
+    has_work: bool
 
 
 class MergeEngine(Protocol):
@@ -26,6 +29,9 @@ class MergeEngine(Protocol):
 
     def prepare(self, span: MergeRange, rules: CommitRules, folders_of: FoldersOf) -> Forecast:
         """Raise every refusal of the engine's own, and change nothing. It is asked again if the base is extended."""
+
+    def begin(self, journal: JournalWriter) -> None:
+        """Before anything is retired. An engine that keeps a record of its own in the journal starts it here."""
 
     def copy(self) -> None:
         """Make the base hold the range's data, durably. The chain must read as before if this is interrupted."""
@@ -44,6 +50,9 @@ class Storage(Protocol):
 
 class Owner(Protocol):
     """Whoever keeps a record of the chain besides its images, as libvirt does. It goes by that until `reconcile`."""
+
+    def has_begun(self, live: LiveRecord) -> bool:
+        """Whether a live merge is of this very disk."""
 
     def retire(self, bitmaps_dropped: Collection[str]) -> None:
         """Drop the snapshots and checkpoints that the merge voids. This is called in check mode too."""

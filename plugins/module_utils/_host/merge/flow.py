@@ -12,7 +12,7 @@ destroy    Delete them, and then the journal.
 
 Interrupted before the switch: the chain is intact and may even be used, so the same task copies again.
 Interrupted after it: the same task finds the layers gone from the chain, and deletes those that still match their
-fingerprint.
+fingerprint. live_run.py has what differs if the earlier run was live.
 """
 
 from __future__ import annotations
@@ -84,11 +84,15 @@ class Merge:
         self._owner = owner
         self._chain = chain = LockedChain(task, options.image, options.named_layers, engine.lock, deleted_by)
         self._earlier = earlier_run.find(task, chain)
-        self._undeleted = UndeletedLayers(task, chain, self._earlier.journal if self._earlier else None)
-        self._bystanders = guards.Bystanders(task, chain, self._undeleted.files)
         if self._earlier and not task.check_mode:
             for file in chain.chain.files:
                 file.sync()  # The earlier run may have been killed with its new link still in the page cache.
+        if self._earlier and self._earlier.journal.live:
+            from . import live_run  # Not at the top: few tasks need it.
+
+            self._earlier = live_run.settle(task, chain, self._earlier, owner)
+        self._undeleted = UndeletedLayers(task, chain, self._earlier.journal if self._earlier else None)
+        self._bystanders = guards.Bystanders(task, chain, self._undeleted.files)
         # The options describe the deleted image's chain, and say nothing of what lies below its base.
         self._chosen = Chosen(None, 0) if deleted_by else choose(task, chain, options, self._earlier)
         self._span = None if self._chosen.top is None else MergeRange(chain, self._chosen.top, self._chosen.base)
@@ -109,11 +113,12 @@ class Merge:
         if not (extended and task.check_mode):
             work.forecast.plan.require_space()
         result = self._result_of(work)._replace(bytes_extended=extended if self._storage else None)
-        has_writes = bool(work.forecast.plan.writes)
+        has_writes = work.forecast.has_work
         if not (has_writes or work.removed or self._earlier or self._owner):
             return result  # Such as an emptied device on its base.
 
         usage = sum(file.usage for file in files_of(work.removed))  # Before a top is emptied.
+        self._engine.begin(work.journal)
         self._retire(result.bitmaps_dropped)
         if has_writes:
             work.journal.save()
@@ -191,18 +196,18 @@ class Merge:
             self._owner.retire(bitmaps_dropped)
 
     def _copy(self, work: _Rehearsed) -> None:
-        span, has_writes = work.span, bool(work.forecast.plan.writes)
+        span, has_writes = work.span, work.forecast.has_work
         if self._task.check_mode:
             self._task.changed |= has_writes
         else:
             log.line(f"merging {', '.join(layer.name for layer in span.merged)} into {span.base_layer.name}")
             self._engine.copy()  # Even with nothing to write: what the base shows may not be durable yet.
-        # A top that is yet to be emptied would not match its fingerprint afterwards.
+        # A top that is yet to be emptied, or that a guest still writes to, would not match its fingerprint afterwards.
         is_to_be_emptied = work.rules.overlay_action == "empty" and has_writes
         work.journal.save(copied=span.merged[1:] if is_to_be_emptied else span.merged)
 
     def _switch(self, work: _Rehearsed) -> None:
-        if self._task.check_mode or not work.forecast.plan.writes:
+        if self._task.check_mode or not work.forecast.has_work:
             return
         self._engine.switch()
         if work.rules.overlay_action == "empty":

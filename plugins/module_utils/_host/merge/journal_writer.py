@@ -6,7 +6,7 @@ from collections.abc import Container, Sequence
 
 from ..storage import journal
 from ..storage.files import File, files_of
-from ..storage.journal import JournalFile, MergeJournal
+from ..storage.journal import JournalFile, LivePhase, LiveRecord, MergeJournal
 from ..task.task import Task
 from .locked_chain import MergeRange
 
@@ -28,7 +28,7 @@ class JournalWriter:
         self._task = task
         self._span = span
         self._undeleted = undeleted
-        self._stored = earlier
+        self.stored = earlier
         self.journal = MergeJournal(
             location=earlier.location if earlier else journal.location_for(span.base_layer, task.settings.state_dir),
             path=span.chain.layers[0].name,
@@ -44,11 +44,28 @@ class JournalWriter:
         """The `copied` layers get a fingerprint. A later run may delete a layer only while it matches that."""
         entries = [_entries(layer, is_copied=layer in copied) for layer in self._span.merged]
         self.journal = self.journal._replace(layers=[*entries, *self._undeleted])
-        if self.journal == self._stored:
+        self._store()
+
+    def begin_live(self, record: LiveRecord) -> None:
+        self.journal = self.journal._replace(live=record)
+        self.save()
+
+    def note(self, phase: LivePhase) -> None:
+        self.journal = self.journal.in_phase(phase)
+        self._store()
+
+    def forget_retired(self) -> None:
+        """Once the base is being written, there is no way back."""
+        if self.journal.live:
+            self.journal = self.journal._replace(live=self.journal.live._replace(retired=None))
+            self._store()
+
+    def _store(self) -> None:
+        if self.journal == self.stored:
             return
         if not self._task.check_mode:
             self.journal.save()
-        self._stored = self.journal
+        self.stored = self.journal
         self._task.changed = True
 
 

@@ -8,6 +8,7 @@ from ..storage import locks
 from ..task.task import Task
 from .commit_plan import CommitPlan, CommitRules, FoldersOf, lock_for_writing
 from .engine import Forecast
+from .journal_writer import JournalWriter
 from .locked_chain import LockedChain, MergeRange
 
 
@@ -25,7 +26,10 @@ class OfflineEngine:
         self._commit = CommitPlan(self._task, span, rules, folders_of)
         plan = self._commit.plan
         plan.lock()
-        return Forecast(plan, plan.required_size(span.base_layer))
+        return Forecast(plan, plan.required_size(span.base_layer), has_work=bool(plan.writes))
+
+    def begin(self, journal: JournalWriter) -> None:
+        """It has nothing to record."""
 
     def copy(self) -> None:
         self._commit.absorb()

@@ -19,13 +19,17 @@ _READ_AHEAD = 16 * MIB
 _SHORT = 2 * MIB
 
 
+def start_writeback(fd: int) -> None:
+    """It does not wait, and promises nothing."""
+    from ..._protocol.libc import libc  # Not at the top: a host without cffi must get as far as saying so.
+
+    libc.sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WRITE)
+
+
 class PageCache:
     """All of this is advice to the kernel. An error in writing back shows at the next sync."""
 
     def __init__(self, files: Sequence[File]) -> None:
-        from ..._protocol.libc import libc  # Not at the top: a host without cffi must get as far as saying so.
-
-        self._libc = libc
         self._files = files
         self._written = 0
         self._fetched = _fetched()
@@ -53,7 +57,7 @@ class PageCache:
         before, self._written = self._written, self._written + length
         if before // _WRITE_BACK == self._written // _WRITE_BACK:
             return
-        self._libc.sync_file_range(fd, 0, 0, SYNC_FILE_RANGE_WRITE)
+        start_writeback(fd)
         if _fetched() - self._fetched >= _DROP:
             self.drop_all()
         elif before // _DROP != self._written // _DROP:

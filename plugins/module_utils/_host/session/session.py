@@ -55,7 +55,7 @@ class Session:
                 number=self._known[file][0],
                 name=file.name,
                 folder=paths.folder_of(file.name),
-                length=file.length,
+                length=file.length + file.room_to_grow,
                 usage=file.usage,
                 is_block=file.is_block,
                 marked_format=format_marks.read(file),

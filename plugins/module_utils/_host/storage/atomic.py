@@ -27,10 +27,10 @@ def scratch_for(path: str) -> str:
     return os.path.join(os.path.dirname(path), f".{name}{SCRATCH_SUFFIX}")
 
 
-def write_json(path: str, value: object, *, durable: bool) -> None:
+def write_json(path: str, value: object, *, durable: bool, mode: int = 0o666) -> None:
     scratch = scratch_for(path)
     remove(scratch)
-    with open(scratch, "x", encoding="ascii") as file:
+    with open(scratch, "x", encoding="ascii", opener=lambda name, flags: os.open(name, flags, mode)) as file:
         json.dump(value, file, indent=1)
         file.write("\n")
         file.flush()

@@ -41,11 +41,11 @@ class ImageSpec(NamedTuple):
 
 
 class Chain:
-    """`layers` are newest first. With a `lock`, that is what the newest gets, and all other files a reader's."""
+    """`layers` are newest first. The newest gets the `lock`. If that is one of qemu's, all others get a reader's."""
 
     def __init__(self, path: str, policy: paths.Policy, lock: locks.Mode = locks.NONE) -> None:
         self._policy = policy
-        self._lock = locks.NONE if lock is locks.NONE else locks.READER
+        self._lock = locks.READER if lock in (locks.READER, locks.WRITER) else locks.NONE
         self._followed: dict[tuple[File, str, bool], File] = {}
         self._missed: dict[tuple[File, str, str], DiskError] = {}
         self._spent_on_names = 0

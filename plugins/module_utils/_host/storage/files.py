@@ -50,7 +50,11 @@ class File:
     name   the path by which it was reached
     real   the same with links resolved
     parts  the other files of the same image, such as a data file
+
+    A running VM lengthens its layer while that is read. So the sandbox may be told of `room_to_grow` more bytes.
     """
+
+    room_to_grow = 0
 
     def __init__(self, name: str, policy: Policy, subject: str | None = None) -> None:
         """Looks at the file through O_PATH first, which opens nothing, so that no swap can get past the policy."""
@@ -103,7 +107,7 @@ class File:
     @property
     def in_use(self) -> bool:
         with contextlib.suppress(OSError):  # A filesystem without locks cannot tell.
-            return locks.is_contested(self.fd, locks.WRITER)
+            return locks.is_contested(self.fd, locks.ANY_USE)
         return False
 
     def lock(self, mode: locks.Mode) -> None:

@@ -9,7 +9,8 @@ import contextlib
 import hashlib
 import os
 from collections.abc import Iterator
-from typing import NamedTuple
+from pathlib import Path
+from typing import Literal, NamedTuple
 
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import MIB
@@ -19,12 +20,36 @@ from .. import log
 from . import atomic, paths
 from .files import File, identity_of, os_errors_as, sync_folder
 
-VERSION = 1
+VERSION = 2
 SUFFIX = ".merge-journal"
 DEVICE_STATE_DIR = "/var/lib/hermetic.disk"
 """A device has no folder to keep a journal in."""
 
+LivePhase = Literal["retire", "copy", "switch", "switched"]
+"""The furthest step that may have begun. Only `switched` is written afterwards."""
+
 _LONGEST_STEM = 200
+_SECTORS_WRITTEN = 6
+_LONGEST_XML = 10 * MIB
+
+
+class Retired(NamedTuple):
+    """libvirt's XML from before the merge. It can be put back while the base is still in `base_state`."""
+
+    snapshots: list[str]
+    current_snapshot: str | None
+    checkpoints: list[str]
+    base_state: str
+
+
+class LiveRecord(NamedTuple):
+    """Of a merge that qemu copies. `domain` is a UUID, and `lost_bitmaps` are those that qemu does not carry."""
+
+    domain: str
+    target: str
+    phase: LivePhase
+    lost_bitmaps: list[str]
+    retired: Retired | None
 
 
 class _Version(NamedTuple):
@@ -45,6 +70,9 @@ class _Stored(NamedTuple):
     child: str | None
     new_bitmaps: list[str]
     layers: list[list[_StoredFile]]
+    engine: Literal["offline", "live"] | None
+    """Version 1 has neither this nor `live`."""
+    live: LiveRecord | None
 
 
 class JournalFile(NamedTuple):
@@ -58,6 +86,20 @@ def fingerprint_of(file: File) -> str:
     """The same from any host that sees the storage, and different once the file is written or replaced."""
     written = 0 if file.is_block else os.fstat(file.fd).st_mtime_ns  # A device's node does not know.
     return f"{file.length}:{written}:{hashlib.sha256(file.read(0, min(file.length, MIB))).hexdigest()}"
+
+
+def write_state_of(base: File) -> str:
+    """It differs once the base has been written. Unlike a fingerprint, it tells that of a device too."""
+    status = os.fstat(base.fd)
+    if not base.is_block:
+        return f"{status.st_size} {status.st_mtime_ns}"
+    base.sync()
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        counters = Path(f"/sys/dev/block/{os.major(status.st_rdev)}:{os.minor(status.st_rdev)}/stat").read_text()
+    except OSError:
+        return os.urandom(8).hex()  # It cannot be told.
+    return f"{boot} {counters.split()[_SECTORS_WRITTEN]}"
 
 
 class MergeJournal(NamedTuple):
@@ -76,6 +118,15 @@ class MergeJournal(NamedTuple):
     child: str | None
     new_bitmaps: list[str]
     layers: list[list[JournalFile]]
+    live: LiveRecord | None = None
+
+    def in_phase(self, phase: LivePhase) -> MergeJournal:
+        return self._replace(live=self.live._replace(phase=phase)) if self.live else self
+
+    @property
+    def has_pivoted(self) -> bool:
+        """Whether the VM is known to have left `path` while it ran. That layer has been stale since."""
+        return bool(self.live and self.live.phase == "switched" and not self.child)
 
     @property
     def is_copied(self) -> bool:
@@ -119,10 +170,13 @@ class MergeJournal(NamedTuple):
             child=stored(self.child) if self.child else None,
             new_bitmaps=self.new_bitmaps,
             layers=[[_StoredFile(stored(file.name), file.fingerprint) for file in layer] for layer in self.layers],
+            engine="live" if self.live else "offline",
+            live=self.live,
         )
+        mode = 0o600 if self.live and self.live.retired else 0o666  # A domain's XML may hold passwords.
         with os_errors_as(f"The journal {self.location} cannot be written"):
             atomic.make_folder(folder)
-            atomic.write_json(self.location, as_json(content), durable=True)
+            atomic.write_json(self.location, as_json(content), durable=True, mode=mode)
 
     def remove(self) -> None:
         log.line(f"deleting the journal {self.location}")
@@ -134,6 +188,13 @@ class MergeJournal(NamedTuple):
     def refusal(self, layer: str | None = None) -> DiskError:
         """For the base, or for another `layer` that the merge has spoiled."""
         subject = f"{layer} rests on {self.base}, which" if layer and layer != self.base else self.base
+        if self.live and not self.child:
+            return DiskError(
+                Code.IN_USE,
+                f"{subject} is the base of an unfinished live merge of {self.path}, and the VM may have moved to it. "
+                f"Finish it with disk_merge and domain: {self.live.domain}. If that domain is gone for good, keep the "
+                f"one of the two that it used last, and delete the journal {self.location}.",
+            )
         if self.is_orphaned:
             state = "holds all of them" if self.is_copied else "may be a mixture of them, so restore it from a copy"
             return DiskError(
@@ -145,8 +206,15 @@ class MergeJournal(NamedTuple):
         return DiskError(
             Code.IN_USE,
             f"{subject} is the base of an unfinished merge of {self.path}. Finish it by running the same image_merge "
-            "or cold_merge task again, by domain if it was begun so. "
+            "or disk_merge task again, by domain if it was begun so. "
             f"If that chain is gone for good, delete the journal {self.location}.",
+        )
+
+    def refusal_of_stale_top(self) -> DiskError:
+        return DiskError(
+            Code.IN_USE,
+            f"{self.path} is stale: a live merge has moved the VM to {self.base}, which has its writes since. "
+            f"Make sure that the domain uses {self.base}, and run disk_merge by domain to finish.",
         )
 
 
@@ -187,12 +255,12 @@ def _load(location: str) -> MergeJournal | None:
                 content = atomic.read_json(location)
             except FileNotFoundError:
                 return None
-        if (version := validate(_Version, content).version) != VERSION:
+        if (version := validate(_Version, content).version) not in range(1, VERSION + 1):
             raise DiskError(
                 Code.UNSUPPORTED,
                 f"The journal {location} has version {version}. Finish that merge with a newer release.",
             )
-        stored = validate(_Stored, content)
+        stored = validate(_Stored, content, longest_text=_LONGEST_XML)
 
         def full(name: str) -> str:
             return paths.absolute(os.path.join(os.path.dirname(location), name))
@@ -205,6 +273,7 @@ def _load(location: str) -> MergeJournal | None:
             child=full(stored.child) if stored.child else None,
             new_bitmaps=stored.new_bitmaps,
             layers=[[JournalFile(full(file.name), file.proof) for file in layer] for layer in stored.layers if layer],
+            live=stored.live,
         )
     except ValueError as error:
         raise DiskError(

@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 _USES, _FORBIDS = 100, 200
 _READ, _WRITE, _RESIZE = 0, 1, 3
+_MERGING = 300
+"""A byte of our own, which qemu does not look at."""
 _FLOCK = struct.Struct("hhqqi0q")
 _ATTEMPTS = 4
 
@@ -30,8 +32,11 @@ READER = Mode(
 # A writer also yields to readers that would tolerate it, such as qemu-nbd on an overlay of a raw file.
 WRITER = Mode(
     holds=READER.holds | {_USES + _WRITE, _USES + _RESIZE},
-    conflicts=READER.conflicts | READER.holds,
+    conflicts=READER.conflicts | READER.holds | {_MERGING},
 )
+LIVE_MERGE = Mode(holds=frozenset({_MERGING}), conflicts=frozenset({_MERGING}))
+"""It keeps out other tasks of ours, and not the qemu that has the image open."""
+ANY_USE = Mode(frozenset(), conflicts=READER.conflicts | READER.holds)
 NONE = Mode(frozenset(), frozenset())
 
 

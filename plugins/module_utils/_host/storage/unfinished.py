@@ -32,7 +32,7 @@ class UnfinishedMerges:
                 spoiled[index] = record
         for index, layer in enumerate(layers):  # The chain may not have been opened as far as the base.
             for record in self._journals_near(layer):
-                if not spoiled[index] and layer.identity in _identities(record.merged_layers[1:]):
+                if not spoiled[index] and layer.identity in _identities(_spoiled_layers(record)):
                     spoiled[index] = record
         return spoiled
 
@@ -50,15 +50,20 @@ def _spoiled_above(above: Sequence[File], record: MergeJournal) -> Iterator[int]
 
     The newest merged layer hides all that is copied, so it reads as ever, and so does all that rests on it.
     """
-    intact = _identities([*record.merged_layers[:1], record.child or record.path])
-    inner = _identities(record.merged_layers[1:])
-    is_spoiled = not record.is_copied  # Once it is, the base is a whole disk again, on which a new overlay may rest.
+    inner = _identities(_spoiled_layers(record))
+    intact = _identities([*record.merged_layers[:1], record.child or record.path]) - inner
+    # Once it is copied, the base is a whole disk again, on which a new overlay may rest.
+    is_spoiled = not (record.is_copied or record.has_pivoted)
     for index in reversed(range(len(above))):
         if above[index].identity in intact:
             return
         is_spoiled = is_spoiled or above[index].identity in inner
         if is_spoiled:
             yield index
+
+
+def _spoiled_layers(record: MergeJournal) -> list[str]:
+    return record.merged_layers if record.has_pivoted else record.merged_layers[1:]
 
 
 def _identities(names: Sequence[str]) -> set[Identity]:

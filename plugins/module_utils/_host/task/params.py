@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from ..._protocol.errors import Code, DiskError
-from ..._protocol.units import bare_size_warning, parse_size
+from ..._protocol.units import bare_size_warning, parse_duration, parse_size
 from ..._protocol.wire import FORMATS, Format
 from ..storage import paths
 from ..storage.chain import ImageSpec
@@ -75,6 +75,10 @@ class Params:
     def size(self, option: str) -> int | None:
         value = self._values[option]
         return None if value is None else parse_size(value, option)
+
+    def duration(self, option: str) -> float | None:
+        value = self._values[option]
+        return None if value is None else parse_duration(value, option)
 
     def format(self, option: str) -> Format | None:
         return checked_format(self._values[option], option)
@@ -146,9 +150,8 @@ class Params:
         """What the task works on, for the log. None if it only reads."""
         if "progress_file" not in self._values and self._values.get("repair", "none") == "none":
             return None
-        return next(
-            str(self._values[key]) for key in ("domain", "repo", "dest", "path") if self._values.get(key) is not None
-        )
+        named = (self._values.get(key) for key in ("domain", "repo", "dest", "path"))
+        return next((str(value) for value in named if value is not None), "all domains")
 
 
 def format_named(name: str) -> Format | None:

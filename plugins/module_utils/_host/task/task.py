@@ -121,7 +121,7 @@ class Task:
         """
         named = list(named)
         chain = self.keep_open(Chain(start_at or image.path, image.policy(*named), lock))
-        if lock is locks.WRITER:
+        if lock in (locks.WRITER, locks.LIVE_MERGE):
             self.sync_folders(image.path, *named)
         return chain
 

@@ -33,9 +33,13 @@ class Impact(NamedTuple):
     deleted: Sequence[File] = ()
     keeps_names: bool = False
     """Whether a new file takes the place of each deleted image, so that links to it still lead somewhere."""
+    is_written_by_qemu: bool = False
+    """Whether the `changed` layers are written, though there is no plan."""
 
     @property
     def written(self) -> list[File]:
+        if self.is_written_by_qemu:
+            return list(self.changed)
         return self.plan.writes if self.plan else []
 
 
