@@ -8,6 +8,7 @@ class MemoryFile:
     """It has what a `Session` needs of a `File`. Pages of zeros are holes."""
 
     is_block = False
+    room_to_grow = 0
     fd = -1
 
     def __init__(self, name, data=b""):

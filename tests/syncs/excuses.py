@@ -9,7 +9,22 @@ LAST_OF_THEIR_PLANS = {
 """The host syncs after every plan. The record must bear each of these out, but is not enough to put one here: a barrier
 may be the last in every test only because the test that needs it is missing."""
 
+_OF_OTHER_PROCESSES = (
+    "sync_definitions: atomic.sync_if_writable(folder)",
+    "DomainOwner.reconcile: repoint.sync_definitions()",
+    "Watch._note_pivot: repoint.sync_definitions()",
+    "make_safe: repoint.sync_definitions()",
+    "Watch._require_switched: _sync(layer.path)",
+    "Watch._flush: _sync(self._base)",
+    "Watch._flush: _sync(path)",
+    "_sync: os.fdatasync(file.fileno())",
+    "write_state_of: base.sync()",
+)
+
 EXCUSED = {
+    **dict.fromkeys(
+        _OF_OTHER_PROCESSES, "It flushes what qemu or libvirtd has written, which the simulator cannot see."
+    ),
     "_zero: os.fsync(device.fileno())": "It flushes a logical volume, and the simulator models only files and folders.",
     "Raw.grow: yield Sync()": "It makes reserved space durable, which the simulator does not model.",
     "Metadata.drop_blocks: yield Sync()": (

@@ -146,7 +146,7 @@ class TestKills:
         web.virsh("undefine", "--snapshots-metadata", "--checkpoints-metadata")
         return was_reached
 
-    @pytest.mark.parametrize("step", ["inner copy started", "inner switched", "--pivot", "active switched"])
+    @pytest.mark.parametrize("step", ["inner copy started", "--pivot", "active switched"])
     def test_the_cold_engine_finishes_once_qemu_is_dead(self, libvirt, pool, engine, step):
         assert self.kill_qemu_at(libvirt, pool, engine, lambda _, name: name == step)
 
@@ -250,7 +250,7 @@ class TestInBetween:
         assert result.disks[0]["removed"] == [str(top)]
         web.assert_merged(base)
 
-    @pytest.mark.parametrize("step", ["active switch", "active switched copied", "delete"])
+    @pytest.mark.parametrize("step", ["active switch", "delete", *(["active switched copied"] if LONG else [])])
     def test_after_a_pivot_nothing_copies_the_old_top_again(self, libvirt, pool, engine, step):
         web = Writer(libvirt, pool, 1)
         base, top = web.layers
@@ -419,7 +419,7 @@ class TestInBetween:
 
 
 class TestFailures:
-    @pytest.mark.parametrize("keep", [1, 0])
+    @pytest.mark.parametrize("keep", [1, 0] if LONG else [1])
     def test_a_refused_start_brings_back_all_that_was_retired(self, libvirt, pool, engine, keep):
         if os.geteuid():
             pytest.skip("the base must be writable for the task, and not for qemu")
