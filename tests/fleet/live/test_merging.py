@@ -1,6 +1,7 @@
 """Merging under a guest that goes on writing. qemu-img reads the result, and the guest says what it must hold."""
 
 import json
+import os
 import tempfile
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from fleet.volumes import Group, length_of
 from fleet.writer import FREE, SIZE, Writer
 from support.qemu import Disk, K, M, assert_same, fingerprint
 
+LONG = bool(os.environ.get("LONG"))
 LIVE = {"domain": "web", "if_running": "live"}
 
 
@@ -39,7 +41,7 @@ def test_inner_layers_leave_without_a_pause(libvirt, pool, engine):
     web.assert_merged(top, base)
 
 
-@pytest.mark.parametrize("format", ["qcow2", "raw"])
+@pytest.mark.parametrize("format", ["qcow2", "raw"] if LONG else ["raw"])
 def test_the_active_layer_of_every_disk(libvirt, pool, engine, format):
     bases = [pool.create(name, SIZE, format) for name in ("a.base", "b.base")]
     web = Writer(libvirt, pool, bases=bases)
