@@ -212,7 +212,7 @@ def _imitating(model: File) -> FileOptions:
 def _open(repo: Repository, volume: Volume, held: ExitStack) -> File | None:
     """None for a volume that has no content."""
     path = repo.engine.volume_path(volume)
-    return held.enter_context(contextlib.closing(File(path, Policy(path, [])))) if os.path.isfile(path) else None
+    return held.enter_context(contextlib.closing(File.alone(path))) if os.path.isfile(path) else None
 
 
 def _in_use(repo: Repository, volume: Volume) -> DiskError:

@@ -11,7 +11,6 @@ from __future__ import annotations
 import contextlib
 from pathlib import Path
 
-from ..._host.storage import paths
 from ..._host.storage.files import File
 from ..._host.storage.journal import MergeJournal, fingerprint_of
 from ..._host.task.task import Task
@@ -122,7 +121,7 @@ class DomainMerge:
 
     def _leave_stale_top(self, chain: DomainChain, journal: MergeJournal, power: Power) -> None:
         """A power failure after a pivot can take back libvirt's saving of the definition."""
-        with contextlib.closing(File(journal.path, paths.Policy(journal.path, []))) as top:
+        with contextlib.closing(File.alone(journal.path)) as top:
             if journal.layers[0][0].fingerprint != fingerprint_of(top):
                 raise journal.refusal_of_stale_top()  # The domain may have run on it since.
         if self._task.check_mode:

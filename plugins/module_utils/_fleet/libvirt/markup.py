@@ -32,3 +32,8 @@ def text_of(root: Element) -> str:
 def attribute(parent: Element, path: str, name: str) -> str | None:
     found = parent.find(path)
     return None if found is None else found.get(name)
+
+
+def metadata_in(domain: Element, namespace: str) -> list[Element]:
+    """The elements that `virsh metadata` keeps under this URI."""
+    return [each for each in domain.findall("metadata/*") if namespace in each.attrib.values()]

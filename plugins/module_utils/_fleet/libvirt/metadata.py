@@ -61,16 +61,17 @@ class DomainOwner:
         domain, target = self._domain, now.disk.target
         if now.is_live:
             lost = sorted({*lost, *bitmaps.broken(domain, target).values()})
-        names = checkpoints.relying_on(domain, target, lost)
-        if not now.is_live:
-            names = sorted({*names, *checkpoints.without_bitmap(domain, target, now.layers)})
+            names = checkpoints.relying_on(domain, target, lost)
+        else:
+            missing = checkpoints.without_bitmap(domain, target, now.layers)
+            names = sorted({*checkpoints.relying_on(domain, target, lost), *missing})
         drop_checkpoints(self._task, domain, names, self._report)
         self._report.bitmaps_dropped = sorted({*self._report.bitmaps_dropped, *lost})
-        if not now.is_live:
-            if left := sorted(checkpoints.bitmap_names(now.layers).intersection(lost)):
-                self._task.warn(f"{now.names[0]} holds only a part of the bitmap {left[0]!r}. Make no backup from it.")
-        elif lost and now.layers[0].image.format == "qcow2":
-            bitmaps.remove(domain, target, lost)
+        if now.is_live:
+            if lost and now.layers[0].image.format == "qcow2":
+                bitmaps.remove(domain, target, lost)
+        elif left := sorted(checkpoints.bitmap_names(now.layers).intersection(lost)):
+            self._task.warn(live_run.warning_of_part(now.names[0], left[0]))
 
     def note_new_chain(self) -> None:
         report = self._report

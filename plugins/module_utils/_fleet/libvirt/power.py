@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from ..._host.task.task import Task
 from ..._protocol.errors import Code, DiskError
 from ..options import DomainRules
-from . import activity
+from . import activity, markup
 from .live import hold
 from .virsh import Domain
 
@@ -32,7 +32,7 @@ class Power:
         self._state = domain.state()
         if self._state in ("running", "paused") and hold.release_if_left(task, domain):
             self._state = "running" if task.check_mode else domain.state()
-        self._is_marked = any(_NAMESPACE in each.attrib.values() for each in domain.definition().findall("metadata/*"))
+        self._is_marked = bool(markup.metadata_in(domain.definition(), _NAMESPACE))
         self._failure: DiskError | None = None
         self._has_stopped = False
 

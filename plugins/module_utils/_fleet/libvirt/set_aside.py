@@ -38,7 +38,7 @@ def checkpoints(domain: Domain) -> Iterator[None]:
 
 def left_in(definition: Element) -> list[Element]:
     """The checkpoints that an interrupted run has set aside."""
-    copies = (each for each in definition.findall("metadata/*") if _NAMESPACE in each.attrib.values())
+    copies = markup.metadata_in(definition, _NAMESPACE)
     return [markup.parse(checkpoint.text or "") for copy in copies for checkpoint in copy]
 
 

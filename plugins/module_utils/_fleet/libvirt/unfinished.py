@@ -14,7 +14,6 @@ from ..._host.session.describe import LayerInfo
 from ..._host.storage import journal
 from ..._host.storage.files import File
 from ..._host.storage.journal import MergeJournal
-from ..._host.storage.paths import Policy
 from ..._host.task.task import Task
 from ..keys import key_of
 
@@ -35,7 +34,7 @@ def find(task: Task, layers: Sequence[LayerInfo]) -> UnfinishedMerge:
     for layer in layers:
         if not layer.file.illegal:
             continue
-        with contextlib.closing(File(layer.path, Policy(layer.path, []))) as file:
+        with contextlib.closing(File.alone(layer.path)) as file:
             record = journal.find(file, task.settings.state_dir)
         if record and key_of(record.base) in map(key_of, names):
             merge = _judge(record, names)

@@ -18,7 +18,7 @@ from ..._protocol.changes import CommitOutcome, CommitRequest, CommitStep, Overl
 from ..._protocol.errors import Code, DiskError
 from ..session.describe import Describer
 from ..session.plan import Plan
-from ..storage import locks, paths
+from ..storage import locks
 from ..storage.chain import ImageSpec
 from ..storage.files import File
 from ..storage.journal import JournalFile, LiveRecord, MergeJournal, fingerprint_of, write_state_of
@@ -41,7 +41,7 @@ def settle(task: Task, chain: LockedChain, earlier: EarlierRun, owner: Owner | N
         if has_switched and not journal.is_copied and live.phase != "switched":
             _require_copied(task, chain, journal)
         if has_switched and not owner and (lost := lost_bitmaps(task, chain.image, journal)):
-            task.warn(f"{journal.child} holds only a part of the bitmap {lost[0]!r}. Make no backup from it.")
+            task.warn(warning_of_part(journal.child, lost[0]))
     else:
         has_switched = _has_pivoted(task, chain, earlier, live, is_owned=is_owned)
         if has_switched:
@@ -67,6 +67,10 @@ def lost_bitmaps(task: Task, image: ImageSpec, journal: MergeJournal) -> list[st
         merged = layers[: base[0]] if base else []
         lost.update(bitmap.name for layer in merged for bitmap in layer.image.bitmaps if bitmap.name not in held)
     return sorted(lost)
+
+
+def warning_of_part(overlay: str, bitmap: str) -> str:
+    return f"{overlay} holds only a part of the bitmap {bitmap!r}. Make no backup from it."
 
 
 def _has_pivoted(task: Task, chain: LockedChain, earlier: EarlierRun, live: LiveRecord, *, is_owned: bool) -> bool:
@@ -177,7 +181,7 @@ def _fingerprinted(task: Task, layer: list[JournalFile]) -> list[JournalFile]:
             entries.append(entry)
             continue
         with task.step() as step:
-            file = step.keep_open(File(entry.name, paths.Policy(entry.name, [])))
+            file = step.keep_open(File.alone(entry.name))
             file.lock(locks.READER)  # qemu must have let go of it.
             entries.append(JournalFile(entry.name, fingerprint_of(file)))
     return entries

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 
 from ..._protocol.errors import Code, DiskError
-from ..storage import locks, paths
+from ..storage import locks
 from ..storage.files import File
 from ..storage.journal import JournalFile, MergeJournal, fingerprint_of
 from ..task.task import Task
@@ -37,7 +37,7 @@ class UndeletedLayers:
     def _take(self, layer: list[JournalFile], *, was_active: bool) -> None:
         image = layer[0].name
         present = [entry for entry in layer if os.path.exists(entry.name)]
-        files = [self._task.keep_open(File(entry.name, paths.Policy(entry.name, []))) for entry in present]
+        files = [self._task.keep_open(File.alone(entry.name)) for entry in present]
         for file in files:
             file.lock(locks.READER)  # Nothing may write to it between this look and its deletion.
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from ..._protocol.values import as_json, validate
 from ..._protocol.wire import PART_NAME
 from .. import log
-from ..storage import atomic, locks, paths
+from ..storage import atomic, locks
 from ..storage.files import File, os_errors_as
 
 _VERSION = 1
@@ -104,7 +104,7 @@ class StaleDraftFiles:
             file.close()
 
     def _hold(self, name: str) -> File:
-        self._held.append(file := File(name, paths.Policy(name, [])))
+        self._held.append(file := File.alone(name))
         file.lock(locks.WRITER)
         return file
 

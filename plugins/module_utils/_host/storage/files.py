@@ -79,6 +79,11 @@ class File:
             finally:
                 os.close(handle)
 
+    @staticmethod
+    def alone(name: str) -> File:
+        """A file that the caller has chosen, and that no reference in an image has led to."""
+        return File(name, Policy(name, []))
+
     @property
     def folder(self) -> str:
         return os.path.dirname(self.real)

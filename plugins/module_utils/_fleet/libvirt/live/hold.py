@@ -19,6 +19,7 @@ from ...._host import log
 from ...._host.task.task import Task
 from ...._protocol.errors import Code, DiskError
 from ...programs import TIME_LIMIT
+from .. import markup
 from ..virsh import Domain
 
 SHORTEST = 0.25
@@ -108,7 +109,7 @@ def release_if_left(task: Task, domain: Domain) -> bool:
 
 
 def _marked_until(domain: Domain) -> float | None:
-    marks = (each for each in domain.running_xml().findall("metadata/*") if _NAMESPACE in each.attrib.values())
+    marks = markup.metadata_in(domain.running_xml(), _NAMESPACE)
     return next((float(mark.get("until", 0)) for mark in marks), None)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 
-from ...._host.storage import locks, paths
+from ...._host.storage import locks
 from ...._host.storage.files import File
 from .. import activity
 from ..disks import disks_of
@@ -51,5 +51,5 @@ def _is_journalled(chain: DomainChain) -> bool:
         return False
     if disk.element.find("mirror") is not None:
         return not journal.child and chain.includes_top and is_commit_into(disk, journal.base)
-    with contextlib.closing(File(journal.base, paths.Policy(journal.base, []))) as base:
+    with contextlib.closing(File.alone(journal.base)) as base:
         return bool(journal.child) and locks.is_contested(base.fd, locks.READER)

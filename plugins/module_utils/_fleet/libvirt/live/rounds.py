@@ -17,7 +17,7 @@ from collections.abc import Callable
 from xml.etree.ElementTree import Element, SubElement
 
 from ...._host.merge.options import MergeResult
-from ...._host.storage import locks, paths
+from ...._host.storage import locks
 from ...._host.storage.files import File
 from ...._host.storage.journal import LivePhase, MergeJournal
 from ...._host.task.task import Task
@@ -124,7 +124,7 @@ class LiveRounds:
         def note(phase: LivePhase) -> None:
             journal.in_phase(phase).save()
 
-        with contextlib.closing(File(journal.base, paths.Policy(journal.base, []))) as base:
+        with contextlib.closing(File.alone(journal.base)) as base:
             base.lock(locks.LIVE_MERGE)
             self._task.changed = True
             self._task.progress.enter("merge")

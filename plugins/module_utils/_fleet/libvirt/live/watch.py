@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable, Sequence
 
 from ...._host.session import page_cache
-from ...._host.storage import paths
 from ...._host.storage.files import File, os_errors_as
 from ...._host.storage.journal import LivePhase, MergeJournal
 from ...._host.task.task import Task
@@ -209,7 +208,7 @@ class Watch:
         """qemu closes the old layers a moment after libvirt's XML has lost them, and may write to them as it does."""
         give_up = time.monotonic() + _TIME_TO_LET_GO
         for name in self._merged:
-            with contextlib.closing(File(name, paths.Policy(name, []))) as file:
+            with contextlib.closing(File.alone(name)) as file:
                 while file.in_use and time.monotonic() < give_up:
                     time.sleep(_FIRST_LOOK)
 
