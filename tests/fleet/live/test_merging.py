@@ -163,6 +163,19 @@ class TestGuards:
         assert "old data" in engine.refused("unsupported", "disk_merge", **LIVE).msg
         web.assert_nothing_lost()
 
+    def test_a_base_that_qemu_is_not_trusted_with_is_skipped(self, libvirt, pool, engine):
+        web = Writer(libvirt, pool, 0, bases=[pool.create("base", SIZE, "vmdk").overlay("middle").overlay("top")])
+
+        assert "neither qcow2 nor raw" in engine("disk_merge", **LIVE).disks[0]["msg"]
+        assert len(web.running_chain) == 3
+
+    def test_a_bitmap_that_would_have_to_be_pruned_is_refused(self, libvirt, pool, engine):
+        base = pool.create("base", SIZE).add_bitmap("old")
+        web = Writer(libvirt, pool, 0, bases=[base.overlay("middle").overlay("top")])
+
+        assert "cannot prune" in engine.refused("unsupported", "disk_merge", **LIVE, prune_bitmaps=True).msg
+        assert len(web.running_chain) == 3
+
     @pytest.mark.parametrize("option", [{"max_pause": "soon"}, {"deadline": "1 fortnight"}, {"deadline": 0}])
     def test_a_bad_duration(self, libvirt, engine, option):
         assert next(iter(option)) in engine.refused("invalid_argument", "disk_merge", **LIVE, **option).msg
