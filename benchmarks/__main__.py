@@ -51,14 +51,14 @@ def scaling(workloads: list[Workload], scratch: Path, scale: int, rounds: int) -
 
 
 def start_up(scratch: Path) -> None:
-    """The smallest possible task, and the same stopped by a wrong option just before it would start its sandbox."""
+    """The smallest possible task, and the same stopped by a wrong option before it loads its sandbox or job."""
     seconds = {}
     for name in ("none", "kvm", "seccomp"):
-        options: dict[str, object] = {"size": "x"} if name == "none" else {"size": 1, "sandbox": name}
+        options: dict[str, object] = {"size": 1, "sandbox": name}
         command = timing.module_command("image_measure", options, scratch / "arguments.json")
         runs = (timing.timed([command], scratch, may_fail=name == "none")[0] for _run in range(21))
         seconds[name] = statistics.median(runs)
-    print(f"\nA module without a sandbox: {seconds['none'] * 1000:.0f} ms.", end="")
+    print(f"\nWithout sandbox and job: {seconds['none'] * 1000:.0f} ms.", end="")
     print(*(f" {name} adds {(seconds[name] - seconds['none']) * 1000:.0f} ms." for name in ("kvm", "seccomp")), sep="")
 
 
