@@ -41,7 +41,7 @@ attributes:
   check_mode:
     description: Can run in check mode and predict its result.
     support: full
-    details: It writes nothing, and takes none of the repository's locks. What it would create has no id or path yet.
+    details: It writes nothing, and takes none of the repository's locks. What it would create has no id, path or time.
   diff_mode:
     description: Shows what has changed, or would change in check mode, when in diff mode.
     support: full

@@ -116,6 +116,7 @@ image:
     format: qcow2
     size: 53687091200
     state: optimized
+    created: 1767225600
 sandbox:
   description: The sandbox that parsed the images, V(kvm) or V(seccomp). Null if none had to be parsed.
   returned: success

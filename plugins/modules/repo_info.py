@@ -80,6 +80,10 @@ images:
     snapshot_of:
       description: For a snapshot, the name of its image. Otherwise null.
       type: str
+    created:
+      description: When it was made, in whole seconds since 1970. Null if that is not recorded, as before version 1.2.0.
+      type: int
+      version_added: 1.2.0
     user_data:
       description: What was stored with it, by default an empty dict. Null, with a warning, if that is damaged.
       type: raw

@@ -5,24 +5,85 @@ from __future__ import annotations
 
 DOCUMENTATION = r"""
 module: repo_snapshot
-short_description: Take or delete a snapshot of an image in a repository
+short_description: Take, revert to, delete or prune snapshots of an image in a repository
 version_added: 1.0.0
 author: The hermetic.disk maintainers
 extends_documentation_fragment:
   - hermetic.disk.repo
   - hermetic.disk.repo.writer
+  - hermetic.disk.image.search
   - hermetic.disk.repo.named
 description:
-  - A snapshot is an immutable image with the content that O(image) has now. No data is copied. To go back to it, give
-    it to M(hermetic.disk.repo_image) as the C(parent) of a new image.
-  - The image's VM must be stopped to take a snapshot, and may run while one is deleted. A snapshot outlives its image.
-  - A qcow2 image keeps its path. A raw image becomes a qcow2 overlay, so its VM needs the new RV(image.path) and
-    RV(image.format). The old path is taken away, and never leads to the snapshot.
+  - A snapshot is an immutable image with the content that O(image) has now. No data is copied.
+  - The image's VM must be stopped to take a snapshot or to revert, and may run while snapshots are deleted. A snapshot
+    outlives its image.
+  - A qcow2 image keeps its path. A raw image that gets a snapshot becomes a qcow2 overlay, so its VM needs the new
+    RV(image.path) and RV(image.format). The old path is taken away, and never leads to the snapshot.
+  - A revert gives the image the content and the size of a snapshot. The image keeps its id, path, user data, owner and
+    mode, and all its snapshots. It copies no data, unless the image is a raw file at the time.
 options:
   image:
     description: The name of the image.
     type: str
     required: true
+  name:
+    description:
+      - The name of the snapshot, which is any text of up to 65,536 bytes. It is required unless O(match) is given.
+      - The images and snapshots of a repository share one set of names.
+    required: false
+  state:
+    description:
+      - V(absent) frees the name at once, and harms no other image. M(hermetic.disk.repo_fix) frees the space.
+      - V(reverted), since version 1.2.0, takes O(image) back to the snapshot. It needs O(discard_data) or O(save_as).
+    choices: [present, absent, reverted]
+  discard_data:
+    description: Let a revert throw away what the image holds now. It still refuses to lose internal snapshots.
+    type: bool
+    default: false
+    version_added: 1.2.0
+  save_as:
+    description:
+      - Before a revert, keep what the image holds now as a new snapshot of this name.
+      - A name that exists is refused, unless this same revert has saved it and the image was not written since.
+    type: str
+    version_added: 1.2.0
+  token:
+    description:
+      - Any text that stands for this one revert, such as a ticket number. If the image has been reverted to O(name)
+        with this token before, the task changes nothing. An image remembers its last 64.
+      - Without a token, a task that is run again reverts again if the image was written since.
+      - Releases before 1.2.0 refuse a repository in which an image has a token.
+    type: str
+    version_added: 1.2.0
+  match:
+    description:
+      - With O(state=absent), in place of O(name). Delete the snapshots of O(image) whose names match this pattern,
+        except those that O(keep_last) or O(keep_within) keeps. It may hold C(*), C(?) and C([a-z]), and case matters.
+      - A snapshot that is broken or has no recorded time is kept with a warning, unless the rules keep nothing at all.
+    type: str
+    version_added: 1.2.0
+  keep_last:
+    description: Keep this many of the newest snapshots that O(match).
+    type: int
+    version_added: 1.2.0
+  keep_within:
+    description: Keep the snapshots that O(match) and are younger than this. Seconds, or such as V(12h), V(7d) or V(2w).
+    type: raw
+    version_added: 1.2.0
+  search_paths:
+    version_added: 1.2.0
+  ignore_unreadable:
+    version_added: 1.2.0
+  progress_file:
+    description:
+      - A file that is replaced, atomically and a few times a second, by a JSON object with C(phase), and with C(done)
+        and C(total) in bytes. C(total) rises as each step starts. Check mode does not write it.
+    type: path
+    version_added: 1.2.0
+  rate_limit:
+    description: The most to write in a second when a raw image is reverted, such as V(100M). V(0) means no limit.
+    type: raw
+    version_added: 1.2.0
 seealso:
   - module: hermetic.disk.repo_image
   - module: hermetic.disk.repo_fix
@@ -35,7 +96,25 @@ EXAMPLES = r"""
     image: web1
     name: web1 before the upgrade
 
-- name: Give it up
+- name: Go back once, however often this is run, and keep the failed attempt
+  hermetic.disk.repo_snapshot:
+    repo: /srv/images
+    image: web1
+    name: web1 before the upgrade
+    state: reverted
+    save_as: web1 after the failed upgrade
+    token: change 4711
+
+- name: Keep the last three nightly snapshots, and all of the last week
+  hermetic.disk.repo_snapshot:
+    repo: /srv/images
+    image: web1
+    state: absent
+    match: web1 nightly *
+    keep_last: 3
+    keep_within: 7d
+
+- name: Give up the way back
   hermetic.disk.repo_snapshot:
     repo: /srv/images
     image: web1
@@ -58,13 +137,26 @@ image:
       type: str
       sample: qcow2
 snapshot:
-  description: The snapshot, in the same form. Null when it is absent.
+  description: The snapshot, in the same form. Null when it is absent, and with O(match).
   returned: success
   type: dict
   sample:
     name: web1 before the upgrade
     mutable: false
     snapshot_of: web1
+    created: 1767225600
+snapshots:
+  description: All snapshots that the image has afterwards, in the same form, oldest first.
+  returned: success
+  type: list
+  elements: dict
+  version_added: 1.2.0
+snapshots_removed:
+  description: The names of the snapshots that the task has deleted, oldest first.
+  returned: success
+  type: list
+  elements: str
+  version_added: 1.2.0
 sandbox:
   description: The sandbox that parsed the images, V(kvm) or V(seccomp). Null if none had to be parsed.
   returned: success
@@ -72,18 +164,32 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.task.module import Module
-from ..module_utils._repository.arguments import NAMED_OPTIONS, REPO_OPTIONS
-from ..module_utils._repository.jobs import snapshot
+from ..module_utils._host.task.module import SEARCH_OPTIONS, Module
+from ..module_utils._repository.arguments import NAMED_OPTIONS, PROGRESS_OPTIONS, REPO_OPTIONS
+from ..module_utils._repository.jobs import snapshot, snapshot_options
 
 
 def main() -> None:
     module = Module(
-        {**REPO_OPTIONS, **NAMED_OPTIONS, "image": {"type": "str", "required": True}},
+        {
+            **REPO_OPTIONS,
+            **NAMED_OPTIONS,
+            "image": {"type": "str", "required": True},
+            "name": {"type": "str"},
+            "state": {"type": "str", "default": "present", "choices": ["present", "absent", "reverted"]},
+            "discard_data": {"type": "bool", "default": False},
+            "save_as": {"type": "str"},
+            "token": {"type": "str", "no_log": False},
+            "match": {"type": "str"},
+            "keep_last": {"type": "int"},
+            "keep_within": {"type": "raw"},
+            **PROGRESS_OPTIONS,
+            **SEARCH_OPTIONS,
+        },
         without=("format",),
         always_parses=False,
     )
-    module.run(snapshot.run, snapshot.read_options)
+    module.run(snapshot.run, snapshot_options.read_options)
 
 
 if __name__ == "__main__":

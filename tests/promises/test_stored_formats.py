@@ -6,10 +6,12 @@ import subprocess
 import pytest
 from fleet.conftest import daemon, libvirt, pool  # noqa: F401
 from fleet.writer import Writer
+from repository.site import SIZE, Site
 from support.qemu import assert_same
 from support.runners import ROOT, ModuleRunner
 
-JOURNAL_VERSION_1 = "9d409c48b168e83f3aa6871ac953f9aedbb46c9c"
+VERSION_1 = "9d409c48b168e83f3aa6871ac953f9aedbb46c9c"
+"""Of both the journal and the repository."""
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +24,7 @@ def released(tmp_path_factory):
         "-C",
         ROOT,
         "archive",
-        JOURNAL_VERSION_1,
+        VERSION_1,
         "plugins",
         "collections",
     ]
@@ -62,3 +64,48 @@ def test_the_live_engine_finishes_a_journal_of_version_1(libvirt, pool, engine, 
     assert engine("disk_merge", domain="web", if_running="live").live
 
     web.assert_merged(top, base)
+
+
+def test_a_repository_of_version_1_opens_whole(tmp_path, engine, released):
+    repo = Site(tmp_path / "repo", engine)
+    released("repo_image", repo=repo, name="vm", size=SIZE, format="raw", user_data={"owner": "shop"})
+    repo.expected["vm"] = bytes(SIZE)
+    for number, name in enumerate(("n9", "n1"), 1):
+        repo.write("vm", (number * 32, 64, number))
+        released("repo_snapshot", repo=repo, image="vm", name=name)
+        repo.expected[name] = repo.expected["vm"]
+    disk = repo.write("vm", (0, 48, 3))
+
+    assert list(repo.judge().values()) == [
+        {**image, "created": None} for image in released("repo_info", repo=repo).images
+    ]
+    repo.revert("vm", "n9", save_as="n5")
+    repo.snapshot("vm", "n6")
+    pruned = repo.prune("vm", "n*", keep_last=1)
+
+    assert pruned.snapshots_removed == ["n5"]
+    assert [each["name"] for each in pruned.snapshots] == ["n9", "n1", "n6"]
+    assert "no recorded time" in pruned.warnings[0]
+    assert_same(disk.content(), repo.expected["n9"])
+    assert repo.heal()["vm"]["user_data"] == {"owner": "shop"}
+
+
+def test_the_release_shares_a_repository_until_it_could_forget_a_token(tmp_path, engine, released):
+    repo = Site(tmp_path / "repo", engine)
+    repo.create("vm", (0, 256, 1))
+    for number, name in enumerate(("n1", "n2"), 2):
+        repo.snapshot("vm", name)
+        repo.write("vm", (0, 4, number))
+    repo.revert("vm", "n2", save_as="n3")
+    repo.delete("n1")
+
+    assert released("repo_fix", repo=repo).changed  # It merges down, and so rewrites the record of n2.
+
+    assert repo.judge()["n2"]["created"] is None
+    assert repo.prune("vm", "n*", keep_last=1).snapshots_removed == []
+
+    repo.revert("vm", "n3", token="once")
+    before = repo.fingerprint()
+    released.refused("unsupported", "repo_snapshot", repo=repo, image="vm", name="n4")
+    assert repo.fingerprint() == before
+    repo.heal()

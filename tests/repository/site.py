@@ -43,6 +43,22 @@ class Site:
         self.expected[name] = self.expected[image]
         return result
 
+    def revert(self, image, name, **options):
+        """For one that is to take effect. Without `save_as` it discards."""
+        save_as = options.get("save_as")
+        options = {"state": "reverted", "discard_data": not save_as, **options}
+        result = self.runner("repo_snapshot", repo=self, image=image, name=name, **options)
+        if save_as:
+            self.expected[save_as] = self.expected[image]
+        self.expected[image] = self.expected[name]
+        return result
+
+    def prune(self, image, match, **options):
+        result = self.runner("repo_snapshot", repo=self, image=image, state="absent", match=match, **options)
+        for name in [] if options.get("check_mode") else result.snapshots_removed:
+            del self.expected[name]
+        return result
+
     def info(self, **options):
         return self.runner("repo_info", repo=self, **options)
 
@@ -135,6 +151,11 @@ class Site:
 
 def disk_of(image):
     return Disk(image["path"], image["format"])
+
+
+def without_identity(image):
+    """What check mode can tell of an image that it has not made."""
+    return {**image, "id": None, "path": None, "created": None}
 
 
 def chain_of(disk):

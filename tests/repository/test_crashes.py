@@ -10,7 +10,7 @@ import pytest
 from repository.site import PRIMITIVES, SIZE, SYSTEM_CALLS, Site, disk_of, start, was_killed
 from support.chains import scratch
 from support.crashes import Recording, blamed_on, survive
-from support.qemu import assert_same
+from support.qemu import Disk, assert_same
 
 POINTS = PRIMITIVES + SYSTEM_CALLS if os.environ.get("LONG") else SYSTEM_CALLS
 
@@ -85,6 +85,51 @@ CASES = {
 if os.environ.get("LONG"):
     CASES["clone of a mutable image"] = (layered, image("new", parent="vm"), also_new)
     CASES["convert an overlay"] = (layered, image("vm", format="raw"), dict)
+
+
+def grown(repo):
+    layered(repo)
+    repo.image("vm", size=2 * SIZE)
+    repo.expected["vm"] += bytes(SIZE)
+
+
+def shrunk(repo):
+    """Its snapshot is the larger one."""
+    plain(repo)
+    repo.snapshot("vm", "small")
+    repo.image("vm", size=2 * SIZE)
+    repo.expected["vm"] += bytes(SIZE)
+    repo.snapshot("vm", "old")
+    repo.revert("vm", "small")
+
+
+def raw_again(repo):
+    layered(repo, "raw")
+    repo.image("vm", strategy="performance")
+    repo.fix()
+
+
+REVERTS = {"discard": (grown, {"discard_data": True, "token": "once"})}
+if os.environ.get("LONG"):
+    REVERTS["save"] = (layered, {"save_as": "new"})
+    REVERTS["discard without a token"] = (layered, {"discard_data": True})
+    REVERTS["to a larger size"] = (shrunk, {"discard_data": True})
+    REVERTS["save with a token"] = (grown, {"save_as": "new", "token": "once"})
+    REVERTS["discard raw"] = (raw_again, {"discard_data": True, "token": "once"})
+    REVERTS["save raw"] = (raw_again, {"save_as": "new"})
+
+
+def revert(repo, **options):
+    return repo.runner("repo_snapshot", repo=repo, image="vm", name="old", state="reverted", **options)
+
+
+def stages_of_revert(before, options):
+    saved = also_new(before) if "save_as" in options else before
+    return [before, saved, {**saved, "vm": before["old"]}]
+
+
+def contents_of(repo):
+    return {name: disk_of(image).content() for name, image in repo.images().items()}
 
 
 def private_for_merge_down(repo):
@@ -166,6 +211,78 @@ def test_a_power_failure_loses_nothing_and_leaves_no_garbage(engine, record_stat
         record_states(survive(folder, lambda: act(repo), intact=intact, finished=finished, ignored=".lock"))
 
 
+@pytest.mark.parametrize("case", REVERTS)
+def test_a_killed_revert_is_finished_by_the_same_task(repo, tmp_path, record_states, case):
+    prepare, options = REVERTS[case]
+    prepare(repo)
+    stages, trial = stages_of_revert(repo.expected, options), Site(tmp_path / "trial", repo.runner)
+    given = repo.disk("vm")
+    disk = Disk(trial.folder / given.path.relative_to(repo), given.format)
+
+    for count in itertools.count():
+        shutil.rmtree(trial, ignore_errors=True)
+        shutil.copytree(repo, trial, symlinks=True)
+        if not was_killed(start(lambda: revert(trial, **options), POINTS, count)):
+            break
+        if count % 2:
+            trial.fix(types=["clean", "mend", "merge"])
+        seen, wanted = contents_of(trial), stages[-1]
+        assert seen in stages, count
+        assert_same(disk.content(), seen["vm"])
+        is_reverted = seen == wanted
+        if is_reverted and "token" in options:  # The token counts from the same moment as the revert.
+            wanted = {**wanted, "vm": disk.write(0, "4K", 7).content()}
+
+        assert revert(trial, **options).changed != is_reverted, count
+        assert_same(disk.content(), wanted["vm"])
+        trial.fix()
+        trial.judge_tidy()
+        assert contents_of(trial) == wanted, count
+    record_states(count)
+
+
+@pytest.mark.power_failure
+@pytest.mark.skipif(not os.environ.get("LONG"), reason="it is left to make test-long")
+@pytest.mark.parametrize("case", ["discard", "save", "discard raw"])
+def test_a_revert_and_its_token_survive_a_power_failure_together(engine, record_states, case):
+    prepare, options = REVERTS[case]
+    with scratch() as folder:
+        repo = Site(folder / "repo", engine)
+        prepare(repo)
+        stages, disk = stages_of_revert(repo.expected, options), repo.disk("vm")
+
+        def intact():
+            assert (seen := contents_of(repo)) in stages, "an image has changed"
+            if "token" in options:  # Only a token that is known gets past the want of discard_data.
+                asked = {"image": "vm", "name": "old", "state": "reverted", "token": "once", "check_mode": True}
+                code = engine.attempt("repo_snapshot", repo=repo, **asked).get("error_code")
+                assert code == (None if seen == stages[-1] else "would_lose_data")
+
+        def finished():
+            assert contents_of(repo) == stages[-1], "an image has changed"
+            assert_same(disk.content(), stages[-1]["vm"])
+
+        count = survive(folder, lambda: revert(repo, **options), intact=intact, finished=finished, ignored=".lock")
+        record_states(count)
+
+
+def test_a_killed_retention_is_finished_by_the_same_task(repo, tmp_path):
+    plain(repo)
+    for number in range(4):
+        repo.snapshot("vm", f"n{number}")
+        repo.write("vm", (0, 4, number + 2))
+    trial = Site(tmp_path / "trial", repo.runner)
+
+    for count in range(3):
+        shutil.rmtree(trial, ignore_errors=True)
+        shutil.copytree(repo, trial, symlinks=True)
+        trial.expected = {name: repo.expected[name] for name in ["vm", "n3", *["n0", "n1", "n2"][count:]]}
+        assert was_killed(start(lambda: trial.prune("vm", "n*", keep_last=1), SYSTEM_CALLS, count))
+
+        assert trial.prune("vm", "n*", keep_last=1).snapshots_removed == ["n0", "n1", "n2"][count:]
+        assert trial.judge().keys() == {"vm", "n3"}
+
+
 @pytest.mark.power_failure
 def test_an_image_is_sealed_only_with_what_the_guest_left_in_the_page_cache(engine, record_states):
     def write_and_seal():
@@ -196,10 +313,13 @@ def test_a_write_that_fails_is_reported_as_it_is_and_leaves_no_garbage(repo):
     repo.judge()
 
 
-@pytest.mark.parametrize("case", CASES)
+ORDERED_CASES = {**CASES, "revert": (layered, lambda repo: revert(repo, save_as="new", token="once"), None)}
+
+
+@pytest.mark.parametrize("case", ORDERED_CASES)
 def test_each_change_is_durable_before_the_next(repo, tmp_path, case):
     """So a power cut leaves only states that a kill can leave too."""
-    prepare, act, _outcome = CASES[case]
+    prepare, act, _outcome = ORDERED_CASES[case]
     prepare(repo) if prepare else repo.folder.mkdir()
     trial = Site(shutil.copytree(repo, tmp_path / "trial", symlinks=True), repo.runner)
     real = {name: getattr(os, name) for name in ("fsync", "replace", "rename", "unlink", "mkdir")}

@@ -1,6 +1,7 @@
 """The stored format: version 1 opens for ever, and damage never costs data."""
 
 import fcntl
+import hashlib
 import json
 import os
 import time
@@ -63,6 +64,7 @@ def test_version_1_opens(old):
         "strategy": "performance",
         "options": {"cluster_size": "65536"},
         "snapshot_of": None,
+        "created": None,
         "user_data": {"owner": "shop"},
     }
     assert not old.runner("repo_snapshot", repo=old, image="wéb/1", name="before").changed
@@ -87,9 +89,24 @@ def test_the_catalog_lock_is_byte_0_and_repo_info_does_without(old):
     assert "before" not in old.images()
 
 
-@pytest.mark.parametrize("name", ["repository.json", f"tags/{OLD}.strong", f"volumes/{TOP}.json"])
-def test_a_later_version_is_refused(old, name):
-    (old.folder / name).write_text('{"version": 2}')
+def test_version_2_of_a_tag_opens(old):
+    """In the midst of a revert that has taken effect. Each key is the SHA-256 of the JSON of [token, snapshot]."""
+    record, key = old.folder / f"tags/{VM}.strong", hashlib.sha256(b'["once", "before"]').hexdigest()
+    added = {"version": 2, "volumes": ["e" * 32, TOP], "created": 5, "tokens": [], "next_tokens": [key]}
+    record.write_text(json.dumps({**json.loads(record.read_text()), **added}))
+
+    assert old.heal()["wéb/1"]["created"] == 5
+    assert not old.runner(
+        "repo_snapshot", repo=old, image="wéb/1", name="before", state="reverted", token="once"
+    ).changed
+    assert json.loads(record.read_text()).items() >= {"version": 2, "tokens": [key], "next_tokens": None}.items()
+
+
+@pytest.mark.parametrize(
+    ("name", "version"), [("repository.json", 2), (f"tags/{OLD}.strong", 3), (f"volumes/{TOP}.json", 2)]
+)
+def test_a_later_version_is_refused(old, name, version):
+    (old.folder / name).write_text(json.dumps({"version": version}))
 
     old.refused("unsupported", "repo_info")
     old.refused("unsupported", "repo_fix")

@@ -4,12 +4,12 @@ import os
 import shutil
 
 import pytest
-from repository.site import SIZE, chain_of, disk_of
+from repository.site import SIZE, chain_of, disk_of, without_identity
 from support.qemu import Disk, K, M, assert_same
 
 
-def without_identity(result):
-    return {key: {**value, "id": None, "path": None} for key in ("image", "snapshot") if (value := result.get(key))}
+def images_in(result):
+    return {key: without_identity(value) for key in ("image", "snapshot") if (value := result.get(key))}
 
 
 def test_check_real_check_real(repo, other, qemu):
@@ -37,7 +37,7 @@ def test_check_real_check_real(repo, other, qemu):
         result = repo.runner(module, repo=repo, **options)
         assert forecast.changed
         assert result.changed
-        assert without_identity(forecast) == without_identity(result)
+        assert images_in(forecast) == images_in(result)
         assert all(forecast.get(key) == result.get(key) for key in ("applied", "remaining", "moved"))
         assert result.diff["before"] != result.diff["after"] or result.image["user_data"] == {"k": True}
         after = repo.fingerprint()

@@ -75,7 +75,7 @@ class Life(RuleBasedStateMachine):
 
     @initialize(format=FORMATS, write=WRITES)
     def begin(self, format, write):
-        self.wished_sizes = {}
+        self.wished_sizes, self.taken, self.tokens = {}, [], []
         self.repo.create("first", write, format=format)
         self.mutable.add("first")
 
@@ -109,8 +109,49 @@ class Life(RuleBasedStateMachine):
         if image := self.pick(pick):
             name = self.new_name()
             self.attempt(kill, lambda: self.repo.snapshot(image, name), name, self.model[image], False)
+            self.taken.append((image, name))
             if image in self.mutable:
                 self.repo.write(image, write)
+
+    def snapshots_of(self, image):
+        """Oldest first."""
+        return [name for of, name in self.taken if of == image and name in self.model]
+
+    @rule(kill=KILLS, pick=PICKS, which=PICKS, write=WRITES, saves=st.booleans(), has_token=st.booleans())
+    def revert(self, kill, pick, which, write, saves, has_token):
+        """A killed one is run again, with a fix in between."""
+        if not (image := self.pick(pick, self.mutable - self.growing)):
+            return
+        if not self.snapshots_of(image):
+            self.snapshot_and_write(None, sorted(self.model.keys() - self.copies).index(image), write)
+        name, path = self.pick(which, set(self.snapshots_of(image))), self.repo.disk(image).path
+        options = {"save_as": self.new_name() if saves else None, "token": self.new_name() if has_token else None}
+        points = {"primitive": PRIMITIVES, "call": SYSTEM_CALLS}[kill[0]] if kill else ()
+        self.kills.append(was_killed(start(lambda: self.repo.revert(image, name, **options), points, kill and kill[1])))
+        self.repo.fix(types=["clean"])
+
+        assert self.repo.revert(image, name, **options).image["path"] == str(path)
+        self.wished_sizes.pop(image, None)
+        self.taken += [(image, options["save_as"])] if saves else []
+        self.tokens += [{"image": image, "name": name, **options}] if has_token else []
+        self.repo.write(image, write)
+        self.compare(self.repo.images())
+
+    @precondition(lambda self: self.tokens)
+    @rule(pick=PICKS)
+    def repeat_a_revert(self, pick):
+        options = self.tokens[pick % len(self.tokens)]
+        if options["image"] in self.model:
+            again = {"state": "reverted", "discard_data": not options["save_as"], **options}
+            assert not self.repo.runner("repo_snapshot", repo=self.repo, **again).changed
+
+    @precondition(lambda self: self.taken)
+    @rule(pick=PICKS, keep_last=st.integers(1, 2))
+    def prune(self, pick, keep_last):
+        image = self.taken[pick % len(self.taken)][0]
+        names = self.snapshots_of(image)
+        assert self.repo.prune(image, "*", keep_last=keep_last).snapshots_removed == names[:-keep_last]
+        self.compare(self.repo.images())
 
     @rule(pick=PICKS, write=WRITES)
     def write(self, pick, write):

@@ -50,6 +50,10 @@ class Catalog:
     def images(self) -> list[Tag]:
         return sorted((tag for tag in self.tags.values() if tag.is_strong), key=lambda tag: (tag.name, tag.id))
 
+    def next_sequence(self) -> int:
+        """For a new snapshot. Weak tags count, since another task may be about to make one strong."""
+        return 1 + max((tag.sequence or 0 for tag in self.tags.values()), default=0)
+
     def volume_of(self, tag: Tag) -> Volume:
         """Only for a tag that is known to have one."""
         return self.volumes[tag.volume or ""]

@@ -23,9 +23,18 @@ from .._host.task.params import BackingFile, FileOptions
 from .._host.task.task import Task
 from .._host.users import dependents
 from .._host.users.search import Search, UserKind
-from .._protocol.changes import ResizeRequest
+from .._protocol.changes import CommitOutcome, CommitRequest, ResizeRequest
 from .._protocol.errors import Code, DiskError
-from .._protocol.requests import LayerDescription, MeasureOverlap, Overlap
+from .._protocol.requests import (
+    BuildDifference,
+    CompareBuild,
+    LayerDescription,
+    MeasureOverlap,
+    NewImage,
+    Overlap,
+    Rehearsal,
+    Rehearse,
+)
 from .model import Tag, Volume
 from .repository import Repository
 
@@ -47,6 +56,28 @@ def measure_overlap(repo: Repository, volume: Volume, *, quick: bool) -> Overlap
     with contextlib.closing(Chain(image.path, image.policy())) as chain:
         session = Session(repo.task.sandbox)
         return session.call(MeasureOverlap(session.image(chain, image.format), quick), Overlap)
+
+
+def is_blank(repo: Repository, volume: Volume, layers: int) -> bool:
+    """Whether so many layers, from `volume` down, hold neither data nor zeros. This reads tables and takes no locks."""
+    image = _image_of(repo, volume)
+    change = CommitRequest(
+        0, layers, "empty", None, [], None, takes_over=False, resumes=False, ignore_snapshots=True, steps=[]
+    )
+    with contextlib.closing(Chain(image.path, image.policy())) as chain:
+        session = Session(repo.task.sandbox)
+        outcome = session.call(Rehearse(session.image(chain, image.format), None, change), Rehearsal).outcome
+    return isinstance(outcome, CommitOutcome) and not outcome.bytes_committed and not outcome.bytes_zeroed
+
+
+def is_copy(repo: Repository, volume: Volume, of: Volume) -> bool:
+    """Whether a volume that has no parent reads as `of` does. This reads to the first difference and takes no locks."""
+    copy, source = _image_of(repo, volume), _image_of(repo, of)
+    with ExitStack() as opened:
+        ours, theirs = (opened.enter_context(contextlib.closing(Chain(it.path, it.policy()))) for it in (copy, source))
+        session = Session(repo.task.sandbox)
+        wanted = NewImage(copy.path, volume.format, {}, source=session.image(theirs, source.format))
+        return session.call(CompareBuild(wanted, session.introduce(ours)), BuildDifference).difference is None
 
 
 def size_of(task: Task, source: ImageSpec) -> int:
@@ -90,12 +121,15 @@ def seize(repo: Repository, volume: Volume, held: ExitStack) -> None:
         file.lock(locks.WRITER)
 
 
-def require_unused(repo: Repository, volume: Volume) -> None:
-    """Refuse to delete a volume, or to take its path away, while an image from outside the repository rests on it."""
+def require_unused(repo: Repository, volume: Volume, *, keeps_path: bool = False) -> None:
+    """Refuse to delete a volume, or to take its path away, while an image from outside the repository rests on it.
+
+    If the image `keeps_path`, links to that still lead to it afterwards.
+    """
     path = repo.engine.volume_path(volume)
     if os.path.isfile(path):
         with contextlib.closing(Chain(path, Policy(path, []))) as chain:
-            dependents.require_none(repo.task, dependents.Impact(chain, deleted=chain.layers))
+            dependents.require_none(repo.task, dependents.Impact(chain, deleted=chain.layers, keeps_names=keeps_path))
 
 
 def is_shared(repo: Repository, volume: Volume) -> bool:

@@ -60,7 +60,8 @@ class Engine(Protocol):
     def write_tag(self, tag: Tag) -> None:
         """Change anything but its volume and its strength."""
 
-    def move_tag(self, tag: Tag, old: Volume, new: Volume) -> None: ...
+    def move_tag(self, tag: Tag, old: Volume, new: Volume, tokens: tuple[str, ...]) -> None:
+        """The tag has these `tokens` from the very moment at which it points to `new`."""
 
     def set_strong(self, tag: Tag, is_strong: bool) -> None:
         """Needs no free space, so that a full repository can be emptied."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Mapping
 from typing import Literal, NamedTuple, get_args
 
@@ -17,6 +18,10 @@ MAX_TEXT = 1 << 16
 
 def new_id() -> str:
     return os.urandom(16).hex()
+
+
+def timestamp() -> int:
+    return max(int(time.time()), 0)
 
 
 class Reference(NamedTuple):
@@ -52,6 +57,11 @@ class Tag(NamedTuple):
 
     `size`, `format` and `options` are what the user asked for, which the volume may not have reached yet.
     A copy has a `source` until it is complete. `origin` says what the image was first made from.
+
+    created    seconds since 1970. An earlier release records neither this nor the next two
+    sequence   a snapshot's place among all snapshots, which no clock has a say in
+    saved_for  the key of the revert whose `save_as` took this snapshot
+    tokens     the keys of the latest reverts that had a token, oldest first
     """
 
     id: str
@@ -67,6 +77,10 @@ class Tag(NamedTuple):
     snapshot_of: Reference | None = None
     source: Reference | None = None
     origin: str | None = None
+    created: int | None = None
+    sequence: int | None = None
+    saved_for: str | None = None
+    tokens: tuple[str, ...] = ()
 
     # What the engine has found. With `damage`, only `id`, `volume` and `is_strong` can be relied on.
     has_path: bool = True

@@ -27,6 +27,7 @@ class RepoImage(NamedTuple):
     strategy: Strategy
     options: Mapping[str, str]
     snapshot_of: str | None
+    created: int | None
     user_data: object
 
 
@@ -50,6 +51,7 @@ def entry(repo: Repository, tag: Tag, health: Health | None = None) -> RepoImage
         strategy=tag.strategy,
         options=tag.options,
         snapshot_of=tag.snapshot_of.name if tag.snapshot_of else None,
+        created=tag.created,
         user_data=user_data(repo, tag),
     )
 

@@ -142,9 +142,12 @@ class Repository:
             self._apply(self.engine.write_tag, new)
         return self._put(new)
 
-    def move_tag(self, tag: Tag, volume: Volume) -> Tag:
-        self._apply(self.engine.move_tag, tag, self.catalog.volume_of(tag), volume)
-        return self._put(tag._replace(volume=volume.id, damage=None))
+    def move_tag(self, tag: Tag, volume: Volume, tokens: tuple[str, ...] | None = None) -> Tag:
+        """Without `tokens`, it keeps those that it has."""
+        if tokens is None:
+            tokens = tag.tokens
+        self._apply(self.engine.move_tag, tag, self.catalog.volume_of(tag), volume, tokens)
+        return self._put(tag._replace(volume=volume.id, tokens=tokens, damage=None))
 
     def set_strong(self, tag: Tag, is_strong: bool) -> Tag:
         self._apply(self.engine.set_strong, tag, is_strong)

@@ -15,7 +15,7 @@ from .._host.task.params import checked_path
 from .._protocol.errors import Code, DiskError
 from . import content
 from .health import Health
-from .model import Reference, Tag, Volume, VolumeFormat, new_id
+from .model import Reference, Tag, Volume, VolumeFormat, new_id, timestamp
 from .repository import Repository
 
 
@@ -25,19 +25,21 @@ def overlay_for(tag: Tag, parent: str, size: int) -> Volume:
     return Volume(new_id(), "qcow2", size, {key: wanted[key] for key in wanted if key != "preallocation"}, parent)
 
 
-def add(repo: Repository, tag: Tag, volume: Volume, source: ImageSpec | None, user_data: object) -> Tag:
+def add(
+    repo: Repository, tag: Tag, volume: Volume, source: ImageSpec | None, user_data: object, like: Volume | None = None
+) -> Tag:
     """A new image, which has been rehearsed. A copy from another repository is visible from the start, as broken."""
     repo.establish()
     repo.lock(volume)
     volume = repo.write_volume(volume)
-    tag = repo.create_tag(tag._replace(volume=volume.id, size=volume.size))
+    tag = repo.create_tag(tag._replace(volume=volume.id, size=volume.size, created=timestamp()))
     if user_data is not None:
         repo.write_user_data(tag, user_data)
     if tag.source:
         repo.mark_simulated(volume)
         return complete_copy(repo, repo.set_strong(tag, True))  # The seal.
     with ExitStack() as held:
-        volume = _fill(repo, volume, source, held, abandon=tag)
+        volume = _fill(repo, volume, source, held, like=like, abandon=tag)
         return repo.set_strong(_finish(repo, tag, volume), True)  # The seal.
 
 
@@ -67,7 +69,24 @@ def complete_copy(repo: Repository, tag: Tag) -> Tag:
         return repo.write_tag(_finish(repo, tag, volume), source=None)  # The seal.
 
 
-def freeze(repo: Repository, image: Tag, size: int, name: str) -> Tag:
+def snapshot_tag(repo: Repository, image: Tag, name: str, volume: Volume, saved_for: str | None = None) -> Tag:
+    """So far weak, and not stored."""
+    return Tag(
+        new_id(),
+        name,
+        volume.id,
+        volume.size,
+        volume.format,
+        volume.options,
+        is_mutable=False,
+        snapshot_of=Reference(image.id, image.name),
+        created=timestamp(),
+        sequence=repo.catalog.next_sequence(),
+        saved_for=saved_for,
+    )
+
+
+def freeze(repo: Repository, image: Tag, size: int, name: str, saved_for: str | None = None) -> Tag:
     """Put a new volume under a mutable image. Returns a weak tag for its content so far, ready to be a snapshot."""
     old = repo.catalog.volume_of(image)
     top = overlay_for(image, image.id, max(size, image.size))
@@ -76,10 +95,7 @@ def freeze(repo: Repository, image: Tag, size: int, name: str) -> Tag:
     with ExitStack() as held:
         content.hold(repo, old, held)
         content.rehearse(repo, top)
-        of = Reference(image.id, image.name)
-        frozen = repo.create_tag(
-            Tag(new_id(), name, old.id, size, old.format, old.options, False, False, snapshot_of=of)
-        )
+        frozen = repo.create_tag(snapshot_tag(repo, image, name, old._replace(size=size), saved_for))
         if old.size != size:
             old = repo.write_volume(old, size=size)
         top = _fill(repo, repo.write_volume(top, parent=frozen.id), None, held, like=old, abandon=frozen)
@@ -136,6 +152,20 @@ def replace(repo: Repository, tag: Tag, format: VolumeFormat, options: Mapping[s
     return tag
 
 
+def roll_back(
+    repo: Repository, image: Tag, new: Volume, source: ImageSpec | None, tokens: tuple[str, ...], held: ExitStack
+) -> None:
+    """Give an image whose volume is held a `new` one of the same format, which has been rehearsed. Its content goes."""
+    old = repo.catalog.volume_of(image)
+    repo.lock(new)
+    new = _fill(repo, repo.write_volume(new), source, held, like=old)
+    if source:  # A copy takes long enough for someone to make an overlay meanwhile.
+        content.require_unused(repo, old, keeps_path=True)
+    # The size is stored before the seal. One above that of either volume would pass for an unfinished growth.
+    repo.move_tag(image._replace(size=min(image.size, new.size)), new, tokens)  # The seal.
+    discard(repo, old)
+
+
 def make_immutable(repo: Repository, tag: Tag) -> Tag:
     volume = repo.catalog.volume_of(tag)
     repo.lock(volume)
@@ -146,7 +176,7 @@ def make_immutable(repo: Repository, tag: Tag) -> Tag:
     return tag
 
 
-def delete_image(repo: Repository, tag: Tag) -> None:
+def require_deletable(repo: Repository, tag: Tag) -> None:
     """An image that is open only as the parent of another can go: no file changes until that one is closed."""
     if volume := repo.catalog.volumes.get(tag.volume or ""):
         repo.lock(volume)
@@ -154,6 +184,10 @@ def delete_image(repo: Repository, tag: Tag) -> None:
             content.is_in_use(repo, dependent) for dependent in repo.catalog.dependents(tag)
         ):
             content.require_idle(repo, volume)
+
+
+def delete_image(repo: Repository, tag: Tag) -> None:
+    require_deletable(repo, tag)
     log.line(f"deleting the image {tag.name}")
     repo.set_strong(tag, False)  # The seal.
 

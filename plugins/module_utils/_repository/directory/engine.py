@@ -137,19 +137,19 @@ class Directory:
         with self._changing():
             self._record(tag, tag.volume)
 
-    def move_tag(self, tag: Tag, old: Volume, new: Volume) -> None:
+    def move_tag(self, tag: Tag, old: Volume, new: Volume, tokens: tuple[str, ...]) -> None:
         """The tag points to the first volume of its record that it has a link to.
 
         So the move takes effect at the very moment at which the old path stops leading to the old volume: when the link
         is replaced, or, if the format and with it the link's name changes, when the old link is removed.
         """
         with self._changing():
-            self._record(tag, old.id, new.id)
+            records.write_tag(self._where.tag_record(tag.id, tag.is_strong), tag, [old.id, new.id], tokens)
             self._link(tag, new)
             if new.format != old.format:
                 os.unlink(self.tag_path(tag, old))
                 sync_folder(self._where.disks)
-            self._record(tag, new.id)
+            self._record(tag._replace(tokens=tokens), new.id)
 
     def set_strong(self, tag: Tag, is_strong: bool) -> None:
         old, new = (self._where.tag_record(tag.id, strength) for strength in (not is_strong, is_strong))
@@ -222,8 +222,8 @@ class Directory:
     def reference(self, tag: Tag, volume: Volume) -> str:
         return layout.link_name(tag.id, volume.format)
 
-    def _record(self, tag: Tag, *volumes: str | None) -> None:
-        records.write_tag(self._where.tag_record(tag.id, tag.is_strong), tag, [id for id in volumes if id])
+    def _record(self, tag: Tag, volume: str | None) -> None:
+        records.write_tag(self._where.tag_record(tag.id, tag.is_strong), tag, [volume] if volume else [])
 
     def _link(self, tag: Tag, volume: Volume) -> None:
         path = self.tag_path(tag, volume)

@@ -12,6 +12,9 @@ from ..model import Reference, Strategy, Tag, Volume, VolumeFormat
 from .layout import ID
 
 VERSION = 1
+VERSION_WITH_TOKENS = 2
+"""Of a tag that has any. A release that knows only version 1 drops the fields that it does not know when it writes a
+record. That is harmless for all others, but a revert whose token is forgotten would discard newer work."""
 
 _ID = re.compile(ID)
 
@@ -49,17 +52,41 @@ class _StoredTag(NamedTuple):
     origin: str | None
 
 
-_Stored = TypeVar("_Stored", _StoredVolume, _StoredTag)
+class _StoredHistory(NamedTuple):
+    """Further fields of a tag. Each is left out while it is None."""
+
+    created: int | None
+    sequence: int | None
+    saved_for: str | None
 
 
-def read(path: str) -> dict[str, Any]:
+class _StoredTokens(NamedTuple):
+    """What version 2 adds to a tag. `next_tokens` count in place of `tokens` once it points to its second volume."""
+
+    tokens: list[str]
+    next_tokens: list[str] | None
+
+
+class TagRecord(NamedTuple):
+    """The `tag`, so far without its volume, the `volumes` that it may point to, and its tokens on the second."""
+
+    tag: Tag
+    volumes: list[str]
+    next_tokens: tuple[str, ...]
+
+
+_Stored = TypeVar("_Stored", _StoredVolume, _StoredTag, _StoredTokens)
+
+
+def read(path: str, newest: int = VERSION) -> dict[str, Any]:
     record = atomic.read_json(path)
     if not isinstance(record, dict) or type(record.get("version")) is not int or record["version"] < 1:
         raise ValueError("it has no version")
-    if record["version"] > VERSION:
+    if record["version"] > newest:
         raise DiskError(
             Code.UNSUPPORTED,
-            f"{path} is of version {record['version']}, and this collection knows only {VERSION}. Use a newer one.",
+            f"{path} is of version {record['version']}, and this collection knows none above {newest}. "
+            "Use a newer one.",
         )
     return record
 
@@ -69,7 +96,7 @@ def write(path: str, **fields: object) -> None:
 
 
 def read_volume(path: str, id: str) -> Volume:
-    stored = _load(path, _StoredVolume)
+    stored = _fields(read(path), _StoredVolume)
     options = cast("dict[str, str]", stored.options)
     volume = Volume(id, stored.format, stored.size, options, stored.parent, stored.leaving)
     _require_ids(volume.parents)
@@ -81,9 +108,12 @@ def write_volume(path: str, volume: Volume) -> None:
     write(path, **as_json(stored))
 
 
-def read_tag(path: str, id: str) -> tuple[Tag, list[str]]:
-    """The tag, so far without its volume, and the volumes that it may point to."""
-    stored = _load(path, _StoredTag)
+def read_tag(path: str, id: str) -> TagRecord:
+    record = read(path, VERSION_WITH_TOKENS)
+    stored, history = _fields(record, _StoredTag), validate(_StoredHistory, record)
+    used = _StoredTokens([], None)
+    if record["version"] == VERSION_WITH_TOKENS:
+        used = _fields(record, _StoredTokens)
     _require_ids(stored.volumes)
     tag = Tag(
         id=id,
@@ -98,11 +128,15 @@ def read_tag(path: str, id: str) -> tuple[Tag, list[str]]:
         snapshot_of=Reference(*stored.snapshot_of) if stored.snapshot_of else None,
         source=Reference(*stored.source) if stored.source else None,
         origin=stored.origin,
+        created=history.created,
+        sequence=history.sequence,
+        saved_for=history.saved_for,
+        tokens=tuple(used.tokens),
     )
-    return tag, stored.volumes
+    return TagRecord(tag, stored.volumes, tag.tokens if used.next_tokens is None else tuple(used.next_tokens))
 
 
-def write_tag(path: str, tag: Tag, volumes: list[str]) -> None:
+def write_tag(path: str, tag: Tag, volumes: list[str], next_tokens: tuple[str, ...] = ()) -> None:
     of, source = tag.snapshot_of, tag.source
     stored = _StoredTag(
         name=tag.name,
@@ -117,12 +151,16 @@ def write_tag(path: str, tag: Tag, volumes: list[str]) -> None:
         source=_StoredSource(source.id, source.name, source.repo or "") if source else None,
         origin=tag.origin,
     )
-    write(path, **as_json(stored))
+    fields = as_json(stored)
+    history = _StoredHistory(tag.created, tag.sequence, tag.saved_for)
+    fields.update((key, value) for key, value in history._asdict().items() if value is not None)
+    if tag.tokens or next_tokens:
+        fields.update(as_json(_StoredTokens(list(tag.tokens), list(next_tokens) or None)), version=VERSION_WITH_TOKENS)
+    write(path, **fields)
 
 
-def _load(path: str, kind: type[_Stored]) -> _Stored:
+def _fields(record: dict[str, Any], kind: type[_Stored]) -> _Stored:
     """A null must be spelled out: a volume that has lost the word `parent` does not stand alone."""
-    record = read(path)
     if missing := set(kind._fields) - record.keys():
         raise ValueError(f"it has no {min(missing)}")
     return validate(kind, record)

@@ -59,7 +59,7 @@ class Scan:
         """A link that has lost its record is taken for an image."""
         path, links = self._where.tag_record(id, is_strong), self._links.get(id, {})
         try:
-            tag, listed = records.read_tag(path, id)
+            tag, listed, next_tokens = records.read_tag(path, id)
         except (ValueError, OSError) as error:
             only = next(iter(links.values())) if len(links) == 1 else None
             return Tag(id, id, only, 0, "qcow2", {}, is_strong, damage=_damage(path, error))
@@ -68,6 +68,8 @@ class Scan:
             only = listed[0] if len(listed) == 1 and not links else None
             return tag._replace(is_strong=is_strong, volume=only, has_path=False)
         tag = tag._replace(is_strong=is_strong, volume=volume)
+        if volume != listed[0]:
+            tag = tag._replace(tokens=next_tokens)
         self.temp_files += [
             self._where.link(id, format) for format, target in links.items() if target not in (volume, None)
         ]

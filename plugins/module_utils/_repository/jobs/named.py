@@ -35,12 +35,12 @@ def set_user_data(repo: Repository, tag: Tag, value: object) -> None:
 
 
 def outcome(repo: Repository, tag: Tag, before: RepoImage | None, user_data: object = None) -> RepoImage:
-    """Check mode cannot know the id of an image that it has not made."""
+    """Check mode cannot know the id or the time of an image that it has not made."""
     after = report.entry(repo, repo.catalog.tags[tag.id])
     if user_data is not None:
         after = after._replace(user_data=user_data)
     if not before and repo.task.check_mode:
-        after = after._replace(id=None, path=None)
+        after = after._replace(id=None, path=None, created=None)
     if before and before.path not in (None, after.path):
         report.warn_of_new_path(repo, tag.name, after.path, after.format)
     return after
