@@ -142,7 +142,6 @@ def test_merging_neighbours_moves_no_more_than_they_hold(repo, tmp_path, shape, 
         repo.fix()
 
     moved = sum(call.args[2] for call in copy.call_args_list)
-    print(shape, format, moved / held)
     assert 0 < moved <= held * (2 if format == "raw" else 1)
     repo.judge_tidy()
     repo.judge()
