@@ -44,7 +44,7 @@ test-molecule: test-tools ## Run only the molecule scenarios
 
 test-long: test-tools ## Run the format, forest and repository tests with many more random cases, and interrupt more merges
 	LONG=1 scripts/pytest.sh "$(BIN)/python" tests/formats tests/repository tests/host/test_forests.py \
-		tests/fleet/test_interruptions.py tests/fleet/live
+		tests/fleet/test_interruptions.py tests/fleet/live tests/fleet/snapshots
 
 CURRENT_TESTS ?= tests/formats tests/modules tests/host tests/repository tests/playbooks tests/fleet
 test-current: test-tools ## Run the tests that ask qemu or libvirt against qemu 10 and libvirt 11, from Debian 13. Needs root

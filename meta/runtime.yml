@@ -5,6 +5,7 @@ action_groups:
   image:
     - disk_merge
     - disk_resize
+    - domain_snapshot
     - image_check
     - image_commit
     - image_convert

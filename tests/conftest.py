@@ -9,7 +9,7 @@ from pathlib import Path
 import hypothesis
 import pytest
 
-pytest.register_assert_rewrite("support", "repository.site")
+pytest.register_assert_rewrite("support", "repository.site", "fleet.snapshots.machine")
 
 from support import current  # noqa: E402
 from support.qemu import Qemu  # noqa: E402

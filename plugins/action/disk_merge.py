@@ -39,6 +39,8 @@ _JOB_FIELDS = (
 
 
 class ActionModule(ActionBase):  # type: ignore[misc]
+    module_name = "hermetic.disk.disk_merge"
+
     def run(self, tmp: None = None, task_vars: Result | None = None) -> Result:
         task, self._variables = self._task, task_vars or {}
         self._supports_async = True
@@ -49,7 +51,7 @@ class ActionModule(ActionBase):  # type: ignore[misc]
         try:
             if task.async_val and task.poll:
                 return self._run_and_poll(arguments)
-            return self._module("hermetic.disk.disk_merge", arguments, wrap_async=bool(task.async_val))
+            return self._module(self.module_name, arguments, wrap_async=bool(task.async_val))
         finally:
             self._remove_tmp_path(self._connection._shell.tmpdir)
 
@@ -69,7 +71,7 @@ class ActionModule(ActionBase):  # type: ignore[misc]
         defaults = {"lock_file": f"hermetic.disk.{digest}.lock", "progress_file": f"hermetic.disk.{uuid.uuid4()}.json"}
         own = {option: name for option, name in defaults.items() if arguments.get(option) is None}
         files = {option: posixpath.join(folder, name) for option, name in own.items()}
-        job = self._module("hermetic.disk.disk_merge", {**arguments, **files}, wrap_async=True)
+        job = self._module(self.module_name, {**arguments, **files}, wrap_async=True)
         timeout, interval = task.async_val, task.poll
         task.async_val = 0  # Or Ansible would poll as well.
         if "results_file" not in job:

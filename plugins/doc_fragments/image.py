@@ -4,9 +4,7 @@
 from __future__ import annotations
 
 
-class ModuleDocFragment:
-    DOCUMENTATION = r"""
-options:
+_FORMAT = r"""
   format:
     description:
       - The image's format, in any letter case. One of V(raw), V(qcow2), V(vmdk), V(vhd) (or V(vpc)) or V(vhdx).
@@ -16,6 +14,9 @@ options:
       - A format that is not supported, an archive, a compressed file or a web page is refused, unless you say V(raw).
       - The format that an image records for its backing file always beats detection.
     type: str
+"""
+
+_SANDBOX = r"""
   sandbox:
     description:
       - Where images are parsed. There is no unsandboxed mode.
@@ -45,6 +46,13 @@ notes:
   - The role R(hermetic.disk.host_setup,ansible_collections.hermetic.disk.host_setup_role) installs the requirements.
   - A failure has an C(error_code) beside its message. The collection's C(docs/errors.md) lists the codes.
 """
+
+
+class ModuleDocFragment:
+    DOCUMENTATION = "options:" + _FORMAT + _SANDBOX
+
+    # For a module whose formats come from libvirt.
+    SANDBOXED = "options:" + _SANDBOX
 
     READER = r"""
 options: {}

@@ -1,3 +1,4 @@
+import os
 import tempfile
 from pathlib import Path
 
@@ -19,8 +20,19 @@ def daemon():
 
 @pytest.fixture
 def libvirt(daemon, monkeypatch):
-    """Without domains. The default connection leads to it, so that no test can reach this machine's own libvirt."""
+    """Without domains. The default connection leads to it, so that no test can reach this machine's own libvirt.
+
+    Except in the long run, a module in the test's own process has its questions put to a virsh that is running already.
+    """
     monkeypatch.setenv("LIBVIRT_DEFAULT_URI", daemon.uri)
+    real, usual = product_programs.output, ("virsh", "--quiet", f"--connect={daemon.uri}")
+
+    def output(*arguments, **options):
+        answer = daemon.shell.ask(arguments[3:]) if arguments[:3] == usual else None
+        return real(*arguments, **options) if answer is None else answer
+
+    if not os.environ.get("LONG"):
+        monkeypatch.setattr(product_programs, "output", output)
     yield daemon
     daemon.clear()
 
@@ -39,7 +51,7 @@ def group(tmp_path, loop_device, monkeypatch):
 
 
 @pytest.fixture
-def virsh_calls(monkeypatch):
+def virsh_calls(libvirt, monkeypatch):
     """The arguments of each call that a module in the test's own process makes."""
     calls, real = [], product_programs.output
     monkeypatch.setattr(product_programs, "output", lambda *each, **more: calls.append(each) or real(*each, **more))

@@ -62,12 +62,12 @@ def can_revert(libvirt):
 
 def state_of(domain, name, target="vda"):
     """What qemu reads from the chain that a revert would use."""
-    saved = ElementTree.fromstring(domain.virsh("snapshot-dumpxml", name))
+    saved = ElementTree.fromstring(domain.virsh("snapshot-dumpxml", f"--snapshotname={name}"))
     contents = []
     for definition in (*saved.findall("domain"), *saved.findall("inactiveDomain")):
         node = None
         for layer in reversed(domain.layers_in_xml(target, ElementTree.tostring(definition))):
-            file = {"driver": "file", "filename": str(layer)}
+            file = {"driver": "host_device" if layer.path.is_block_device() else "file", "filename": str(layer)}
             node = {"driver": layer.format, "file": file, **({"backing": node} if node else {})}
         flat = domain.console.with_suffix(".state")
         qemu_img("convert", "-U", "-O", "raw", "json:" + json.dumps(node), flat)

@@ -12,6 +12,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape, quoteattr
 
+from fleet.shell import Shell
 from support import current
 from support.qemu import Disk, K, M, pattern, qemu_img
 
@@ -73,6 +74,7 @@ class Hypervisor:
         self.environment = {"HOME": str(home), "XDG_RUNTIME_DIR": str(home / "run"), "LC_ALL": "C.UTF-8"}
         self.environment["PATH"] = "/usr/sbin:/usr/bin:/sbin:/bin"
         self.uri = f"qemu+unix:///session?socket={home}/run/libvirt/libvirt-sock"
+        self.shell = Shell(self.uri, home)
         self._as_user = {"user": USER.pw_uid, "group": USER.pw_gid, "extra_groups": []} if os.geteuid() == 0 else {}
 
     @contextlib.contextmanager
@@ -93,6 +95,7 @@ class Hypervisor:
                 current.require_daemon(self.virsh("version", "--daemon"))
             yield self
         finally:
+            self.shell.close()
             for file in (self.home / "run/libvirt/qemu/run").glob("*.pid"):
                 if file.name != "driver.pid":
                     with contextlib.suppress(ProcessLookupError):
@@ -138,6 +141,8 @@ class Hypervisor:
             os.chown(path, USER.pw_uid, USER.pw_gid, follow_symlinks=False)
 
     def virsh(self, *arguments, stdin=None):
+        if stdin is None and (answer := self.shell.ask(list(map(str, arguments)))) is not None:
+            return answer
         command = ["virsh", "--quiet", "--connect", self.uri, *map(str, arguments)]
         done = subprocess.run(command, input=stdin, capture_output=True, text=True, check=False)
         assert not done.returncode, f"{arguments}: {done.stderr}"

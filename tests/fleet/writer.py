@@ -65,9 +65,7 @@ class Writer:
 
     @property
     def acknowledged(self):
-        text = self.domain.console.read_text(errors="replace")
-        assert "IOERR" not in text
-        return [int(number) for number in re.findall(r"W (\d+) 0\n", text)]
+        return acknowledged(self.domain.console)
 
     def wait_for_more(self):
         count = len(self.acknowledged)
@@ -116,6 +114,12 @@ class Writer:
         assert self.domain.named_files() <= {layer.path for layer in left}
         for layer in left:
             assert layer.format == "raw" or not layer.check().corruptions
+
+
+def acknowledged(console):
+    text = console.read_text(errors="replace")
+    assert "IOERR" not in text
+    return [int(number) for number in re.findall(r"W (\d+) 0\n", text)]
 
 
 def missing_records(content, numbers):

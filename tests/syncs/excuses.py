@@ -11,9 +11,9 @@ may be the last in every test only because the test that needs it is missing."""
 
 _OF_OTHER_PROCESSES = (
     "sync_definitions: atomic.sync_if_writable(folder)",
-    "DomainOwner.reconcile: repoint.sync_definitions()",
-    "Watch._note_pivot: repoint.sync_definitions()",
-    "make_safe: repoint.sync_definitions()",
+    "DomainOwner.reconcile: repoint.sync_definitions(self._domain)",
+    "Watch._note_pivot: repoint.sync_definitions(self._job.domain)",
+    "make_safe: repoint.sync_definitions(job.domain)",
     "Watch._require_switched: _sync(layer.path)",
     "Watch._flush: _sync(self._base)",
     "Watch._flush: _sync(path)",

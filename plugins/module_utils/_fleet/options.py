@@ -1,10 +1,10 @@
-"""The options of disk_merge and disk_resize."""
+"""The options of the modules that work on domains."""
 
 from __future__ import annotations
 
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, get_args
 
 from .._host.merge.options import MergeOptions
@@ -49,6 +49,19 @@ def read_limits(params: Params) -> Limits:
     return Limits(1.0 if max_pause is None else max_pause, None if seconds is None else time.monotonic() + seconds)
 
 
+class SnapshotDeletion(NamedTuple):
+    """What differs in a merge that deletes snapshots.
+
+    layers    the range and its child, which may be written and deleted wherever they lie
+    branches  the domain's layers outside its chain. The caller has seen to it that the merge does not harm them.
+    may_void  see `ChainChange`
+    """
+
+    layers: Sequence[str]
+    branches: Sequence[str]
+    may_void: Collection[str] | None
+
+
 class DomainMergeOptions(NamedTuple):
     """What holds for each of a domain's disks. A relative `base` starts at the disk's folder."""
 
@@ -59,6 +72,7 @@ class DomainMergeOptions(NamedTuple):
     ignore_snapshots: bool
     lvm: LvmRules
     limits: Limits
+    deletion: SnapshotDeletion | None = None
 
     def for_image(self, image: ImageSpec) -> MergeOptions:
         return MergeOptions(
@@ -67,4 +81,5 @@ class DomainMergeOptions(NamedTuple):
             base=None if self.base is None else checked_path(self.base, "base", os.path.dirname(image.path)),
             prune_bitmaps=self.prune_bitmaps,
             ignore_snapshots=self.ignore_snapshots,
+            also_named=self.deletion.layers if self.deletion else (),
         )

@@ -1,4 +1,4 @@
-"""What disk_merge says of one disk."""
+"""What disk_merge and domain_snapshot say of one disk."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ class DiskReport:
 
     disk: str
     target: str | None = None
-    status: Literal["unchanged", "merged", "skipped", "failed"] = "unchanged"
+    status: Literal["unchanged", "merged", "taken", "reverted", "skipped", "failed"] = "unchanged"
     msg: str | None = None
     active: str | None = None
     chain_before: list[str] = dataclasses.field(default_factory=list)
@@ -43,6 +43,17 @@ class DiskReport:
 
     def skip(self, reason: str) -> None:
         self.status, self.msg = "skipped", reason
+
+    def add(self, other: DiskReport) -> None:
+        """What one of several merges on this disk has done."""
+        for name in ("removed", "obsolete", "vanished", "snapshots_removed", "checkpoints_removed", "bitmaps_dropped"):
+            setattr(self, name, sorted({*getattr(self, name), *getattr(other, name)}))
+        self.bytes_committed += other.bytes_committed
+        self.bytes_freed += other.bytes_freed
+        self.bytes_extended += other.bytes_extended
+        self.live |= other.live
+        self.paused_seconds = max(self.paused_seconds, other.paused_seconds)
+        self.estimated = self.estimated or other.estimated
 
     def fail(self, error: DiskError) -> None:
         self.status, self.msg, self.error = "failed", error.msg, error

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
@@ -173,6 +173,10 @@ class Image(ABC):
     def accept_bitmaps(self, handover: Handover) -> bool:
         """Have the next `absorb` or `rebase` do this too. False if the image cannot hold bitmaps."""
         return False
+
+    def add_bitmaps(self, bitmaps: Sequence[DirtyBitmap]) -> Iterator[Patch]:
+        """Enabled ones, under names that the image does not have yet."""
+        raise self.device.error(Code.UNSUPPORTED, "cannot hold bitmaps. That takes qcow2 with compat 1.1.")
 
     def drop_bitmaps(self, names: Collection[str]) -> Iterator[Patch]:
         """Remove those of them that the image has, durably. It can still `relink` or `empty` afterwards."""

@@ -9,7 +9,7 @@ from .._formats.device import Host
 from .._formats.extents import DATA, UNALLOCATED, ZERO, without_holes
 from .._formats.stack import Stack
 from .._protocol.errors import Code
-from .._protocol.requests import MeasureOverlap, Overlap
+from .._protocol.requests import AskIfEmpty, Emptiness, MeasureOverlap, Overlap
 
 
 def measure_overlap(host: Host, request: MeasureOverlap) -> Overlap:
@@ -30,3 +30,10 @@ def measure_overlap(host: Host, request: MeasureOverlap) -> Overlap:
                 if needs_parent and request.quick:
                     return Overlap(own, inherited, needs_parent=True)
     return Overlap(own, inherited, needs_parent)
+
+
+def emptiness(host: Host, request: AskIfEmpty) -> Emptiness:
+    image = next(follow(host.device(request.image.file), request.image.format))
+    image.require_readable()
+    is_unallocated = all(extent.kind is UNALLOCATED for extent in image.extents(0, image.size))
+    return Emptiness(is_unallocated and not image.snapshots())

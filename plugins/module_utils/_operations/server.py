@@ -9,12 +9,13 @@ from typing import Any
 from .._formats import guesses, registry
 from .._formats.device import Host
 from .._protocol import requests
-from .._protocol.changes import CheckRequest, CommitRequest, RebaseRequest, ResizeRequest
+from .._protocol.changes import CheckRequest, CommitRequest, ContinueBitmapsRequest, RebaseRequest, ResizeRequest
 from .._protocol.errors import Code, DiskError
 from .._protocol.units import show_size
 from .._protocol.values import validate
 from .._protocol.wire import MAX_FIELDS, Message, OversizedError, Wire
 from . import build, dependents, info, measure, overlap
+from .bitmaps import ContinueBitmaps
 from .change import Change
 from .check import Check
 from .commit import Commit
@@ -34,6 +35,8 @@ def _change(host: Host, request: requests.Rehearse | requests.Perform) -> Change
         return Resize(host, request.image, change)
     if isinstance(change, CheckRequest):
         return Check(host, request.image, change)
+    if isinstance(change, ContinueBitmapsRequest):
+        return ContinueBitmaps(host, request.image, change)
     return Finish(host, request.image, change)
 
 
@@ -65,6 +68,7 @@ _HANDLERS: dict[type[requests.Request], Callable[[Host, Any], tuple[object, ...]
     requests.Trace: info.trace,
     requests.Measure: measure.measure,
     requests.MeasureOverlap: overlap.measure_overlap,
+    requests.AskIfEmpty: overlap.emptiness,
     requests.Rehearse: _rehearse,
     requests.Perform: _perform,
     requests.ReadReferences: dependents.read_references,

@@ -133,5 +133,15 @@ class FinishOutcome(NamedTuple):
     pass
 
 
-ChangeRequest = Union[CommitRequest, RebaseRequest, ResizeRequest, CheckRequest, FinishRequest]
-Outcome = Union[CommitOutcome, RebaseOutcome, ResizeOutcome, CheckOutcome, FinishOutcome]
+class ContinueBitmapsRequest(NamedTuple):
+    """Give an overlay that was never written an empty part of each of these bitmaps of its parent."""
+
+    continued: list[str]
+
+
+class ContinueBitmapsOutcome(NamedTuple):
+    bitmaps_added: list[str]
+
+
+ChangeRequest = Union[CommitRequest, RebaseRequest, ResizeRequest, CheckRequest, FinishRequest, ContinueBitmapsRequest]
+Outcome = Union[CommitOutcome, RebaseOutcome, ResizeOutcome, CheckOutcome, FinishOutcome, ContinueBitmapsOutcome]

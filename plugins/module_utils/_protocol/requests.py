@@ -122,6 +122,16 @@ class Overlap(NamedTuple):
     needs_parent: bool
 
 
+class AskIfEmpty(NamedTuple):
+    """Whether an image leaves all of its disk to its parent, as one does that was never written."""
+
+    image: ImageFile
+
+
+class Emptiness(NamedTuple):
+    is_empty: bool
+
+
 # Changing a chain
 
 
@@ -312,6 +322,7 @@ Request = Union[
     Trace,
     Measure,
     MeasureOverlap,
+    AskIfEmpty,
     Rehearse,
     Perform,
     ReadReferences,

@@ -17,7 +17,7 @@ from .._host.session.session import Session
 from .._host.storage import locks
 from .._host.storage.chain import Chain, ImageSpec
 from .._host.storage.files import File, os_errors_as
-from .._host.storage.new_file import copy_attributes
+from .._host.storage.new_file import copy_attributes, imitating
 from .._host.storage.paths import Policy
 from .._host.task.params import BackingFile, FileOptions
 from .._host.task.task import Task
@@ -151,7 +151,7 @@ def fill(repo: Repository, volume: Volume, source: ImageSpec | None, held: ExitS
     repo.mark_simulated(volume)
     if not repo.task.check_mode:
         model = _open(repo, like, held) if like else None
-        imitate = _imitating(model) if model else None
+        imitate = imitating(model) if model else None
         with repo.aside():
             _make(repo, volume, repo.engine.volume_path(volume), source, held, file_options=imitate)
     repo.catalog.put(volume := volume._replace(is_filled=True, is_writable=True))
@@ -226,21 +226,6 @@ def _make(
             parent = _backing_file(repo, path, volume.parent)
             create.run(step, create.CreateOptions(path, format, volume.size, options, parent, ["."], file_options))
         held.push(own.pop_all())
-
-
-def _imitating(model: File) -> FileOptions:
-    """From its first byte on, a draft is as private as the volume that it succeeds."""
-
-    def imitate(path: str, is_draft: bool) -> bool:
-        if is_draft:
-            with os_errors_as(f"{path} cannot be given the owner and mode of {model.name}"), open(path, "rb") as draft:
-                copy_attributes(model.fd, draft.fileno())
-                mode = stat.S_IMODE(os.fstat(draft.fileno()).st_mode)
-                if not mode & stat.S_IWUSR:
-                    os.fchmod(draft.fileno(), mode | stat.S_IWUSR)
-        return False
-
-    return imitate
 
 
 def _open(repo: Repository, volume: Volume, held: ExitStack) -> File | None:

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
-import fcntl
 import os
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..._host.jobs import merge
@@ -13,11 +10,11 @@ from ..._host.merge import flow
 from ..._host.merge.offline import OfflineEngine
 from ..._host.merge.options import MergeOptions, MergeResult
 from ..._host.session.describe import Describer, LayerInfo
-from ..._host.storage.files import os_errors_as
 from ..._host.task.params import Params
 from ..._host.task.results import Diff, failure, fields_of
 from ..._host.task.task import Task
 from ..._protocol.errors import Code, DiskError
+from .. import turns
 from ..keys import key_of
 from ..libvirt import set_aside
 from ..libvirt.disks import XmlDisk, disk_at, disks_of
@@ -95,27 +92,10 @@ class DomainResult(NamedTuple):
 
 
 def run(task: Task, options: DiskMergeOptions) -> PathResult | DomainResult:
-    with _turn(task, options.lock_file):
+    with turns.waiting_for(task, options.lock_file):
         if isinstance(options.subject, ByPath):
             return _by_path(task, options.subject)
         return _by_domain(task, options.subject)
-
-
-@contextlib.contextmanager
-def _turn(task: Task, lock_file: str | None) -> Iterator[None]:
-    """Wait for whoever holds the file."""
-    if task.check_mode or lock_file is None:
-        yield
-        return
-    with os_errors_as(f"The lock_file {lock_file} cannot be opened"):
-        fd = os.open(lock_file, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
-    try:
-        task.progress.enter("wait")
-        fcntl.flock(fd, fcntl.LOCK_EX)
-        task.progress.enter("prepare")
-        yield
-    finally:
-        os.close(fd)
 
 
 def _by_path(task: Task, subject: ByPath) -> PathResult:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import os
 import re
 from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, SubElement
 
 from ..._host.storage.chain import ImageSpec
 from ..._host.task.params import checked_format, checked_path
@@ -58,6 +59,10 @@ class XmlDisk:
     @property
     def format(self) -> str | None:
         return self.layers[0].format
+
+    @property
+    def is_writable(self) -> bool:
+        return self.element.get("device", "disk") in ("disk", "lun") and self.element.find("readonly") is None
 
     def image(self, allowed_paths: Sequence[str]) -> ImageSpec:
         """What the XML names is allowed too: it comes from the host's administrator, and not from an image."""
@@ -127,6 +132,20 @@ class XmlDisk:
         if format != "qcow2":  # libvirt refuses these for any other format.
             driver.attrib.pop("discard_no_unref", None)
             driver[:] = [child for child in driver if child.tag != "metadata_cache"]
+
+    def put_on_top(self, overlay: str) -> None:
+        """Make a qcow2 image the top. The layers that the XML spells out come to lie under it, with their settings."""
+        old, top = self.element.find("source"), self.layers[0]
+        if old is None or not top.path:
+            raise DiskError(Code.UNSUPPORTED, f"The disk {self.target} lacks a <source>.")
+        is_device = Path(top.path).is_block_device()
+        store = Element("backingStore", type="block" if is_device else "file")
+        SubElement(store, "format", type=top.format or "raw")
+        SubElement(store, "source", {"dev" if is_device else "file": top.path}).extend(copy.deepcopy(list(old)))
+        store.extend(self.element.findall("backingStore"))
+        self.element[:] = [*(child for child in self.element if child.tag != "backingStore"), store]
+        old[:] = old.findall("seclabel")
+        self.point_at(overlay, "qcow2")
 
     def _source(self, element: Element, format: str | None) -> XmlLayer:
         kind, path = element.get("type", "file"), None

@@ -19,6 +19,7 @@ from ..._host.task.task import Task
 from ..._protocol.errors import Code, DiskError
 from ..keys import has_vanished, key_of
 from ..lvm import lvm
+from ..options import SnapshotDeletion
 from ..report import SharedLayer
 from . import stale, unfinished, users
 from .disks import XmlDisk, disk_at, is_storable, libvirt_format
@@ -34,10 +35,18 @@ class DomainChain:
     """
 
     def __init__(
-        self, task: Task, domain: Domain, disk: XmlDisk, options: MergeOptions, *, is_live: bool = False
+        self,
+        task: Task,
+        domain: Domain,
+        disk: XmlDisk,
+        options: MergeOptions,
+        *,
+        is_live: bool = False,
+        deletion: SnapshotDeletion | None = None,
     ) -> None:
         """If it `is_live`, then `disk` is from the running domain's XML."""
         self._task = task
+        self._deletion = deletion
         self.is_live = is_live
         self.domain = domain
         self.disk = disk
@@ -64,7 +73,8 @@ class DomainChain:
         xml = self.domain.running_xml() if self.is_live else self.domain.definition()
         disk = disk_at(self.domain.libvirt, xml, self.disk.target)
         image = disk.image(self.options.image.allowed_paths)
-        return DomainChain(self._task, self.domain, disk, self.options._replace(image=image), is_live=self.is_live)
+        options = self.options._replace(image=image)
+        return DomainChain(self._task, self.domain, disk, options, is_live=self.is_live, deletion=self._deletion)
 
     def merge_options(self) -> MergeOptions:
         """Those with which the flow takes this range."""
@@ -124,12 +134,16 @@ class DomainChain:
     def change(self) -> ChainChange:
         """Ask before the base is written, since it may grow."""
         overwritten = self._keys[self.base] if self.top < self.base else None
-        return ChainChange(self.gone, overwritten, self._move())
+        base = self.disk.spelling_of(self.names[self.base])
+        heir = Move(None, None, base, self.layers[self.base].image.format) if is_storable(base) else None
+        may_void = self._deletion.may_void if self._deletion else None
+        return ChainChange(self.gone, overwritten, self._move(), heir, may_void)
 
     def users(self) -> dict[object, str]:
         """Who else uses the layer with each key. Empty if nobody does."""
         own = {*self._keys, *self.journalled}
-        used = users.find(self._task, self.domain, self.disk, own)
+        branches = map(key_of, self._deletion.branches if self._deletion else ())
+        used = users.find(self._task, self.domain, self.disk.target, self.disk.path, {*own, *branches})
         if own.isdisjoint(used):
             return {}
         names = {users.snapshot_as_user(self.domain, each.name): self._as_user(each) for each in self.stale_snapshots}

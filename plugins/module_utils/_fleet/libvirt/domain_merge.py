@@ -63,7 +63,8 @@ class DomainMerge:
             if has_vanished(disk.path) and not power.is_on:
                 vanished.move_to_named_base(self._task, self._domain, disk, options, report)
                 return
-            chain = DomainChain(self._task, self._domain, disk, options, is_live=power.is_live)
+            deletion = self._options.deletion
+            chain = DomainChain(self._task, self._domain, disk, options, is_live=power.is_live, deletion=deletion)
         except DiskError:
             if not reason:
                 raise

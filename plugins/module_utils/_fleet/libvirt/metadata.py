@@ -48,7 +48,7 @@ class DomainOwner:
             repoint.catch_up_with_qemu(self._domain, chain.disk.target, gone, active.path, format)
         else:
             repoint.update_domain(self._domain, chain.disk, gone, active.path, format)
-        repoint.sync_definitions()
+        repoint.sync_definitions(self._domain)
         self.note_new_chain()
         now = chain.read_again()
         if now.journal:

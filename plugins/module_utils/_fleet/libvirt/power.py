@@ -36,6 +36,10 @@ class Power:
         self._failure: DiskError | None = None
         self._has_stopped = False
 
+    def look_again(self) -> None:
+        """After the domain was started or stopped in another way."""
+        self._state = self._domain.state()
+
     def reason_to_skip(self) -> str | None:
         if self._state == OFF or self.is_live:
             return None
@@ -55,12 +59,17 @@ class Power:
         return self._rules.if_running == "live" and self._state in ("running", "paused")
 
     @property
+    def state(self) -> str:
+        """See `Domain.state`."""
+        return self._state
+
+    @property
     def is_on(self) -> bool:
         return self._state != OFF
 
     @property
     def holds_locks(self) -> bool:
-        return self._state in ("running", "paused")
+        return self._state not in (OFF, "saved", "transient")
 
     def stop(self) -> None:
         """Call it only if there is no reason to skip."""
@@ -115,38 +124,47 @@ class Power:
             raise
 
     def _shut_down(self) -> None:
-        domain, timeout = self._domain, self._rules.shutdown_timeout
-        self._task.progress.enter("shutdown")
         if self._state == "saved":
-            domain.ask("start")
-            if domain.state() == "paused":
-                domain.ask("resume")
+            wake(self._domain)
         self._metadata("--key=hermetic", "--set=<restart/>")
         self._is_marked = True
-        deadline, asked = time.monotonic() + timeout, None
-        while (state := domain.state()) != OFF:
-            now = time.monotonic()
-            if asked is not None and now > deadline:
-                raise DiskError(
-                    Code.IN_USE,
-                    f"The domain {domain.name} is still {state} {timeout} seconds after it was asked to shut down. "
-                    "Shut it down from inside, or raise shutdown_timeout, and run the task again. If it shuts down "
-                    "after all, it stays off until then.",
-                )
-            if asked is None or now - asked > _ASK_EVERY:
-                asked = now
-                self._ask_to_shut_down()
-            time.sleep(_LOOK_EVERY)
-
-    def _ask_to_shut_down(self) -> None:
-        try:
-            self._domain.ask("shutdown")
-        except DiskError:
-            if self._domain.state() == "running":
-                raise
+        shut_down(self._task, self._domain, self._rules.shutdown_timeout)
 
     def _metadata(self, *arguments: str) -> None:
         self._domain.ask("metadata", f"--uri={_NAMESPACE}", "--config", *arguments)
+
+
+def wake(domain: Domain) -> None:
+    """From a saved state."""
+    domain.ask("start")
+    if domain.state() == "paused":
+        domain.ask("resume")
+
+
+def shut_down(task: Task, domain: Domain, timeout: int) -> None:
+    task.progress.enter("shutdown")
+    deadline, asked = time.monotonic() + timeout, None
+    while (state := domain.state()) != OFF:
+        now = time.monotonic()
+        if asked is not None and now > deadline:
+            raise DiskError(
+                Code.IN_USE,
+                f"The domain {domain.name} is still {state} {timeout} seconds after it was asked to shut down. "
+                "Shut it down from inside, or raise shutdown_timeout, and run the task again. If it shuts down "
+                "after all, it stays off until then.",
+            )
+        if asked is None or now - asked > _ASK_EVERY:
+            asked = now
+            _ask_to_shut_down(domain)
+        time.sleep(_LOOK_EVERY)
+
+
+def _ask_to_shut_down(domain: Domain) -> None:
+    try:
+        domain.ask("shutdown")
+    except DiskError:
+        if domain.state() == "running":
+            raise
 
 
 def require_off(domain: Domain) -> None:

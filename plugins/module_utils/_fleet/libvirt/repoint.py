@@ -54,8 +54,10 @@ def catch_up_with_qemu(domain: Domain, target: str, gone: Collection[object], ac
         domain.define(definition)
 
 
-def sync_definitions() -> None:
-    """libvirt syncs a definition's file, but not the rename that puts it in place."""
+def sync_definitions(domain: Domain) -> None:
+    """libvirt syncs the file of a definition or a snapshot, but not its renaming or its removal."""
     home = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")
-    for folder in ("/etc/libvirt/qemu", os.path.join(home, "libvirt/qemu")):
+    session = os.path.join(home, "libvirt/qemu")
+    snapshots = (os.path.join(state, "snapshot", domain.name) for state in ("/var/lib/libvirt/qemu", session))
+    for folder in ("/etc/libvirt/qemu", session, *snapshots):
         atomic.sync_if_writable(folder)

@@ -6,11 +6,11 @@ moves the state of the next one into the base.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
-from ..._protocol.errors import DiskError
+from ..._protocol.errors import Code, DiskError
 from ..keys import key_of
 from ..programs import NoAnswerError
 from . import set_aside
@@ -30,6 +30,11 @@ class SnapshotDisk(NamedTuple):
     overlays: list[str]
     """Those that taking the snapshot, or reverting to it, has made. None if it is internal or leaves the disk out."""
     is_internal: bool
+
+    @property
+    def is_left_out(self) -> bool:
+        """Then `state` is only the layer that the domain was writing to, and nothing has frozen it."""
+        return not self.overlays and not self.is_internal
 
     @property
     def state_key(self) -> object:
@@ -55,8 +60,14 @@ class ChainChange(NamedTuple):
     overwritten: object | None = None
     """The key of the base, if anything is still to be merged into it."""
     move: Move | None = None
+    heir: Move | None = None
+    """The base, for the snapshots that leave this disk out. They promise nothing of it, and so they stay."""
+    may_void: Collection[str] | None = None
+    """The only snapshots that the task may drop, if it may not drop any."""
 
     def move_for(self, disk: SnapshotDisk) -> Move | None:
+        if disk.is_left_out and self.heir and disk.state_key in self.gone:
+            return self.heir
         if not self.move or disk.is_internal or disk.state_key != self.move.source:
             return None
         if disk.overlays and self.move.child not in disk.overlay_keys:
@@ -64,7 +75,7 @@ class ChainChange(NamedTuple):
         return self.move
 
     def voids(self, disk: SnapshotDisk) -> bool:
-        if self.move_for(disk):
+        if self.move_for(disk) or (disk.is_left_out and self.heir):
             return False
         if any(key in self.gone for key in (disk.state_key, *disk.overlay_keys)):
             return True
@@ -82,11 +93,18 @@ def disks_in(libvirt: Libvirt, name: str, snapshot: Element) -> Iterator[Snapsho
 
 
 def voided(domain: Domain, change: ChainChange) -> dict[str, Element]:
-    return {
+    found = {
         name: snapshot
         for name, snapshot in domain.snapshots().items()
         if any(change.voids(disk) for disk in disks_in(domain.libvirt, name, snapshot))
     }
+    if change.may_void is not None and (others := [name for name in found if name not in change.may_void]):
+        raise DiskError(
+            Code.WOULD_LOSE_DATA,
+            f"The merge would also cost {domain.name} its snapshot {others[0]!r}. If that was taken just now, run the "
+            "task again. Otherwise delete it first.",
+        )
+    return found
 
 
 def memory_files(snapshots: Collection[Element]) -> list[str]:
@@ -103,7 +121,7 @@ def drop(domain: Domain, names: Collection[str]) -> None:
         return
     snapshots = domain.snapshots()
     staying = {name: snapshot for name, snapshot in snapshots.items() if name not in names}
-    _redefine(domain, {name: snapshot for name, snapshot in staying.items() if _adopt(snapshot, snapshots, names)})
+    redefine(domain, {name: snapshot for name, snapshot in staying.items() if _adopt(snapshot, snapshots, names)})
     for name in sorted(snapshots.keys() & names, key=lambda name: (-_depth(name, snapshots), name)):
         domain.forget_snapshot(name)
 
@@ -120,21 +138,30 @@ def repoint(domain: Domain, change: ChainChange) -> None:
                 changed[name] = snapshot
             elif disk.state.forget(change.gone):
                 changed[name] = snapshot
-    _redefine(domain, changed)
+    redefine(domain, changed)
 
 
-def _redefine(domain: Domain, snapshots: Mapping[str, Element]) -> None:
+def redefine(domain: Domain, snapshots: Mapping[str, Element]) -> None:
     def redefine_all() -> None:
         for name, snapshot in snapshots.items():
             domain.redefine_snapshot(name, snapshot)
 
+    _despite_checkpoints(domain, redefine_all)
+
+
+def make_current(domain: Domain, snapshot: Element) -> None:
+    """It may be a new one."""
+    _despite_checkpoints(domain, lambda: domain.put_snapshot(snapshot, is_current=True))
+
+
+def _despite_checkpoints(domain: Domain, define: Callable[[], None]) -> None:
     try:
-        redefine_all()
+        define()
     except DiskError as error:  # Its text is in the daemon's language, so that cannot tell the cause.
         if isinstance(error, NoAnswerError) or domain.state() != OFF or not domain.checkpoints():
             raise
         with set_aside.checkpoints(domain):
-            redefine_all()
+            define()
 
 
 def _adopt(snapshot: Element, snapshots: Mapping[str, Element], lost: Collection[str]) -> bool:

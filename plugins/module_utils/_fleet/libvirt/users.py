@@ -21,11 +21,14 @@ _T = TypeVar("_T")
 _WITHOUT_PARENTS = ("raw", "iso", "luks", "vdi", "fat", "dir", "dmg", "cloop", "bochs", "parallels")
 
 
-def find(task: Task, domain: Domain, disk: XmlDisk, own: Container[object]) -> dict[object, str]:
-    """A user for the key of each file that is in use other than through `disk`, whose layers have the keys `own`."""
+def find(task: Task, domain: Domain, target: str | None, subject: str, own: Container[object]) -> dict[object, str]:
+    """A user for the key of each file that is in use other than through the disk `target`.
+
+    The domain's snapshots do not count where they name a layer with one of the keys `own`. `subject` is for messages.
+    """
     users: dict[object, str] = {}
     to_follow, doubts = [], []
-    for user, other, is_snapshot in _other_disks(domain, disk.target, own):
+    for user, other, is_snapshot in _other_disks(domain, target, own):
         for path in other.paths():
             users.setdefault(key_of(path), user)
         for source in filter(_may_have_parents, other.layers):
@@ -39,7 +42,7 @@ def find(task: Task, domain: Domain, disk: XmlDisk, own: Container[object]) -> d
     for identity, user in claimed.users.items():
         users.setdefault(identity, user)
     if doubts or claimed.doubts:
-        doubt = f"Not known whether these rest on {disk.path}: {' '.join(dict.fromkeys(doubts + claimed.doubts))}"
+        doubt = f"Not known whether these rest on {subject}: {' '.join(dict.fromkeys(doubts + claimed.doubts))}"
         if not task.scope.ignore_unreadable:
             raise DiskError(Code.HAS_DEPENDENTS, f"{doubt} Make them readable, or set ignore_unreadable: true.")
         task.warn(doubt)
@@ -77,7 +80,7 @@ def _may_have_parents(source: XmlLayer) -> bool:
     return source.format not in _WITHOUT_PARENTS and source.element.find("source") is not None
 
 
-def _other_disks(domain: Domain, target: str, own: Container[object]) -> Iterator[tuple[str, XmlDisk, bool]]:
+def _other_disks(domain: Domain, target: str | None, own: Container[object]) -> Iterator[tuple[str, XmlDisk, bool]]:
     """Each with its user, and whether that is a snapshot."""
     libvirt = domain.libvirt
     views = {

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+import shlex
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
@@ -13,10 +14,12 @@ from . import connection, markup
 
 _NOT_TEXT = re.compile(r"-?[0-9.]+|True|False|None")
 _TIME_TO_START = 3600.0  # Waking a saved domain reads all its memory.
+_BATCH = 64  # The script is one argument, which may have 128 KiB.
 _ONLY_READING = {
     *("hostname", "uri", "list", "vol-path", "pool-dumpxml"),
-    *("dominfo", "domjobinfo", "domstate", "domblkinfo", "dumpxml", "managedsave-dumpxml"),
-    *("snapshot-list", "snapshot-info", "snapshot-dumpxml", "checkpoint-list", "checkpoint-dumpxml"),
+    *("dominfo", "domjobinfo", "domstate", "domblkinfo", "domtime", "dumpxml", "managedsave-dumpxml"),
+    *("snapshot-list", "snapshot-info", "snapshot-current", "snapshot-dumpxml"),
+    *("checkpoint-list", "checkpoint-dumpxml"),
 }
 """Any other command is logged."""
 
@@ -30,9 +33,14 @@ class Libvirt:
 
     def ask(self, command: str, *arguments: str, stdin: str = "") -> str:
         """Give each name as `--option=name`, so that it cannot be taken for an option."""
-        seconds = _TIME_TO_START if command == "start" else None
+        seconds = _TIME_TO_START if command in ("start", "restore") else None
         run = programs.output if command in _ONLY_READING or "--raw" in arguments else programs.change
         return run("virsh", "--quiet", *self._connect, command, *arguments, stdin=stdin, seconds=seconds)
+
+    def read_many(self, commands: Iterable[Sequence[str]]) -> str:
+        """What they print, one after the other. One that fails prints nothing, so check that all have answered."""
+        script = "; ".join([*map(shlex.join, commands), "echo"])
+        return programs.output("virsh", "--quiet", *self._connect, script)
 
     def domains(self, *filters: str) -> list[Domain]:
         lines = self.ask("list", "--uuid", "--name", *filters).split("\n")
@@ -90,7 +98,14 @@ class Domain(NamedTuple):
         self.libvirt.ask("define", "--file=/dev/stdin", stdin=markup.text_of(definition))
 
     def snapshots(self) -> dict[str, Element]:
-        return self._each("snapshot-list", self.snapshot)
+        """Parents first. One virsh reads many, since starting it takes far longer than a question does."""
+        names, found = self._names("snapshot-list"), {}
+        for start in range(0, len(names), _BATCH):
+            asked = (f"--snapshotname={name}" for name in names[start : start + _BATCH])
+            commands = [["snapshot-dumpxml", f"--domain={self.uuid}", each, "--security-info"] for each in asked]
+            for snapshot in markup.parse(f"<all>{self.libvirt.read_many(commands)}</all>"):
+                found[snapshot.findtext("name", "")] = snapshot
+        return found if list(found) == names else self._each("snapshot-list", self.snapshot)
 
     def snapshot(self, name: str) -> Element:
         return markup.parse(self.ask("snapshot-dumpxml", f"--snapshotname={name}", "--security-info"))
@@ -100,6 +115,15 @@ class Domain(NamedTuple):
 
     def is_current_snapshot(self, name: str) -> bool:
         return self.facts("snapshot-info", f"--snapshotname={name}")["Current"] == "yes"
+
+    def current_snapshot(self, names: Iterable[str]) -> str | None:
+        """`names` are all that it has."""
+        try:
+            return self.ask("snapshot-current", "--name").removesuffix("\n")
+        except programs.NoAnswerError:
+            raise
+        except DiskError:  # As it does if there is none.
+            return next(filter(self.is_current_snapshot, names), None)
 
     def redefine_snapshot(self, name: str, snapshot: Element) -> None:
         self.put_snapshot(snapshot, is_current=self.is_current_snapshot(name))
@@ -122,17 +146,16 @@ class Domain(NamedTuple):
     def forget_checkpoint(self, name: str) -> None:
         self.ask("checkpoint-delete", f"--checkpointname={name}", "--metadata")
 
+    def _names(self, listing: str) -> list[str]:
+        return [name for name in self.ask(listing, "--name", "--topological").split("\n") if name]
+
     def _each(self, listing: str, read: Callable[[str], Element]) -> dict[str, Element]:
         """Parents first. One that is deleted before it is read is passed over."""
-
-        def names() -> list[str]:
-            return [name for name in self.ask(listing, "--name", "--topological").split("\n") if name]
-
         found = {}
-        for name in names():
+        for name in self._names(listing):
             try:
                 found[name] = read(name)
             except DiskError:
-                if name in names():
+                if name in self._names(listing):
                     raise
         return found

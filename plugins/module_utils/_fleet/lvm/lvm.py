@@ -1,4 +1,4 @@
-"""Logical volumes: finding the one behind a device, and changing its length."""
+"""Logical volumes: finding the one behind a device, changing its length, and making one for an overlay."""
 
 from __future__ import annotations
 
@@ -17,9 +17,12 @@ from .. import programs
 
 _BLKZEROOUT = 0x127F
 _SCRATCH = "hermetic_disk_zeroing"
+_OVERLAY = "hermetic_disk_overlay"
+"""The tag of the volumes that were made for a snapshot's overlay. No others are ever removed."""
+DEVICES = "/dev"
 _FIELDS = (
     "vg_name,lv_name,lv_uuid,lv_size,lv_tags,lv_kernel_major,lv_kernel_minor,"
-    "vg_extent_size,vg_free,segtype,stripes,zero,seg_pe_ranges"
+    "vg_extent_size,vg_free,segtype,stripes,zero,seg_pe_ranges,pool_lv"
 )
 
 
@@ -56,7 +59,27 @@ def volume_at(path: str) -> LogicalVolume | None:
         pool_zeroes=last["zero"] == "1",
         scratch=scratch,
         has_scratch=bool(left),
+        pool=last["pool_lv"],
+        is_own_overlay=_OVERLAY in last["lv_tags"].split(","),
     )
+
+
+def is_own_overlay(path: str) -> bool:
+    volume = volume_at(path)
+    return bool(volume and volume.is_own_overlay)
+
+
+def remove_own_overlay(path: str) -> None:
+    """lvm refuses while any process has it open."""
+    volume = volume_at(path)
+    if not volume or not volume.is_own_overlay:
+        raise DiskError(Code.NOT_ALLOWED, f"{path} was not made for a snapshot, and so was not removed.")
+    programs.change("lvm", "lvremove", "--force", "--", volume.name)
+
+
+def names_in(group: str) -> set[str]:
+    """Also of the volumes that are not active."""
+    return {row["lv_name"] for row in _segments() if row["vg_name"] == group}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,6 +100,19 @@ class LogicalVolume:
     pool_zeroes: bool
     scratch: str
     has_scratch: bool
+    pool: str = ""
+    is_own_overlay: bool = False
+
+    def path_beside(self, name: str) -> str:
+        return os.path.join(DEVICES, self.group, name)
+
+    def create_beside(self, name: str, size: int) -> None:
+        """A volume for an overlay, thin if this one is. It starts with zeros, so that it passes for no old image."""
+        if self.layout == "thin":
+            shape = ["--virtualsize", f"{size}b", "--thinpool", self.pool]
+        else:
+            shape = ["--size", f"{size}b", "--zero", "y", "--wipesignatures", "y"]
+        programs.change("lvm", "lvcreate", "--yes", "--name", name, "--addtag", _OVERLAY, *shape, "--", self.group)
 
     def extend(self, size: int, *, zeroed: bool, check_mode: bool) -> int:
         """Returns the new size. With `zeroed`, there is no moment at which the new space holds anything else."""

@@ -51,6 +51,13 @@ class Volumes:
         self.bytes_extended += size - volume.size
         return size - volume.size
 
+    def is_disposable(self, device: File) -> bool:
+        return lvm.is_own_overlay(device.name)
+
+    def dispose(self, device: File) -> None:
+        device.close()
+        lvm.remove_own_overlay(device.name)
+
 
 def reduce_base(
     task: Task, rules: LvmRules, image: ImageSpec, layers: list[LayerInfo], base: str, report: DiskReport

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 from ..._protocol.errors import Code
 from ..._protocol.patches import Patch
@@ -103,6 +103,11 @@ class Qcow2(Image):
         if self._header.version == 3:
             self._handover = handover
         return self._header.version == 3
+
+    def add_bitmaps(self, bitmaps: Sequence[DirtyBitmap]) -> Iterator[Patch]:
+        if self._header.version < 3:
+            return super().add_bitmaps(bitmaps)
+        return Writer.open(self.metadata).add_bitmaps(bitmaps)
 
     def drop_bitmaps(self, names: Collection[str]) -> Iterator[Patch]:
         own = [bitmap.name for bitmap in self.metadata.bitmaps.bitmaps if bitmap.name in names]

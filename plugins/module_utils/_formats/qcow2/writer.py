@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from ..._protocol.errors import Code
 from ..._protocol.patches import Patch, Sync, Truncate, Write
 from ..._protocol.units import div_up, round_up, show_size
 from ..._protocol.wire import FORMATS
 from .. import limits
-from ..dirty import Handover
+from ..dirty import DirtyBitmap, Handover
 from ..image import Backing, Changes, no_changes, with_zeros
 from ..runs import WORD
 from ..signatures import detect_in
@@ -134,6 +134,11 @@ class Writer:
             yield Truncate(data.number, size)
         yield from self._tracking.move_down()
         yield from self._give_back()
+
+    def add_bitmaps(self, bitmaps: Iterable[DirtyBitmap]) -> Iterator[Patch]:
+        yield from self.repair()
+        yield from self._tracking.carry([bitmap] for bitmap in bitmaps)
+        yield from self._refcounts.finish()
 
     def drop_bitmaps(self, names: Collection[str]) -> Iterator[Patch]:
         yield from self.repair()

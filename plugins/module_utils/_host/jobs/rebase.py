@@ -52,7 +52,7 @@ def run(task: Task, options: RebaseOptions) -> RebaseResult:
         if index and not format:
             format = surveyed[index].format  # What the chain records beats detection.
     new_chain = _open_parent(task, options, chain, format)
-    junction = _junction(chain, new_chain) if new_chain else None
+    junction = junction_of(chain, new_chain) if new_chain else None
     request = RebaseRequest(name, format, junction, options.unsafe, options.ignore_snapshots)
     plan = plan_for_top(task, chain, options.image.format, request, RebaseOutcome, new_chain)
     outcome = plan.outcome
@@ -95,7 +95,7 @@ def _open_parent(task: Task, options: RebaseOptions, old: Chain, format: Format 
     return new
 
 
-def _junction(old: Chain, new: Chain) -> Junction | None:
+def junction_of(old: Chain, new: Chain) -> Junction | None:
     in_old = {layer.identity: index for index, layer in enumerate(old.layers)}
     for index, layer in enumerate(new.layers):
         if layer.identity in in_old:

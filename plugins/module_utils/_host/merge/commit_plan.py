@@ -7,11 +7,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..._protocol.changes import BitmapRules, CommitOutcome, CommitRequest, OverlayAction
+from ..._protocol.errors import DiskError
 from ..session.plan import Plan
 from ..storage import locks, paths
+from ..storage.chain import ImageSpec
 from ..storage.files import File
 from ..task.task import Task
-from .locked_chain import MergeRange
+from .locked_chain import LockedChain, MergeRange
 
 FoldersOf = Callable[[File], set[str]]
 """The folders from which other images open a layer."""
@@ -54,6 +56,30 @@ class CommitPlan:
 
     def link(self) -> None:
         self.plan.perform("finalize", self._request._replace(steps=["link"]))
+
+
+def adds_nothing(task: Task, image: ImageSpec, base: str) -> bool:
+    """Whether an image reads exactly as one of its lower layers does. It takes no lock, and says no if in doubt."""
+    try:
+        with task.step(rehearsal=True) as step:
+            chain = LockedChain(step, image, [base], locks.NONE)
+            request = CommitRequest(
+                top=0,
+                base=chain.require_index_of(base, "base"),
+                overlay_action="keep",
+                link=None,
+                lost=[0],
+                bitmaps=None,
+                takes_over=False,
+                resumes=True,
+                ignore_snapshots=False,
+                steps=["absorb"],
+                lost_bitmaps=[],
+            )
+            outcome = Plan(step, chain.chain, chain.format, request, CommitOutcome, writable=chain.layers).outcome
+    except DiskError:
+        return False
+    return not (outcome.bytes_committed or outcome.bytes_zeroed)
 
 
 def lock_for_writing(span: MergeRange, rules: CommitRules) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 from ..._protocol.changes import CommitOutcome
 from ..session.plan import Plan
 from ..storage import locks
+from ..storage.files import File
 from ..storage.journal import LiveRecord
 from .commit_plan import CommitRules, FoldersOf
 from .journal_writer import JournalWriter
@@ -46,6 +47,12 @@ class MergeEngine(Protocol):
 class Storage(Protocol):
     def make_room(self, span: MergeRange, required_size: int) -> int:
         """Extend the base if it is too short and can be extended. Returns by how much."""
+
+    def is_disposable(self, device: File) -> bool:
+        """Whether a device is to be deleted once it is merged."""
+
+    def dispose(self, device: File) -> None:
+        """It closes the device first."""
 
 
 class Owner(Protocol):

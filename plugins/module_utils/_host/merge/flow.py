@@ -243,18 +243,32 @@ class Merge:
         obsolete = [*result.obsolete, *undeleted.spared]
         if self._options.defer_delete:
             return result._replace(obsolete=[*names, *obsolete])
-        freed = usage + sum(file.usage for file in undeleted.files)
+        devices = self._disposable_devices(work)
+        freed = usage + sum(file.usage for file in (*undeleted.files, *devices))
+        names += [device.name for device in devices]
+        obsolete = [name for name in obsolete if name not in names]
         task.progress.enter("destroy")
         task.changed = True
         if not task.check_mode:
             files = [*files_of(removed), *undeleted.files]
-            for file in files:
+            for file in (*files, *devices):
                 file.lock(locks.WRITER)  # Whatever the engine is, no process may have it open now.
             finished.note_left_behind(task, journal.base, journal.path, obsolete)
             for file in files:
                 file.delete()
+            if self._storage:
+                for device in devices:
+                    self._storage.dispose(device)
             journal.remove()  # Last: until then, it is what tells a later run to go on.
         return result._replace(removed=names, obsolete=obsolete, bytes_freed=freed)
+
+    def _disposable_devices(self, work: _Rehearsed | None) -> list[File]:
+        """As for a file, the journal alone is not enough: the task must name the device."""
+        if not self._storage:
+            return []
+        named = set(map(os.path.realpath, self._options.also_named))
+        merged = [*(work.span.merged if work else ()), *self._undeleted.devices]
+        return [each for each in merged if each.is_block and each.real in named and self._storage.is_disposable(each)]
 
     def _result_of(self, work: _Rehearsed) -> MergeResult:
         """Short of deleting anything."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..storage.chain import ImageSpec
@@ -18,10 +19,12 @@ class MergeOptions(NamedTuple):
     prune_bitmaps: bool = False
     defer_delete: bool = False
     ignore_snapshots: bool = False
+    also_named: Sequence[str] = ()
+    """Further layers that it may write or delete, wherever they lie."""
 
     @property
     def named_layers(self) -> list[str]:
-        return [path for path in (self.top, self.base) if path]
+        return [path for path in (self.top, self.base, *self.also_named) if path]
 
 
 class MergeResult(NamedTuple):

@@ -19,6 +19,7 @@ class UndeletedLayers:
     entries  the journal's entries for them
     removed  the images among them
     spared   the images that stay
+    devices  those of them that are devices, and still match their fingerprint
     """
 
     def __init__(self, task: Task, chain: LockedChain, journal: MergeJournal | None) -> None:
@@ -28,6 +29,7 @@ class UndeletedLayers:
         self.entries: list[list[JournalFile]] = []
         self.removed: list[str] = []
         self.spared: list[str] = []
+        self.devices: list[File] = []
         if not journal:
             return
         for number, layer in enumerate(journal.layers):
@@ -55,6 +57,7 @@ class UndeletedLayers:
         if not all(self._is_ours(file, image) for file in files):
             self._task.scope.merged.update(file.identity for file in files)
             self.spared.append(image)
+            self.devices += [file for file in files if file.is_block]
             return
 
         for file in files:

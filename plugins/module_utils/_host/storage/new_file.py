@@ -6,14 +6,17 @@ import contextlib
 import errno
 import os
 import stat
+from collections.abc import Callable
 
 from ..._protocol.errors import Code, DiskError
-from . import atomic, flags, format_marks, locks, paths
+from . import atomic, flags, locks, paths
 from .files import File, identity_of, os_errors_as, sync_folder
 
 _ACCESS_LIST = "system.posix_acl_access"
 _COPIED_ATTRIBUTES = ("user.", "trusted.", "btrfs.", "security.selinux", "security.SMACK64")
 """Not those that vouch for the old content, such as security.ima."""
+_OF_THE_OLD_FILE = ("user.hermetic.", "trusted.libvirt.")
+"""libvirt counts a file's users in its attributes, and would never give a copy back to its owner."""
 _REFUSALS = (errno.EPERM, errno.EACCES, errno.EOPNOTSUPP, errno.ENOSYS)
 
 
@@ -110,7 +113,7 @@ def _copy_extended_attributes(source: int, target: int) -> None:
     except OSError:
         return
     for name in names:
-        if name.startswith(_COPIED_ATTRIBUTES) and name != format_marks.ATTRIBUTE:
+        if name.startswith(_COPIED_ATTRIBUTES) and not name.startswith(_OF_THE_OLD_FILE):
             with contextlib.suppress(OSError):
                 os.setxattr(target, name, os.getxattr(source, name))
 
@@ -125,3 +128,18 @@ def _set_mode(fd: int, mode: int) -> None:
     except OSError as error:
         if error.errno not in _REFUSALS or present & ~mode & (stat.S_IRWXG | stat.S_IRWXO):
             raise
+
+
+def imitating(model: File) -> Callable[[str, bool], bool]:
+    """The `FileOptions` that make a draft as private as the image that it succeeds, from its first byte on."""
+
+    def imitate(path: str, is_draft: bool) -> bool:
+        if is_draft:
+            with os_errors_as(f"{path} cannot be given the owner and mode of {model.name}"), open(path, "rb") as draft:
+                copy_attributes(model.fd, draft.fileno())
+                mode = stat.S_IMODE(os.fstat(draft.fileno()).st_mode)
+                if not mode & stat.S_IWUSR:
+                    os.fchmod(draft.fileno(), mode | stat.S_IWUSR)
+        return False
+
+    return imitate

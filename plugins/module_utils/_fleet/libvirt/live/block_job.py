@@ -12,7 +12,7 @@ from ..virsh import Domain
 
 MirrorState = Literal["none", "copying", "ready", "pivoting"]
 
-INNER_COMMIT, ACTIVE_COMMIT = "Block Commit", "Active Block Commit"
+INNER_COMMIT, ACTIVE_COMMIT, PULL = "Block Commit", "Active Block Commit", "Block Pull"
 _MIRROR_STATES: dict[str | None, MirrorState] = {"yes": "ready", "pivot": "pivoting"}
 
 
@@ -58,6 +58,13 @@ class BlockJob(NamedTuple):
         if rate:
             arguments += [f"--bandwidth={rate}", "--bytes"]
         self.domain.ask("blockcommit", f"--path={self.target}", *arguments)
+
+    def pull(self, base: str | None, *, rate: int | None) -> None:
+        """All that lies between the active layer and `base` goes into the active layer."""
+        arguments = [f"--base={_node_of(self.disk(), base)}"] if base else []
+        if rate:
+            arguments += [f"--bandwidth={rate}", "--bytes"]
+        self.domain.ask("blockpull", f"--path={self.target}", *arguments)
 
     def set_rate(self, rate: int | None) -> None:
         self._tell(f"--bandwidth={rate or 0}", "--bytes")

@@ -10,7 +10,6 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-import resource
 import select
 import time
 from collections.abc import Callable, Iterator
@@ -18,6 +17,7 @@ from collections.abc import Callable, Iterator
 from ...._host import log
 from ...._host.task.task import Task
 from ...._protocol.errors import Code, DiskError
+from ... import detached
 from ...programs import TIME_LIMIT
 from .. import markup
 from ..virsh import Domain
@@ -56,15 +56,12 @@ def held(domain: Domain, max_pause: float, if_abandoned: Callable[[], None]) -> 
         return
     log.line(f"suspending the guest for at most {max_pause:g} seconds, and then resuming it")
     (orders, to_keeper), (from_keeper, reports) = os.pipe(), os.pipe()
-    keeper = os.fork()
-    if not keeper:
-        try:
-            _detach(orders, reports)
-            with log.written_to(lambda _text: None, ""):
-                if not _keep(domain, max_pause, orders, reports):
-                    if_abandoned()
-        finally:
-            os._exit(0)
+
+    def keep() -> None:
+        if not _keep(domain, max_pause, orders, reports):
+            if_abandoned()
+
+    keeper = detached.start(keep, orders, reports)
     os.close(orders)
     os.close(reports)
     with open(to_keeper, "wb", buffering=0) as release, open(from_keeper, "rb", buffering=0) as report:
@@ -111,18 +108,6 @@ def release_if_left(task: Task, domain: Domain) -> bool:
 def _marked_until(domain: Domain) -> float | None:
     marks = markup.metadata_in(domain.running_xml(), _NAMESPACE)
     return next((float(mark.get("until", 0)) for mark in marks), None)
-
-
-def _detach(*kept: int) -> None:
-    """From the process group that Ansible kills, from the pipes that it waits on, and from every image's lock."""
-    os.setsid()
-    null = os.open(os.devnull, os.O_RDWR)
-    for standard in (0, 1, 2):
-        os.dup2(null, standard)
-    start = 3
-    for end in (*sorted(kept), resource.getrlimit(resource.RLIMIT_NOFILE)[0]):
-        os.closerange(start, end)
-        start = end + 1
 
 
 def _keep(domain: Domain, max_pause: float, orders: int, reports: int) -> bool:

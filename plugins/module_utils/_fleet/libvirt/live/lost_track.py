@@ -13,19 +13,25 @@ from ...._host.storage.journal import MergeJournal
 from ...._protocol.errors import Code, DiskError
 from ...keys import key_of
 from .. import repoint
+from ..virsh import Domain
 from .block_job import BlockJob
 
 
 def has_happened(job: BlockJob, journal: MergeJournal) -> bool:
-    """Asking qemu makes libvirt call the domain tainted, so ask only if a commit seems to have failed."""
+    """It asks qemu, so call it only if a commit seems to have failed."""
     if not journal.live or journal.live.phase == "retire" or job.status():
         return False
     top = key_of(journal.merged_layers[0])
     if top not in map(key_of, job.disk().paths()):
         return False
-    answer = job.domain.ask("qemu-monitor-command", '--cmd={"execute": "query-block"}')
-    in_use = {key_of(name) for name in _file_names(json.loads(answer))}
+    in_use = layers_in_qemu(job.domain)
     return key_of(journal.base) in in_use and top not in in_use
+
+
+def layers_in_qemu(domain: Domain) -> set[object]:
+    """The keys of all that the guest's disks read from. Asking makes libvirt call the domain tainted."""
+    answer = domain.ask("qemu-monitor-command", '--cmd={"execute": "query-block"}')
+    return {key_of(name) for name in _file_names(json.loads(answer))}
 
 
 def make_safe(job: BlockJob, journal: MergeJournal) -> None:
@@ -34,7 +40,7 @@ def make_safe(job: BlockJob, journal: MergeJournal) -> None:
         journal.in_phase("switched").save()
         gone = set(map(key_of, journal.merged_layers))
         repoint.catch_up_with_qemu(job.domain, job.target, gone, journal.base, journal.base_format)
-        repoint.sync_definitions()
+        repoint.sync_definitions(job.domain)
 
 
 def refusal(job: BlockJob, journal: MergeJournal) -> DiskError:

@@ -11,10 +11,9 @@ from ..virsh import Domain
 def record(domain: Domain, base: File) -> Retired:
     """All of them, parents first, since dropping one also changes its children."""
     snapshots = domain.snapshots()
-    current = (name for name in snapshots if domain.is_current_snapshot(name))
     return Retired(
         snapshots=[markup.text_of(snapshot) for snapshot in snapshots.values()],
-        current_snapshot=next(current, None),
+        current_snapshot=domain.current_snapshot(snapshots),
         checkpoints=[markup.text_of(domain.checkpoint(name, with_domain=True)) for name in domain.checkpoints()],
         base_state=write_state_of(base),
     )

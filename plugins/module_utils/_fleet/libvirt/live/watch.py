@@ -163,7 +163,7 @@ class Watch:
 
     def _note_pivot(self) -> None:
         self._note("switched")
-        repoint.sync_definitions()
+        repoint.sync_definitions(self._job.domain)
 
     def _mirror(self, disk: XmlDisk) -> MirrorState:
         """That of someone else's job does not count."""

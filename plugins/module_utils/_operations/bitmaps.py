@@ -1,0 +1,27 @@
+"""Letting a parent's dirty bitmaps go on in a new overlay, as libvirt does when it snapshots a running domain."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from .._formats.chain import chain_of
+from .._formats.device import Host
+from .._protocol.changes import ContinueBitmapsOutcome, ContinueBitmapsRequest
+from .._protocol.patches import Patch
+from .._protocol.requests import ImageFile
+from .change import Change
+
+
+class ContinueBitmaps(Change):
+    def __init__(self, host: Host, image: ImageFile, request: ContinueBitmapsRequest) -> None:
+        self.images = chain_of(host, image)
+        wanted = set(request.continued) - {bitmap.name for bitmap in self.images[0].bitmaps()}
+        # A part on top of one that has missed writes would make the record look complete.
+        parts = (bitmap for parent in self.images[1:2] for bitmap in parent.bitmaps() if bitmap.is_valid)
+        self._added = [part._replace(ranges=lambda: iter(())) for part in parts if part.name in wanted]
+
+    def patches(self) -> Iterator[Patch]:
+        return self.images[0].add_bitmaps(self._added) if self._added else iter(())
+
+    def outcome(self) -> ContinueBitmapsOutcome:
+        return ContinueBitmapsOutcome([bitmap.name for bitmap in self._added])

@@ -1,0 +1,65 @@
+"""One virsh that answers many questions. Starting virsh takes thirty times as long as a question does."""
+
+import os
+import re
+import select
+import shlex
+import subprocess
+import tempfile
+import threading
+
+QUESTIONS = {
+    *("list", "dominfo", "domjobinfo", "domstate", "domblkinfo", "dumpxml"),
+    *("snapshot-list", "snapshot-info", "snapshot-current", "snapshot-dumpxml", "checkpoint-list"),
+}
+_PLAIN = re.compile(r"[ -~]*")
+_START, _END = b"<<@", b"@>>"
+
+
+class Shell:
+    def __init__(self, uri, home):
+        self._uri, self._home = uri, home
+        self._owner, self._lock, self._process = os.getpid(), threading.Lock(), None
+
+    def ask(self, arguments):
+        """None for all but a plain question with a plain answer. Then run a virsh of its own."""
+        script = arguments[0] if len(arguments) == 1 else shlex.join(arguments)
+        is_question = script.split()[0] in QUESTIONS or "--raw" in arguments
+        if not is_question or not _PLAIN.fullmatch(script) or os.getpid() != self._owner:
+            return None
+        with self._lock:
+            answer = self._exchange(script)
+            if answer is None:
+                self.close()
+            return answer
+
+    def close(self):
+        if self._process:
+            self._process.kill()
+            self._process.communicate()
+            self._errors.close()
+        self._process = None
+
+    def _exchange(self, script):
+        if not self._process:
+            self._errors = tempfile.TemporaryFile()  # noqa: SIM115
+            self._process = subprocess.Popen(
+                ["virsh", "--quiet", "--connect", self._uri],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=self._errors,
+                env={**os.environ, "LC_ALL": "C", "XDG_CACHE_HOME": str(self._home / "shell"), "COLUMNS": "9999"},
+                bufsize=0,
+            )
+        try:  # virsh repeats its input, so the marks are spelled differently there.
+            self._process.stdin.write(f"echo '<''<@'; {script}; echo '@>''>'\n".encode())
+        except BrokenPipeError:
+            return None
+        text, answers = b"", self._process.stdout
+        while _END not in text[-32:]:
+            if not select.select([answers], [], [], 10)[0] or not (more := answers.read(1 << 16)):
+                return None
+            text += more
+        if os.fstat(self._errors.fileno()).st_size:
+            return None
+        return text[text.index(_START) + len(_START) : text.rindex(_END)].decode(errors="surrogateescape")
