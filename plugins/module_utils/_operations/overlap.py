@@ -1,18 +1,19 @@
-"""How much an overlay and its parent each hold of what the overlay shows. Only tables are read, never data."""
+"""What an overlay holds itself, and what it leaves to its parent."""
 
 from __future__ import annotations
 
 import itertools
 
-from .._formats.chain import follow
+from .._formats.chain import chain_of, follow
 from .._formats.device import Host
 from .._formats.extents import DATA, UNALLOCATED, ZERO, without_holes
-from .._formats.stack import Stack
+from .._formats.stack import Stack, differences
 from .._protocol.errors import Code
-from .._protocol.requests import AskIfEmpty, Emptiness, MeasureOverlap, Overlap
+from .._protocol.requests import AskIfEmpty, AskIfPulled, Emptiness, MeasureOverlap, Overlap, Pulled
 
 
 def measure_overlap(host: Host, request: MeasureOverlap) -> Overlap:
+    """Only tables are read, never data."""
     image, *below = itertools.islice(follow(host.device(request.image.file), request.image.format), 2)
     if not below:
         raise image.device.error(Code.INVALID_ARGUMENT, "has no backing file.")
@@ -37,3 +38,14 @@ def emptiness(host: Host, request: AskIfEmpty) -> Emptiness:
     image.require_readable()
     is_unallocated = all(extent.kind is UNALLOCATED for extent in image.extents(0, image.size))
     return Emptiness(is_unallocated and not image.snapshots())
+
+
+def pulled(host: Host, request: AskIfPulled) -> Pulled:
+    image, *below = chain_of(host, request.image)
+    left = Stack(chain_of(host, request.former)[: request.layers], see_through=True)
+    for gap in image.extents(0, image.size):
+        if gap.kind is UNALLOCATED:
+            lost = (extent for extent in left.extents(gap.start, gap.end) if extent.kind is not UNALLOCATED)
+            if next(differences(lost, Stack(below)), None):
+                return Pulled(is_complete=False)
+    return Pulled(is_complete=True)

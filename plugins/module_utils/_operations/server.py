@@ -69,6 +69,7 @@ _HANDLERS: dict[type[requests.Request], Callable[[Host, Any], tuple[object, ...]
     requests.Measure: measure.measure,
     requests.MeasureOverlap: overlap.measure_overlap,
     requests.AskIfEmpty: overlap.emptiness,
+    requests.AskIfPulled: overlap.pulled,
     requests.Rehearse: _rehearse,
     requests.Perform: _perform,
     requests.ReadReferences: dependents.read_references,

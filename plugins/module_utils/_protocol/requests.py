@@ -132,6 +132,18 @@ class Emptiness(NamedTuple):
     is_empty: bool
 
 
+class AskIfPulled(NamedTuple):
+    """Whether an image reads as it did while it rested on `former`, of whose chain it has left the first `layers`."""
+
+    image: ImageFile
+    former: ImageFile
+    layers: int
+
+
+class Pulled(NamedTuple):
+    is_complete: bool
+
+
 # Changing a chain
 
 
@@ -323,6 +335,7 @@ Request = Union[
     Measure,
     MeasureOverlap,
     AskIfEmpty,
+    AskIfPulled,
     Rehearse,
     Perform,
     ReadReferences,

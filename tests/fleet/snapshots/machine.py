@@ -22,7 +22,17 @@ from support.qemu import K, M, assert_same, qemu_img
 LONG = bool(os.environ.get("LONG"))
 BLOCK = 64 * K
 _BLOCKS = 24
-_CHANGES = {*CHANGES, "destroy", "restore", "managedsave-remove", "blockcommit", "blockpull", "--pivot", "lvcreate"}
+_CHANGES = {
+    *CHANGES,
+    "destroy",
+    "restore",
+    "managedsave-remove",
+    "blockcommit",
+    "blockpull",
+    "--pivot",
+    "lvcreate",
+    "lvremove",
+}
 _VARYING = ("created", "paused_seconds", "bytes_freed", "bytes_committed", "estimated", "required_size")
 
 
@@ -209,7 +219,7 @@ class Machine:
         }
         for name in self.states:
             text = self.virsh("snapshot-dumpxml", f"--snapshotname={name}")
-            assert "hermetic.disk" not in text
+            assert '"overlays"' not in text  # A revert by virsh would bring that record back.
             if "yes" in self.virsh("snapshot-info", f"--snapshotname={name}").split("Current:")[1].split("\n")[0]:
                 xml = ElementTree.fromstring(text)
                 sources = xml.findall("revertDisks/disk/source") or xml.findall("disks/disk/source")

@@ -5,11 +5,14 @@ import os
 import signal
 import subprocess
 import time
+from unittest import mock
 
 import pytest
+from ansible_collections.hermetic.disk.plugins.module_utils._fleet.snapshots.pull import Pull
 from fleet import guests
 from fleet.hypervisor import wait_for
 from fleet.snapshots.machine import LONG, at_each_step, before, killed
+from fleet.test_interruptions import Killed
 
 DISCARD = {"state": "reverted", "discard_data": True}
 
@@ -269,7 +272,7 @@ def test_a_real_kill_leaves_a_draft_that_the_next_run_removes(machine, run, pool
 def test_a_pull_outlives_its_task(machine, run, tmp_path):
     web = machine(state="running", guest=True)
     options = delete_shared(web)
-    command = run.command("domain_snapshot", tmp_path, domain="web", rate_limit="64K", **options)
+    command = run.command("domain_snapshot", tmp_path, domain="web", rate_limit="1M", **options)
     with subprocess.Popen(command, start_new_session=True) as task:
         wait_for(lambda: web.virsh("blockjob", "vda", "--raw").strip(), "the pull")
         os.killpg(task.pid, signal.SIGKILL)
@@ -277,6 +280,22 @@ def test_a_pull_outlives_its_task(machine, run, tmp_path):
     web.note_removed(web.task(**options))
 
     assert (web.domain.snapshots, len(web.chain())) == (["a"], 2)
+    web.assert_sound()
+
+
+def test_a_qemu_that_dies_before_it_has_flushed_a_pull_costs_no_data(machine, engine):
+    web = machine(state="paused")
+    options, top, shared = delete_shared(web), web.top(), web.layer_of("b")
+    with mock.patch.object(Pull, "_flush", side_effect=Killed), pytest.raises(Killed):
+        web.task(**options)
+    os.kill(int((web.libvirt.home / "run/libvirt/qemu/run/web.pid").read_text()), signal.SIGKILL)
+    wait_for(lambda: web.domain.state == "shut off", "libvirt to miss its qemu")
+
+    assert f"back on {shared}" in web.refused("would_lose_data", **options).msg
+    engine("image_rebase", path=top, backing_file=shared, unsafe=True)
+    guests.define_on(web.domain, top)
+    web.note_removed(web.task(**options))
+
     web.assert_sound()
 
 

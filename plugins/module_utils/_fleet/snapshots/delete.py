@@ -21,6 +21,7 @@ from ..._protocol.errors import Code, DiskError
 from ..keys import key_of
 from ..libvirt import snapshots
 from ..libvirt.domain_merge import DomainMerge
+from ..libvirt.live import hold
 from ..libvirt.power import Power
 from ..options import SnapshotDeletion
 from ..report import DiskReport
@@ -69,8 +70,8 @@ def settle(context: Context, pending: PendingDeletion) -> None:
         pull = Pull(context, span, [*context.merge.allowed_paths, *tree.paths()])
         pull.wait()
         if pull.has_happened():
-            context.task.changed = True
             pull.reconcile()
+            context.task.changed = True
             _forget(context, span.snapshots)
             pending = pending._replace(pulls=[each for each in pending.pulls if each != span])
             context.record.save(context.record.value._replace(deletion=pending))
@@ -87,8 +88,8 @@ def settle(context: Context, pending: PendingDeletion) -> None:
             disks = context.disks()
 
 
-def means_of(context: Context) -> Means:
-    return Means(context.power.is_live, context.obstacle())
+def _means(context: Context) -> Means:
+    return Means(context.power.is_live, context.obstacle(), context.merge.limits.max_pause >= hold.SHORTEST)
 
 
 def _plan(
@@ -97,7 +98,7 @@ def _plan(
     earlier = context.record.value.deletion
     unfinished = [span.target for span in (*earlier.merges, *earlier.pulls)] if earlier else []
     forests = forest.read_all(context, tree, unfinished)
-    deletion = Survey(context, tree, forests, due).plan(forests, due, means_of(context), earlier)
+    deletion = Survey(context, tree, forests, due).plan(forests, due, _means(context), earlier)
     if not may_wait:
         require_none_blocked(context, deletion)
     work = deletion.work

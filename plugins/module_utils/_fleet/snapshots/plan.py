@@ -30,6 +30,7 @@ class Means(NamedTuple):
 
     is_live: bool
     obstacle: DiskError | None
+    may_hold_guest: bool = True
 
 
 class DiskPlan(NamedTuple):
@@ -134,8 +135,9 @@ class Planner:
             self._plan.merges.append(self._span(top, freed))
 
     def _pull_if_possible(self, top: Layer, freed: list[Layer], hindrance: Layer, reason: str) -> None:
-        """libvirt can pull only into the layer that the guest writes to."""
-        if self._means.is_live and not (self._forest.index_of(top) == 0 and top.qemu_can_merge):
+        """libvirt can pull only into the active layer, and the guest has to be held for a moment afterwards."""
+        can_be_live = self._forest.index_of(top) == 0 and top.qemu_can_merge and self._means.may_hold_guest
+        if self._means.is_live and not can_be_live:
             self._plan.blocked[hindrance.key] = _waits(f"{reason}, so its data has to go up into {top.path}")
         else:
             self._pull(top, freed)
@@ -154,7 +156,9 @@ class Planner:
     def _span(self, top: Layer, freed: list[Layer]) -> Span:
         keys = {layer.key for layer in freed}
         snapshots = [name for name, chain in self._doomed.items() if chain[0].key in keys]
-        return Span(self._forest.target, top.path, [layer.path for layer in freed], snapshots)
+        return Span(
+            self._forest.target, top.path, [layer.path for layer in freed], snapshots, top.format, freed[0].format
+        )
 
     def _refusal_of_fork(self, layer: Layer) -> DiskError:
         branches = [

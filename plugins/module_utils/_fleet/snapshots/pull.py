@@ -1,6 +1,8 @@
 """Moving freed layers up into the layer that rests on them. They are only read, so they may be shared.
 
 The layer reads the same at every moment, and leaves them in one atomic write. So a pull needs no journal.
+But qemu makes that write while it still has the layer's new tables in memory only. So after a live pull it is made to
+flush them at once, and the freed layers are given up only when the files are seen to hold it all.
 """
 
 from __future__ import annotations
@@ -17,13 +19,14 @@ from ..._host.session.plan import Plan
 from ..._host.session.session import Session
 from ..._host.storage import locks, paths
 from ..._host.storage.chain import ImageSpec
-from ..._host.storage.files import File
 from ..._host.task.params import BackingFile
 from ..._protocol.changes import RebaseOutcome, RebaseRequest
 from ..._protocol.errors import Code, DiskError
+from ..._protocol.requests import AskIfPulled, Pulled
 from ..keys import key_of
 from ..libvirt import checkpoints, metadata, power, repoint
 from ..libvirt.disks import XmlDisk, disk_at, disks_of
+from ..libvirt.live import hold
 from ..libvirt.live.block_job import PULL, BlockJob
 from . import labels
 from .context import Context
@@ -40,7 +43,7 @@ class Pull:
         self._task = context.task
         self._domain = context.domain
         self._span = span
-        self._image = ImageSpec(span.top, None, [*allowed_paths, span.top, *span.freed])
+        self._image = ImageSpec(span.top, span.top_format, [*allowed_paths, span.top, *span.freed])
         self._job = BlockJob(context.domain, span.target)
         self._freed = set(map(key_of, span.freed))
 
@@ -99,8 +102,9 @@ class Pull:
     def reconcile(self) -> None:
         """Once it `has_happened`: libvirt forgets the freed layers, and then their snapshots."""
         domain, span = self._domain, self._span
-        with self._task.step() as step:
-            step.keep_open(File.alone(span.top)).sync()
+        if self._is_active:
+            self._flush()
+        self._require_complete()
         definition = domain.definition()
         disks = [disk for disk in disks_of(domain.libvirt, definition) if self._is_in_chain(disk)]
         if disks and disks[0].forget(self._freed):
@@ -115,16 +119,56 @@ class Pull:
         repoint.sync_definitions(domain)
 
     @property
+    def _is_active(self) -> bool:
+        """Whether a guest writes to the layer that takes the data in."""
+        disk = self._context.disks().get(self._span.target) if self._context.power.holds_locks else None
+        return disk is not None and key_of(disk.path) == key_of(self._span.top)
+
+    @property
     def _is_live(self) -> bool:
-        disk = self._context.disks().get(self._span.target)
-        return self._context.power.is_live and disk is not None and key_of(disk.path) == key_of(self._span.top)
+        return self._context.power.is_live and self._is_active
+
+    def _flush(self) -> None:
+        """qemu flushes all disks when it stops the guest. libvirt does not pass that on for one that is paused."""
+        domain, max_pause = self._domain, self._context.merge.limits.max_pause
+        if domain.state() != "running":
+            domain.ask("qemu-monitor-command", '--cmd={"execute": "stop"}')
+            return
+        if max_pause < hold.SHORTEST:
+            raise DiskError(
+                Code.IN_USE, f"The pull into {self._span.top} can be finished only with a max_pause of {hold.SHORTEST}."
+            )
+        with hold.held(domain, max_pause, if_abandoned=lambda: None) as held:
+            pass
+        report = self._context.report(self._span.target)
+        report.paused_seconds = max(report.paused_seconds, round(held.seconds, 3))
+
+    def _require_complete(self) -> None:
+        top, freed = self._span.top, self._span.freed
+        with self._task.step() as step:
+            new, session = step.open(self._image, locks.NONE), Session(step.sandbox)
+            new.layers[0].sync()
+            if not all(map(os.path.exists, freed)):
+                return  # An earlier run has looked before it deleted them.
+            new.layers[0].room_to_grow = 2 * self._layers()[0].image.virtual_size
+            old = step.open(self._image.at(freed[0]), locks.NONE)
+            question = AskIfPulled(
+                session.image(new, self._image.format), session.image(old, self._span.freed_format), len(freed)
+            )
+            if not session.call(question, Pulled).is_complete:
+                raise DiskError(
+                    Code.WOULD_LOSE_DATA,
+                    f"{top} no longer rests on {freed[0]}, and lacks data that it has, as when qemu dies just after a "
+                    f"pull. Stop the VM, put {top} back on {freed[0]} with image_rebase and unsafe: true, and take any "
+                    "<backingStore> of that disk out of the domain's XML. Then run the task again.",
+                )
 
     def _is_in_chain(self, disk: XmlDisk | None) -> bool:
         """Whether the XML spells out the layer that takes the data in."""
         return disk is not None and key_of(self._span.top) in map(key_of, disk.paths())
 
     def _layers(self) -> list[LayerInfo]:
-        return Describer(self._task).whole(self._image.path, None, self._image.policy())
+        return Describer(self._task).whole(self._image.path, self._image.format, self._image.policy())
 
     def _parent(self, layers: list[LayerInfo]) -> BackingFile | None:
         """The layer below the freed ones."""
@@ -139,7 +183,7 @@ class Pull:
 
     def _rehearse(self) -> RebaseOutcome:
         layers = self._layers()
-        parent, image = self._parent(layers), self._image.at(self._image.path, layers[0].image.format)
+        parent, image = self._parent(layers), self._image
         with self._task.step(rehearsal=True) as step:
             old, new = step.open(image, locks.NONE), None
             old.layers[0].room_to_grow = 2 * layers[0].image.virtual_size
@@ -161,7 +205,7 @@ class Pull:
     def _rebase(self) -> None:
         """Meanwhile the definition leaves it to the image to name its parent, so that it is right at every moment."""
         layers, definition = self._layers(), self._domain.definition()
-        image = self._image.at(self._image.path, layers[0].image.format)
+        image = self._image
         options = rebase.RebaseOptions(
             image, self._parent(layers), ignore_snapshots=self._context.merge.ignore_snapshots
         )

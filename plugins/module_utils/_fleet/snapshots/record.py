@@ -70,6 +70,9 @@ class Span(NamedTuple):
     top: str
     freed: list[str]
     snapshots: list[str]
+    top_format: Format
+    freed_format: Format
+    """That of the newest of them."""
 
 
 class Unneeded(NamedTuple):
