@@ -1,7 +1,7 @@
 ---
 namespace: hermetic
 name: disk
-version: 1.1.0
+version: 1.2.0
 readme: README.md
 authors:
   - The hermetic.disk maintainers
@@ -25,5 +25,6 @@ build_ignore:
   - merge_snapshots.yml
   - pyproject.toml
   - requirements*.txt
+  - rotate_snapshots.yml
   - scripts
   - tests

@@ -1,6 +1,34 @@
 ---
 ancestor: null
 releases:
+  1.2.0:
+    modules:
+      - name: domain_snapshot
+        description: Take, delete, revert to and rotate the external snapshots of a libvirt domain
+        namespace: ""
+    objects:
+      role:
+        - name: snapshots
+          description: Take a snapshot of each VM, and delete the old ones
+          namespace: null
+    changes:
+      major_changes:
+        - >-
+          The module domain_snapshot, the role snapshots and the playbook rotate_snapshots take, delete, revert to and
+          rotate the snapshots of VMs.
+        - >-
+          repo_snapshot reverts an image under its own path with state reverted, and prunes snapshots with match,
+          keep_last and keep_within. Snapshots that earlier releases took have no time, and are kept. Once a revert has
+          used a token, earlier releases refuse that repository.
+      minor_changes:
+        - >-
+          A repository's images have the result created. repo_snapshot has the results snapshots and snapshots_removed,
+          and the options search_paths, ignore_unreadable, progress_file and rate_limit.
+      bugfixes:
+        - >-
+          disk_merge dropped a snapshot that left the merged disk out. Such a snapshot now stays.
+        - >-
+          A file that took the place of another got a copy of libvirt's count of that file's users.
   1.1.0:
     objects:
       role:
@@ -184,7 +212,7 @@ releases:
         description: List the images of a repository, and the fixes that it needs
         namespace: ""
       - name: repo_snapshot
-        description: Take or delete a snapshot of an image in a repository
+        description: Take, revert to, delete or prune snapshots of an image in a repository
         namespace: ""
     objects:
       role:

@@ -5,6 +5,8 @@
 # It needs no /dev/kvm. The command sees this machine's files, PATH and current folder, but what it writes is thrown
 # away, and it has no network. TMPDIR is an empty ext4 disk. Loop devices, device-mapper and XFS are loaded.
 #
+# With --kernel in place of a command, it only prints the folder in which that kernel is unpacked.
+#
 #   NESTED_MODULES   more kernel modules to load
 #   NESTED_TIMEOUT   seconds until the machine is stopped (3600)
 set -euo pipefail
@@ -55,6 +57,10 @@ build_initramfs() {
 [[ $(uname -m) == x86_64 ]] || die "the nested kernel runs this machine's programs, so it must be x86-64."
 "$scripts/packages.sh" qemu-system-x86 busybox-static cpio kmod e2fsprogs
 [[ -d $cache/kernel ]] || fetch_kernel
+if [[ $1 == --kernel ]]; then
+  echo "$cache/kernel"
+  exit
+fi
 
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 DOCUMENTATION = r"""
 name: disk_table
-short_description: Show the results of disk_merge or disk_resize as a table
+short_description: Show the results of disk_merge, disk_resize or domain_snapshot as a table
 version_added: 1.0.0
 author: The hermetic.disk maintainers
 description:
@@ -13,14 +13,16 @@ description:
 positional: kind
 options:
   _input:
-    description: Results of M(hermetic.disk.disk_merge) or M(hermetic.disk.disk_resize), as a loop registers them.
+    description:
+      - Results of M(hermetic.disk.disk_merge), M(hermetic.disk.disk_resize) or M(hermetic.disk.domain_snapshot), as a
+        loop registers them.
     type: list
     elements: dict
     required: true
   kind:
-    description: The module that they come from.
+    description: The module that they come from. V(snapshots) has one row for all results of a domain.
     type: str
-    choices: [merge, resize]
+    choices: [merge, resize, snapshots]
     default: merge
   check_mode:
     description: Whether the results are a forecast. The table then says C(would merge) or C(would resize).
@@ -62,8 +64,10 @@ _FORECASTS = {"merged": "would merge", "resized": "would resize"}
 
 
 def disk_table(results: Iterable[Row], kind: str = "merge", *, check_mode: bool = False) -> list[str]:
+    if kind == "snapshots":
+        return _snapshot_table(results, check_mode=check_mode)
     if kind not in ("merge", "resize"):
-        raise AnsibleFilterError(f"disk_table: the kind {kind!r} is neither merge nor resize.")
+        raise AnsibleFilterError(f"disk_table: the kind {kind!r} is neither merge nor resize nor snapshots.")
     results = [result for result in results if not result.get("skipped")]
     rows = [row for result in results for row in _rows(result)]
     if kind == "merge":
@@ -74,15 +78,45 @@ def disk_table(results: Iterable[Row], kind: str = "merge", *, check_mode: bool 
         cells = [["DISK", "BEFORE", "AFTER", "RESULT"], *map(_resize_cells, rows)]
     if check_mode:
         cells = [[*line[:-1], _FORECASTS.get(line[-1], line[-1])] for line in cells]
-    cells = [[_printable(cell) for cell in line] for line in cells]
-    widths = [max(map(_width, column)) for column in zip(*cells)]
-    padded = ([cell + " " * (width - _width(cell)) for cell, width in zip(line, widths)] for line in cells)
-    lines = ["  ".join(line).rstrip() for line in padded]
     notes = [f"{row['disk']} - {note}" for row in rows for note in _notes(row)]
     notes += [f"{name} - shut down, then started again" for result in results for name in _restarted(result)]
     if sandboxes := sorted({result["sandbox"] for result in results if result.get("sandbox")}):
         notes.append(f"Images were parsed in the {' and the '.join(sandboxes)} sandbox.")
-    return lines + [_printable(note) for note in notes]
+    return _lines(cells, notes)
+
+
+def _snapshot_table(results: Iterable[Row], *, check_mode: bool) -> list[str]:
+    by_domain: dict[str, list[Row]] = {}
+    for result in results:
+        if "skip_reason" not in result:  # Ansible has not run the module.
+            by_domain.setdefault(_name(result), []).append(result)
+    cells, notes = [["DOMAIN", "TAKEN", "CONSISTENCY", "DELETED", "RESULT"]], []
+    for name, own in by_domain.items():
+        taken = next((result for result in own if result.get("taken")), {})
+        removed = [each for result in own for each in result.get("snapshots_removed", ())]
+        outcome = _snapshot_outcome(own, check_mode=check_mode)
+        cells.append([name, taken.get("taken", "-"), taken.get("consistency", "-"), str(len(removed) or "-"), outcome])
+        notes += [f"{name} - {result['msg']}" for result in own if result.get("msg")]
+        notes += [f"{name} - deleted: {', '.join(removed)}"] if removed else []
+        waiting = (each for result in own for each in result.get("snapshots_waiting", ()))
+        notes += [f"{name} - {each['name']} is due, and stays. {each['msg']}" for each in waiting]
+    return _lines(cells, notes)
+
+
+def _snapshot_outcome(results: list[Row], *, check_mode: bool) -> str:
+    for result in results:
+        if result.get("failed"):
+            return _outcome({**result, "status": "failed"})
+    if any(result.get("changed") for result in results):
+        return "would rotate" if check_mode else "rotated"
+    return "skipped" if any(result.get("skipped") for result in results) else "unchanged"
+
+
+def _lines(cells: list[list[str]], notes: list[str]) -> list[str]:
+    cells = [[_printable(cell) for cell in line] for line in cells]
+    widths = [max(map(_width, column)) for column in zip(*cells)]
+    padded = ([cell + " " * (width - _width(cell)) for cell, width in zip(line, widths)] for line in cells)
+    return ["  ".join(line).rstrip() for line in padded] + [_printable(note) for note in notes]
 
 
 def _rows(result: Row) -> list[Row]:

@@ -233,9 +233,14 @@ snapshots_waiting:
   type: list
   elements: dict
   sample: []
+taken:
+  description: The name of the snapshot that this run took, also for O(save_as). It is null if it took none.
+  returned: success
+  type: str
+  sample: before-upgrade
 consistency:
   description:
-    - That of the snapshot which this run took, also for O(save_as). It is null if it took none.
+    - That of the snapshot RV(taken), or null.
     - V(offline) if the domain was off, V(filesystem) if its filesystems were frozen, and otherwise V(crash), which is
       what a power failure would leave.
   returned: success

@@ -106,6 +106,17 @@ def test_roles_pass_on_every_option_of_their_modules():
     assert resize == entry_options("disk_resize") == set(declared("disk_resize")["argument_spec"])
 
 
+def test_the_role_snapshots_passes_on_every_option_of_its_entries():
+    take = passed_on("snapshots", "rotate", "Take a snapshot of each domain", "snapshots_entry")
+    prune = passed_on("snapshots", "rotate", "Delete the snapshots that are not to be kept", "snapshots_entry")
+    entry = set(read("roles/snapshots/vars/main.yml")["snapshots_entry_spec"]["domains"]["options"])
+    of_the_role = {"domain", "name", "state", "match", "lock_file", "progress_file"}
+    of_a_revert = {"discard_data", "save_as", "token", "newer"}
+
+    assert take | prune | {"name", "prefix"} == entry
+    assert take | prune | of_the_role | of_a_revert == set(declared("domain_snapshot")["argument_spec"])
+
+
 def test_action_group_has_every_module():
     assert read("meta/runtime.yml")["action_groups"]["image"] == NAMES
 

@@ -10,6 +10,7 @@ from ansible_collections.hermetic.disk.plugins.filter.disk_table import disk_tab
 from ansible_collections.hermetic.disk.plugins.module_utils._fleet import programs
 from ansible_collections.hermetic.disk.plugins.module_utils._fleet.lvm import lvm
 from fleet.hypervisor import disk_xml, stores_xml
+from fleet.snapshots.machine import Machine
 from fleet.writer import FREE, SIZE, Writer
 from support.qemu import Disk, K, M, assert_same, pattern
 
@@ -241,3 +242,35 @@ def test_a_running_raw_volume_grows_and_shows_zeros(large_group, libvirt, pool, 
     assert int(web.virsh("domblkinfo", "vda").split()[1]) == 80 * M
     web.assert_nothing_lost()
     assert volume.holds(SIZE, 16 * M, 0)
+
+
+@pytest.mark.parametrize("layout", ["linear", "thin"])
+def test_snapshots_make_and_remove_volumes_of_their_own(large_group, libvirt, pool, engine, state, layout):
+    group = large_group
+    if layout == "thin":
+        group.lvm("lvcreate", "-y", "-T", "-L", "64m", f"{group.name}/pool")
+    base = group.volume("disk", 4 * M, "raw", *(["--thinpool", "pool", "-V"] if layout == "thin" else []))
+    for_qemu(base.write(0, 4 * M, 0))
+    web, before = Machine(libvirt, pool, engine, bases=[base]), group.sizes()
+
+    web.take("cold", **state)
+    web.start(paused=True)
+    web.take("live_tmeta", "small", lvm_headroom="1M", **state)
+    assert group.sizes() == {**before, "web-vda.cold": 9 * M, "web-vda.live-tmeta": 3 * M, "web-vda.small": 3 * M}
+    web.delete("cold", **state)
+    web.revert("small", **state)
+    web.write()
+    web.assert_sound()
+    web.delete("small", **state)
+    web.stop()
+    web.delete("live_tmeta", **state)
+
+    assert (web.chain(), group.sizes()) == ([base.path], before)
+    web.assert_sound()
+
+
+def test_a_snapshot_that_the_group_has_no_room_for_is_refused(group, libvirt, pool, engine):
+    web = Machine(libvirt, pool, engine, bases=[group.volume("disk", 16 * M, "raw")])
+
+    assert "set lvm_headroom" in web.refused("no_space", name="a").msg
+    assert list(group.sizes()) == ["disk"]

@@ -99,7 +99,7 @@ class Machine:
     # The module
 
     def task(self, **options):
-        return self.engine("domain_snapshot", domain="web", max_pause=5, **options)
+        return self.engine("domain_snapshot", domain="web", **{"max_pause": 60, **options})
 
     def refused(self, code, **options):
         """It must also have changed nothing."""

@@ -20,7 +20,7 @@ NO_AGENT = "it has no channel for a guest agent"
 
 _CHANNEL = "devices/channel/target[@name='org.qemu.guest_agent.0']"
 _DONE = b"!"
-_RETRY_EVERY, _RETRY_FOR = 0.5, 3600.0
+_RETRY_EVERY, _RETRY_FOR = 0.5, 600.0
 
 
 def obstacle(domain: Domain) -> str | None:

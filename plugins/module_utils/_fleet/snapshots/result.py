@@ -36,6 +36,7 @@ class SnapshotResult(NamedTuple):
     checkpoints_removed: list[str]
     memory_files_removed: list[str]
     memory_restored: bool
+    taken: str | None
     consistency: Consistency | None
     disks: list[DiskReport]
     live: bool
@@ -60,6 +61,7 @@ def of(context: Context, before: SnapshotTree, wanted: object, *, restarted: boo
         checkpoints_removed=sorted(checkpoints),
         memory_files_removed=outcome.memory_files_removed,
         memory_restored=outcome.memory_restored,
+        taken=outcome.taken,
         consistency=outcome.consistency,
         disks=disks,
         live=any(disk.live for disk in disks),
