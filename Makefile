@@ -55,7 +55,7 @@ test-syncs: test-tools ## Take out each sync in turn, and show a test that fails
 
 test-lvm: test-tools ## Run the LVM tests on the device-mapper of a nested kernel, under software emulation
 	@scripts/packages.sh lvm2
-	NESTED_MODULES=dm_thin_pool scripts/nested.sh pytest -v -n 2 tests/fleet/lvm/test_lvm.py
+	NESTED_MODULES=dm_thin_pool scripts/nested.sh pytest -v -n 2 tests/fleet/lvm/test_lvm.py $(LVM_TESTS)
 
 # First with the newest ansible-core that runs on that interpreter, then with it only as the managed host's.
 test-python: OTHER = $(CURDIR)/.cache/python/$(shell "$(PYTHON)" -c 'import platform; print(platform.python_version())')

@@ -1,4 +1,3 @@
-import os
 import tempfile
 from pathlib import Path
 
@@ -22,7 +21,7 @@ def daemon():
 def libvirt(daemon, monkeypatch):
     """Without domains. The default connection leads to it, so that no test can reach this machine's own libvirt.
 
-    Except in the long run, a module in the test's own process has its questions put to a virsh that is running already.
+    A module in the test's own process has its questions put to a virsh that is running already.
     """
     monkeypatch.setenv("LIBVIRT_DEFAULT_URI", daemon.uri)
     real, usual = product_programs.output, ("virsh", "--quiet", f"--connect={daemon.uri}")
@@ -31,8 +30,7 @@ def libvirt(daemon, monkeypatch):
         answer = daemon.shell.ask(arguments[3:]) if arguments[:3] == usual else None
         return real(*arguments, **options) if answer is None else answer
 
-    if not os.environ.get("LONG"):
-        monkeypatch.setattr(product_programs, "output", output)
+    monkeypatch.setattr(product_programs, "output", output)
     yield daemon
     daemon.clear()
 

@@ -40,12 +40,13 @@ def test_a_killed_task_leaves_a_process_that_thaws(machine, tmp_path):
     assert int(wait_for(lambda: thawed.exists() and thawed.read_text(), "the thaw")) != os.getpid()
 
 
+@pytest.fixture(scope="session")
+def boot_files(daemon):
+    return linux.build(daemon.home / "linux")
+
+
 @pytest.mark.skipif(not LONG, reason="it downloads and boots Linux, so only make test-long runs it")
 class TestRealAgent:
-    @pytest.fixture(scope="class")
-    def boot_files(self, daemon):
-        return linux.build(daemon.home / f"linux-{os.urandom(4).hex()}")
-
     @pytest.fixture
     def web(self, libvirt, pool, boot_files):
         return linux.Linux(libvirt, pool, boot_files)

@@ -11,7 +11,7 @@ import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._fleet.snapshots.pull import Pull
 from fleet import guests
 from fleet.hypervisor import wait_for
-from fleet.snapshots.machine import LONG, at_each_step, before, killed
+from fleet.snapshots.machine import BLOCK, LONG, at_each_step, before, killed
 from fleet.test_interruptions import Killed
 
 DISCARD = {"state": "reverted", "discard_data": True}
@@ -291,9 +291,10 @@ def test_a_qemu_that_dies_before_it_has_flushed_a_pull_costs_no_data(machine, en
     os.kill(int((web.libvirt.home / "run/libvirt/qemu/run/web.pid").read_text()), signal.SIGKILL)
     wait_for(lambda: web.domain.state == "shut off", "libvirt to miss its qemu")
 
-    assert f"back on {shared}" in web.refused("would_lose_data", **options).msg
-    engine("image_rebase", path=top, backing_file=shared, unsafe=True)
-    guests.define_on(web.domain, top)
+    if not top.holds(BLOCK, BLOCK, web.present["vda"][BLOCK]):  # qemu 7.2 had not flushed it, and 10 has.
+        assert f"back on {shared}" in web.refused("would_lose_data", **options).msg
+        engine("image_rebase", path=top, backing_file=shared, unsafe=True)
+        guests.define_on(web.domain, top)
     web.note_removed(web.task(**options))
 
     web.assert_sound()

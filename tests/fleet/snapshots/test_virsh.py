@@ -28,11 +28,12 @@ def test_virsh_reverts_to_and_deletes_ours(machine, state):
     web = machine(disks=2, state=state)
     web.take("a", "b", "c", "d")
     web.delete("b")
-    web.revert("d")
+    web.revert("d", token="1")
     web.write()
 
     delete(web, "c")
     revert(web, "d")
+    assert not web.task(name="d", state="reverted", discard_data=True, token="1").changed
     delete(web, "d")
     revert(web, "a")
     delete(web, "a")

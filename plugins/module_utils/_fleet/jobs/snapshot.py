@@ -22,7 +22,7 @@ from ..snapshots import delete, forest, result, revert, take
 from ..snapshots.context import Context
 from ..snapshots.record import RecordStore
 from ..snapshots.result import SnapshotResult
-from ..snapshots.revert import Newer, Revert
+from ..snapshots.revert_plan import Newer, Revert
 from ..snapshots.take import Quiesce, Take
 from ..snapshots.tree import SnapshotTree
 
@@ -195,8 +195,10 @@ def _settle(context: Context, wanted: Wanted) -> bool:
     if taking := context.record.value.take:
         take.settle(context, taking)
     if reverting := context.record.value.revert:
-        revert.settle(context, reverting)
-        if reverting.is_switched and isinstance(wanted, Revert) and wanted.is_same_as(reverting):
+        is_own = isinstance(wanted, Revert) and wanted.is_same_as(reverting)
+        is_all_to_do = is_own and revert.is_enough_to_finish(context, reverting)
+        revert.settle(context, reverting, is_own=is_own)
+        if is_all_to_do:
             context.outcome.msg = "The revert that an earlier run had begun was finished."
             return True
     if deleting := context.record.value.deletion:
@@ -227,5 +229,6 @@ def _expired(context: Context, tree: SnapshotTree, retention: Retention) -> list
     external = [each for each in matching if not each.is_internal]
     if not retention.expired([Dated(each.name, each.created) for each in external], now):
         return []
-    unsound = {name for each in forest.read_all(context, tree).values() for name in each.unsound}
+    forests = forest.read_all(context, tree).values()
+    unsound = {name for each in forests for name in each.unsound if name not in each.unreachable}
     return retention.expired([Dated(each.name, each.created, each.name not in unsound) for each in external], now)

@@ -136,8 +136,10 @@ class DomainChain:
         overwritten = self._keys[self.base] if self.top < self.base else None
         base = self.disk.spelling_of(self.names[self.base])
         heir = Move(None, None, base, self.layers[self.base].image.format) if is_storable(base) else None
-        may_void = self._deletion.may_void if self._deletion else None
-        return ChainChange(self.gone, overwritten, self._move(), heir, may_void)
+        change = ChainChange(self.gone, overwritten, self._move(), heir)
+        if not self._deletion:
+            return change
+        return change._replace(may_void=self._deletion.may_void, spared=[each.name for each in self.stale_snapshots])
 
     def users(self) -> dict[object, str]:
         """Who else uses the layer with each key. Empty if nobody does."""

@@ -83,7 +83,7 @@ class DomainMerge:
             if chain.has_work or chain.vanished:
                 report.skip(reason)
             return
-        if chain.vanished:
+        if chain.vanished and not self._options.deletion:
             vanished.catch_up(self._task, chain, report, is_on=power.is_on)
             if not self._task.check_mode:
                 chain = chain.read_again()

@@ -63,7 +63,9 @@ class ChainChange(NamedTuple):
     heir: Move | None = None
     """The base, for the snapshots that leave this disk out. They promise nothing of it, and so they stay."""
     may_void: Collection[str] | None = None
-    """The only snapshots that the task may drop, if it may not drop any."""
+    """The only snapshots that the task may drop, if it may not drop just any."""
+    spared: Collection[str] = ()
+    """Those that are stale already, and are not the task's to drop."""
 
     def move_for(self, disk: SnapshotDisk) -> Move | None:
         if disk.is_left_out and self.heir and disk.state_key in self.gone:
@@ -75,7 +77,7 @@ class ChainChange(NamedTuple):
         return self.move
 
     def voids(self, disk: SnapshotDisk) -> bool:
-        if self.move_for(disk) or (disk.is_left_out and self.heir):
+        if self.move_for(disk) or (disk.is_left_out and self.heir) or disk.snapshot in self.spared:
             return False
         if any(key in self.gone for key in (disk.state_key, *disk.overlay_keys)):
             return True

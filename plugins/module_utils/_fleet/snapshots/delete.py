@@ -13,6 +13,7 @@ After an interruption, any task finishes the merge or the pull that was under wa
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import sys
 from collections.abc import Collection, Iterator, Mapping
 
@@ -26,13 +27,15 @@ from ..libvirt.power import Power
 from ..options import SnapshotDeletion
 from ..report import DiskReport
 from . import discard, forest, labels
-from .context import Context
+from .context import Context, Outcome
 from .deletion import Deletion, Survey
 from .forest import Forest
-from .plan import Means
+from .plan import PRESENT, Means
 from .pull import Pull
 from .record import PendingDeletion, Span
 from .tree import SnapshotTree
+
+_REASONS_TO_WAIT = (Code.HAS_DEPENDENTS, Code.NOT_ALLOWED, Code.WOULD_LOSE_DATA, Code.UNSUPPORTED)
 
 
 def delete(context: Context, tree: SnapshotTree, due: Collection[str], *, may_wait: bool) -> None:
@@ -68,7 +71,8 @@ def settle(context: Context, pending: PendingDeletion) -> None:
     disks, tree = context.disks(), SnapshotTree(context.domain)
     for span in pending.pulls:
         pull = Pull(context, span, [*context.merge.allowed_paths, *tree.paths()])
-        pull.wait()
+        if span.target in disks:
+            pull.wait()
         if pull.has_happened():
             pull.reconcile()
             context.task.changed = True
@@ -84,12 +88,13 @@ def settle(context: Context, pending: PendingDeletion) -> None:
             context.report(span.target).chain_before = context.report(span.target).chain_before or chain.names
             named = [*filter(None, [chain.journal.child]), *chain.journal.merged_layers, span.top, *span.freed]
             deletion = SnapshotDeletion(named, tree.paths(), may_void=None)
-            _run_merge(context, context.task, span.target, sys.maxsize, None, deletion)
+            _run_merge(context, span.target, sys.maxsize, None, deletion)
             disks = context.disks()
 
 
-def _means(context: Context) -> Means:
-    return Means(context.power.is_live, context.obstacle(), context.merge.limits.max_pause >= hold.SHORTEST)
+def means_of(context: Context) -> Means:
+    may_hold_guest = context.merge.limits.max_pause >= hold.SHORTEST
+    return Means(context.power.is_live, context.obstacle(), may_hold_guest, context.merge.ignore_snapshots)
 
 
 def _plan(
@@ -98,25 +103,46 @@ def _plan(
     earlier = context.record.value.deletion
     unfinished = [span.target for span in (*earlier.merges, *earlier.pulls)] if earlier else []
     forests = forest.read_all(context, tree, unfinished)
-    deletion = Survey(context, tree, forests, due).plan(forests, due, _means(context), earlier)
-    if not may_wait:
-        require_none_blocked(context, deletion)
-    work = deletion.work
-    is_one_merge = len(work.merges) == 1 and not work.pulls and not work.files
-    if is_one_merge and not context.task.check_mode and not _needs_a_stop(context, work, forests):
-        return forests, deletion  # The flow rehearses it before anything is changed.
-    with _as_if_deleted(context.task, work):
-        for span in work.pulls:
-            Pull(context, span, forests[span.target].allowed_paths).rehearse()
-        for span in work.merges:
-            with context.task.step(rehearsal=not context.task.check_mode) as step:
-                _merge(context, step, span, forests, work)
-    return forests, deletion
+    survey, refused = Survey(context, tree, forests, due), dict[str, DiskError]()
+    while True:
+        deletion = survey.plan(forests, [name for name in due if name not in refused], means_of(context), earlier)
+        if not may_wait:
+            require_none_blocked(context, deletion)
+        refusal = _rehearse(context, forests, deletion.work)
+        if not refusal:
+            return forests, deletion._replace(blocked={**deletion.blocked, **refused})
+        span, error = refusal
+        if not may_wait or not span.snapshots or error.code not in _REASONS_TO_WAIT:
+            raise error
+        refused.update(dict.fromkeys(span.snapshots, error))
+
+
+def _rehearse(context: Context, forests: Mapping[str, Forest], work: PendingDeletion) -> tuple[Span, DiskError] | None:
+    """The first merge or pull that is refused. If none is, check mode has its forecast afterwards."""
+    with context.task.step(rehearsal=True) as step, _as_if_deleted(step, work):
+        power = Power(step, context.domain, context.rules) if work.merges else context.power
+        trial = dataclasses.replace(context, task=step, power=power, outcome=Outcome())
+        for span in (*work.pulls, *work.merges):
+            try:
+                if span in work.pulls:
+                    Pull(trial, span, forests[span.target].allowed_paths).rehearse()
+                else:
+                    _merge(trial, span, forests, work)
+            except DiskError as error:
+                return span, error
+    if context.task.check_mode:
+        context.task.changed |= step.changed
+        context.task.warn(*step.warnings)
+        context.outcome.snapshots_removed += trial.outcome.snapshots_removed
+        for target, report in trial.outcome.disks.items():
+            context.report(target).add(report)
+    return None
 
 
 def require_none_blocked(context: Context, deletion: Deletion) -> None:
     for name, error in deletion.blocked.items():
-        raise DiskError(error.code, f"The snapshot {name!r} of {context.domain.name} cannot be deleted. {error.msg}")
+        subject = "present state" if name == PRESENT else f"snapshot {name!r}"
+        raise DiskError(error.code, f"The {subject} of {context.domain.name} cannot be deleted. {error.msg}")
 
 
 @contextlib.contextmanager
@@ -168,7 +194,7 @@ def _steps(context: Context, forests: Mapping[str, Forest], work: PendingDeletio
     _forget(context, [name for name in work.snapshots if name not in in_merges - losing_a_file - pulled])
     files = discard.discard(context, work.files)
     for span in work.merges:
-        _merge(context, context.task, span, forests, work)
+        _merge(context, span, forests, work)
     _forget(context, work.snapshots)
     discard.discard(context, files)
 
@@ -190,7 +216,7 @@ def _forget(context: Context, names: Collection[str]) -> None:
         context.outcome.snapshots_removed += present
 
 
-def _merge(context: Context, task: Task, span: Span, forests: Mapping[str, Forest], work: PendingDeletion) -> None:
+def _merge(context: Context, span: Span, forests: Mapping[str, Forest], work: PendingDeletion) -> None:
     """The layers are counted afresh, since another merge may have shortened the chain."""
     own = forests[span.target]
     names = context.chain(context.disks()[span.target], own.allowed_paths).names
@@ -201,26 +227,21 @@ def _merge(context: Context, task: Task, span: Span, forests: Mapping[str, Fores
     deletion = SnapshotDeletion(
         layers=names[max(index - 1, 0) : index + 1 + len(span.freed)],
         branches=[layer.path for chain in own.chains() for layer in chain],
-        may_void={*work.snapshots, *(name for each in forests.values() for name in each.unsound)},
+        may_void=work.snapshots,
     )
-    _run_merge(context, task, span.target, index, span.freed[-1], deletion)
+    _run_merge(context, span.target, index, span.freed[-1], deletion)
 
 
-def _run_merge(
-    context: Context, task: Task, target: str, keep: int, base: str | None, deletion: SnapshotDeletion
-) -> None:
+def _run_merge(context: Context, target: str, keep: int, base: str | None, deletion: SnapshotDeletion) -> None:
     allowed = [*context.merge.allowed_paths, *deletion.branches]
     options = context.merge._replace(keep=keep, base=base, allowed_paths=allowed, deletion=deletion)
-    is_rehearsal = task.check_mode and not context.task.check_mode
-    power = Power(task, context.domain, context.rules) if is_rehearsal else context.power
     report = DiskReport(target)
     try:
-        with task.step() as step:
-            DomainMerge(step, context.domain, target, options, report).run(power)
+        with context.task.step() as step:
+            DomainMerge(step, context.domain, target, options, report).run(context.power)
     finally:
-        if not is_rehearsal:
-            context.report(target).add(report)
-            context.outcome.snapshots_removed += report.snapshots_removed
+        context.report(target).add(report)
+        context.outcome.snapshots_removed += report.snapshots_removed
     if report.status == "skipped":
         raise context.busy(report.msg or "")
 

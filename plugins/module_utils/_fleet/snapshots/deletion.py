@@ -7,12 +7,12 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from ..._host.merge import commit_plan
-from ..._protocol.errors import DiskError
+from ..._protocol.errors import Code, DiskError
 from ..keys import key_of
 from . import discard, sharing
 from .context import Context
 from .forest import Forest, Layer
-from .plan import DiskPlan, Means, Planner, keys_of
+from .plan import PRESENT, DiskPlan, Means, Planner, keys_of
 from .record import PendingDeletion, Unneeded
 from .tree import SnapshotTree
 
@@ -45,7 +45,7 @@ class Survey:
         """A snapshot goes on all disks or on none. `earlier` is what an interrupted task has left undone."""
         spans = [*earlier.merges, *earlier.pulls] if earlier else []
         released = {target: keys_of(spans, target) for target in forests}
-        blocked: dict[str, DiskError] = {}
+        blocked = _held_back(forests, due)
         notes: list[str] = []
         while True:
             doomed = [name for name in due if name not in blocked]
@@ -102,6 +102,25 @@ class Survey:
             if commit_plan.adds_nothing(self._context.task, forest.image(chain[0]), chain[len(outside)].path):
                 committed += [layer for layer in outside if layer.key not in still_named and layer not in committed]
         return committed
+
+
+def _held_back(forests: Mapping[str, Forest], due: Collection[str]) -> dict[str, DiskError]:
+    """For the sake of an unsound snapshot that is to stay."""
+    blocked = {}
+    for forest in forests.values():
+        for branch, witness in forest.spoiled_by.items():
+            if witness in due and branch not in due:
+                blocked[witness] = DiskError(
+                    Code.HAS_DEPENDENTS,
+                    f"It is stale, and without it {branch!r} on its side branch would pass for good. Delete both.",
+                )
+        for name in set(forest.unreachable).difference(due):
+            doubt = DiskError(
+                Code.HAS_DEPENDENTS,
+                f"{forest.unsound[name].msg} So it is not known what that rests on. Mount its folder, or delete it.",
+            )
+            blocked.update((each, doubt) for each in due if each in forest.states and each != PRESENT)
+    return blocked
 
 
 def _dead_layers(forest: Forest, doomed: Collection[str]) -> list[Layer]:

@@ -65,6 +65,12 @@ def strip_own_metadata(xml: Element) -> bool:
     return had_any
 
 
+def rests_on(domain: Domain, xml: Element, overlays: list[NewOverlay]) -> bool:
+    """Whether each of them is the top of its disk."""
+    tops = {disk.target: key_of(disk.path) for disk in disks_of(domain.libvirt, xml)}
+    return all(tops.get(overlay.target) == key_of(overlay.path) for overlay in overlays)
+
+
 def without_overlays(domain: Domain, definition: Element, overlays: list[NewOverlay]) -> Element:
     """The definition as it was before these were put on top."""
     earlier, by_target = copy.deepcopy(definition), {overlay.target: overlay for overlay in overlays}
@@ -105,6 +111,20 @@ def reverted(domain: Domain, saved: Element, present: Element, overlays: list[Ne
         metadata = xml.find("metadata")
         (SubElement(xml, "metadata") if metadata is None else metadata).extend(copy.deepcopy(own))
     return Reverted(xml, dropped)
+
+
+def with_frozen_disks(domain: Domain, definition: Element, states: Mapping[str, XmlDisk]) -> Element:
+    """A copy. A running domain may have had disks that its definition lacked, or had with other files."""
+    xml = copy.deepcopy(definition)
+    defined = {disk.target: disk for disk in disks_of(domain.libvirt, xml)}
+    for target, state in states.items():
+        if target not in defined:
+            element = copy.deepcopy(state.element)
+            element[:] = [child for child in element if child.tag not in _PLACE_ON_THE_BUS]
+            xml.findall("devices")[0].append(element)
+        elif key_of(defined[target].path) != key_of(state.path):
+            follow(defined[target], state)
+    return xml
 
 
 def follow(disk: XmlDisk, present: XmlDisk) -> None:

@@ -24,21 +24,26 @@ class Layer(NamedTuple):
     format: Format
     size: int
     qemu_can_merge: bool
+    has_internal_snapshots: bool = False
 
     @staticmethod
     def of(info: LayerInfo) -> Layer:
         image = info.image
         qemu_can_merge = image.format in ("qcow2", "raw") and not image.details.get("data_file")
-        return Layer(info.path, key_of(info.path), image.format, image.virtual_size, qemu_can_merge)
+        return Layer(
+            info.path, key_of(info.path), image.format, image.virtual_size, qemu_can_merge, bool(image.snapshots)
+        )
 
 
 class Forest(NamedTuple):
     """Each chain is newest first.
 
-    main      the chain that the domain uses. It is empty if the domain no longer has the disk.
-    states    the chain of each snapshot that can be reverted to
-    unsound   why each of the others cannot
-    dead      for those others: the chains of the files that they name outside `main`
+    main         the chain that the domain uses. It is empty if the domain no longer has the disk.
+    states       the chain of each snapshot that can be reverted to
+    unsound      why each of the others cannot
+    dead         for the stale ones among them: the chains of the files that they name outside `main`
+    spoiled_by   for a stale one on a side branch: the stale one in `main` by which alone that can be told
+    unreachable  those that may only lie on a filesystem which is not mounted
     """
 
     target: str
@@ -46,6 +51,8 @@ class Forest(NamedTuple):
     states: dict[str, list[Layer]]
     unsound: dict[str, DiskError]
     dead: dict[str, list[list[Layer]]]
+    spoiled_by: dict[str, str]
+    unreachable: list[str]
     allowed_paths: Sequence[str]
 
     def image(self, layer: Layer) -> ImageSpec:
@@ -82,7 +89,7 @@ def read_all(context: Context, tree: SnapshotTree, also: Sequence[str] = ()) -> 
 
 def _read(context: Context, tree: SnapshotTree, target: str, chain: DomainChain | None) -> Forest:
     allowed = [*context.merge.allowed_paths, *tree.paths(), *(chain.options.image.allowed_paths if chain else ())]
-    forest = Forest(target, [Layer.of(info) for info in chain.layers] if chain else [], {}, {}, {}, allowed)
+    forest = Forest(target, [Layer.of(info) for info in chain.layers] if chain else [], {}, {}, {}, {}, [], allowed)
     stale = {each.name: each for each in chain.stale_snapshots} if chain else {}
     indexes = {layer.key: index for index, layer in enumerate(forest.main)}
     for name, snapshot in tree.by_name.items():
@@ -96,11 +103,13 @@ def _read(context: Context, tree: SnapshotTree, target: str, chain: DomainChain 
         elif key_of(state.path) in indexes:
             forest.states[name] = forest.main[indexes[key_of(state.path)] :]
         else:
-            _add_branch(context, forest, name, state)
+            _add_branch(context, tree, forest, name, state)
+    overwritten = {key_of(tree.by_name[name].states[target].path): name for name in stale if name in forest.dead}
+    _mark_spoiled_branches(forest, {key: name for key, name in overwritten.items() if key in indexes})
     return forest
 
 
-def _add_branch(context: Context, forest: Forest, name: str, state: XmlDisk) -> None:
+def _add_branch(context: Context, tree: SnapshotTree, forest: Forest, name: str, state: XmlDisk) -> None:
     try:
         image = ImageSpec(state.path, checked_format(state.format, "format"), forest.allowed_paths)
         forest.states[name] = _chain_of(context, image)
@@ -108,6 +117,27 @@ def _add_branch(context: Context, forest: Forest, name: str, state: XmlDisk) -> 
         if error.code not in (Code.NOT_FOUND, Code.CORRUPT):
             raise
         forest.unsound[name] = DiskError(error.code, f"The snapshot {name!r} cannot be read. {error.msg}")
+        if error.code is Code.NOT_FOUND and any(not os.path.isdir(os.path.dirname(path)) for path in tree.paths()):
+            forest.unreachable.append(name)
+
+
+def _mark_spoiled_branches(forest: Forest, overwritten: dict[object, str]) -> None:
+    """`overwritten` are the states of stale snapshots. libvirt commits into a layer although a branch rests on it."""
+    for name, chain in list(forest.states.items()):
+        if not forest.main or forest.index_of(chain[0]) is not None:
+            continue
+        changed = [layer for layer in chain if layer.key in overwritten or layer.key == forest.main[0].key]
+        if not changed:
+            continue
+        del forest.states[name]
+        forest.dead[name] = [chain]
+        forest.unsound[name] = DiskError(
+            Code.CORRUPT,
+            f"The snapshot {name!r} is stale: it rests on {changed[0].path}, which has been written since, as by virsh "
+            "blockcommit. Delete it.",
+        )
+        if changed[0].key in overwritten:
+            forest.spoiled_by[name] = overwritten[changed[0].key]
 
 
 def _chain_if_readable(context: Context, forest: Forest, path: str) -> list[Layer]:

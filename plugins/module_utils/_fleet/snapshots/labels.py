@@ -1,12 +1,13 @@
-"""Keeping true what the remaining snapshots say about their overlays and about the disks that they leave out.
+"""Keeping true what snapshots say about their overlays, their lower layers and the disks that they leave out.
 
-It matters because virsh, when it reverts, deletes whatever the current snapshot names as its overlay.
+The first matters because virsh, when it reverts, deletes whatever the current snapshot names as its overlay.
 """
 
 from __future__ import annotations
 
 import os
 from collections.abc import Collection, Iterable, Sequence
+from xml.etree.ElementTree import Element
 
 from ..._host.session.describe import Describer
 from ..keys import key_of
@@ -16,7 +17,7 @@ from ..libvirt.virsh import Domain
 from . import documents
 from .context import Context
 from .forest import Forest
-from .record import Label
+from .record import Label, NewOverlay
 from .tree import SnapshotTree
 
 
@@ -74,3 +75,14 @@ def skipped_by_images(context: Context, disk: XmlDisk, allowed: Sequence[str] = 
     if found.error:
         return set()
     return {key_of(layer.path) for layer in disk.layers if layer.path} - set(map(key_of, found.paths))
+
+
+def on_overlays(context: Context, saved: Element, new: list[NewOverlay]) -> Element:
+    """The XML to revert to. Where the snapshot spells out a layer that has left its chain, the images decide."""
+    domain = context.domain
+    xml = documents.reverted(domain, saved, domain.definition(), new).xml
+    targets = {overlay.target for overlay in new}
+    for disk in disks_of(domain.libvirt, xml):
+        if disk.target in targets:
+            disk.forget(skipped_by_images(context, disk, SnapshotTree(domain).paths()))
+    return xml

@@ -24,13 +24,17 @@ from .forest import Forest, Layer
 from .record import Span
 from .sharing import Sharing
 
+PRESENT = "/present"
+"""The layers that a revert leaves pass for a snapshot of this name, which no real one can have."""
+
 
 class Means(NamedTuple):
     """How the domain's chain can be changed: under its guest, or cold, or for the reason `obstacle` not at all."""
 
     is_live: bool
     obstacle: DiskError | None
-    may_hold_guest: bool = True
+    may_hold_guest: bool
+    ignore_snapshots: bool
 
 
 class DiskPlan(NamedTuple):
@@ -66,13 +70,14 @@ class Planner:
     def plan(self) -> DiskPlan:
         needed = {layer.key for chain in self._tips for layer in chain}
         for name, chain in self._doomed.items():
-            if self._forest.is_attached(chain):
-                self._drop([layer for layer in chain if layer.key not in needed])
+            if not self._forest.is_attached(chain):
+                self._plan.notes.append(self._note_of_detached(name, chain[0]))
+                continue
+            own = [layer for layer in chain if layer.key not in needed]
+            if refusal := self._refusal_to_drop(own):
+                self._plan.blocked[chain[0].key] = refusal
             else:
-                self._plan.notes.append(
-                    f"The domain no longer has the disk that was {self._forest.target} in the snapshot {name!r}, so "
-                    f"{chain[0].path} stays as it is."
-                )
+                self._drop(own)
         for top, freed in self._runs():
             self._join(top, freed)
         return self._plan
@@ -143,8 +148,30 @@ class Planner:
             self._pull(top, freed)
 
     def _pull(self, top: Layer, freed: list[Layer]) -> None:
+        for layer in freed:
+            if refusal := self._refusal_to_drop([layer]):
+                self._plan.blocked[layer.key] = refusal
         self._plan.pulls.append(self._span(top, freed))
         self._drop(freed)
+
+    def _refusal_to_drop(self, layers: list[Layer]) -> DiskError | None:
+        for layer in layers:
+            is_kept = layer.key in self._sharing.shared
+            if layer.has_internal_snapshots and not is_kept and not self._means.ignore_snapshots:
+                return DiskError(
+                    Code.WOULD_LOSE_DATA,
+                    f"{layer.path} would be deleted, and has internal snapshots. Delete those first, or set "
+                    "ignore_snapshots: true to give them up.",
+                )
+        return None
+
+    def _note_of_detached(self, name: str, state: Layer) -> str:
+        if name == PRESENT:
+            return f"{state.path} has nothing to do with the snapshot. The domain leaves it, and it stays as it is."
+        return (
+            f"The domain no longer has the disk that was {self._forest.target} in the snapshot {name!r}, so "
+            f"{state.path} stays as it is."
+        )
 
     def _drop(self, layers: list[Layer]) -> None:
         for layer in layers:

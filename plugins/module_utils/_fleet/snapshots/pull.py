@@ -48,7 +48,7 @@ class Pull:
         self._freed = set(map(key_of, span.freed))
 
     def rehearse(self) -> None:
-        """It takes no lock. A guest may change the tables while they are read, so only lasting damage is believed."""
+        """In check mode. A guest may change the tables while they are read, so only lasting damage is believed."""
         for attempt in range(1, _REHEARSALS + 1):
             try:
                 outcome = self._rehearse()
@@ -56,9 +56,8 @@ class Pull:
             except DiskError as error:
                 if error.code is not Code.CORRUPT or attempt == _REHEARSALS:
                     raise
-        if self._task.check_mode:
-            self._note(outcome.bytes_copied, outcome.bitmaps_dropped)
-            self._context.report(self._span.target).live |= self._is_live
+        self._note(outcome.bytes_copied, outcome.bitmaps_dropped)
+        self._context.report(self._span.target).live |= self._is_live
 
     def perform(self) -> None:
         outcome = self._rehearse()

@@ -96,9 +96,13 @@ class _Version(NamedTuple):
 
 
 class Record(NamedTuple):
-    """`tokens` are the digests of the reverts that are done, and `last_revert` that of the definition that one left."""
+    """`tokens` are the digests of the reverts that are done, and `last_revert` that of the definition that one left.
+
+    `domain` is a UUID. A clone has a copy of the metadata, which says nothing about the clone.
+    """
 
     version: int
+    domain: str
     take: PendingTake | None
     revert: PendingRevert | None
     deletion: PendingDeletion | None
@@ -106,10 +110,7 @@ class Record(NamedTuple):
     last_revert: str | None
 
     def with_tokens(self, *tokens: str | None) -> Record:
-        return self._replace(tokens=[*self.tokens, *filter(None, tokens)][-_MOST_TOKENS:])
-
-
-_BLANK = Record(VERSION, None, None, None, [], None)
+        return self._replace(tokens=list(dict.fromkeys([*self.tokens, *filter(None, tokens)]))[-_MOST_TOKENS:])
 
 
 def digest(*parts: object) -> str:
@@ -122,63 +123,87 @@ class RecordStore:
     def __init__(self, task: Task, domain: Domain) -> None:
         self._task = task
         self._domain = domain
-        self.value = _load(domain)
+        self._blank = Record(VERSION, domain.uuid, None, None, None, [], None)
+        self.value = self._read(domain.definition())
 
     def save(self, record: Record) -> None:
         """This alone does not count as a change of the task's."""
         if record == self.value:
             return
         if not self._task.check_mode:
-            self._write(record)
+            if not (record.take or record.revert or record.deletion):
+                self._update_running_xml(record)
+            if len(text := _text_of(record)) > _LONGEST_ARGUMENT:
+                self._domain.define(_with_record(self._domain.definition(), record))
+            else:
+                self._set(record, text, "--config")
             repoint.sync_definitions(self._domain)
         self.value = record
 
+    def note_revert(self, pending: PendingRevert | None) -> None:
+        self.save(self.value._replace(revert=pending))
+
     def save_with(self, record: Record, definition: Element) -> None:
         """Both at one instant."""
-        self._define(record, definition)
+        self._domain.define(_with_record(definition, record))
         repoint.sync_definitions(self._domain)
         self.value = record
 
     def look_again(self) -> None:
         """After an error, since a call that fails may have taken effect."""
-        self.value = _load(self._domain)
+        self.value = self._read(self._domain.definition())
 
-    def _write(self, record: Record) -> None:
-        domain, element = self._domain, Element("snapshots")
-        element.text = json.dumps(as_json(record))
-        text = markup.text_of(element)
-        if len(text) > _LONGEST_ARGUMENT:
-            self._define(record, domain.definition())
-        elif record == _BLANK:
-            domain.ask("metadata", f"--uri={_NAMESPACE}", "--config", "--remove")
-        else:
-            domain.ask("metadata", f"--uri={_NAMESPACE}", "--config", "--key=hermetic", f"--set={text}")
+    def knows_token(self, token: str, saved: Element | None) -> bool:
+        """`saved` is the definition in the snapshot that the token is for."""
+        return token in self.value.tokens or (saved is not None and token in self._read(saved).tokens)
 
-    def _define(self, record: Record, definition: Element) -> None:
-        metadata = definition.find("metadata")
-        if metadata is None:
-            metadata = SubElement(definition, "metadata")
-        for old in markup.metadata_in(definition, _NAMESPACE):
-            metadata.remove(old)
-        element = SubElement(metadata, "hermetic:snapshots", {"xmlns:hermetic": _NAMESPACE})
-        element.text = json.dumps(as_json(record))
-        self._domain.define(definition)
+    def copy_token_into(self, saved: Element, token: str) -> None:
+        """There it outlasts a revert by virsh, and a definition from other XML."""
+        _with_record(saved, self._blank.with_tokens(*self._read(saved).tokens, token))
 
+    def _update_running_xml(self, record: Record) -> None:
+        """A domain that starts gets a copy, which would come back with `virsh dumpxml` and `virsh define`."""
+        running = self._domain.running_xml()
+        if running.get("id", "-1") != "-1" and self._read(running) != record:
+            self._set(record, _text_of(record), "--live")
 
-def _load(domain: Domain) -> Record:
-    found = markup.metadata_in(domain.definition(), _NAMESPACE)
-    if not found:
-        return _BLANK
-    try:
-        content = json.loads(found[0].text or "")
-        if (version := validate(_Version, content).version) != VERSION:
+    def _set(self, record: Record, text: str, scope: str) -> None:
+        change = ["--remove"] if record == self._blank else ["--key=hermetic", f"--set={text}"]
+        self._domain.ask("metadata", f"--uri={_NAMESPACE}", scope, *change)
+
+    def _read(self, xml: Element) -> Record:
+        domain, found = self._domain, markup.metadata_in(xml, _NAMESPACE)
+        if not found:
+            return self._blank
+        try:
+            content = json.loads(found[0].text or "")
+            if (version := validate(_Version, content).version) != VERSION:
+                raise DiskError(
+                    Code.UNSUPPORTED,
+                    f"The snapshot record of {domain.name} has version {version}. Use a newer release.",
+                )
+            record = validate(Record, content)
+        except ValueError as error:
             raise DiskError(
-                Code.UNSUPPORTED, f"The snapshot record of {domain.name} has version {version}. Use a newer release."
-            )
-        return validate(Record, content)
-    except ValueError as error:
-        raise DiskError(
-            Code.CORRUPT,
-            f"The snapshot record in the metadata of {domain.name} is damaged ({error}). Remove it, and the tokens of "
-            f"earlier reverts with it, by: virsh metadata {domain.uuid} {_NAMESPACE} --config --remove",
-        ) from None
+                Code.CORRUPT,
+                f"The snapshot record in the metadata of {domain.name} is damaged ({error}). Remove it with: "
+                f"virsh metadata {domain.uuid} {_NAMESPACE} --config --remove",
+            ) from None
+        return record if record.domain == domain.uuid else self._blank
+
+
+def _text_of(record: Record) -> str:
+    element = Element("snapshots")
+    element.text = json.dumps(as_json(record))
+    return markup.text_of(element)
+
+
+def _with_record(definition: Element, record: Record) -> Element:
+    """It changes the `definition`."""
+    metadata = definition.find("metadata")
+    if metadata is None:
+        metadata = SubElement(definition, "metadata")
+    for old in markup.metadata_in(definition, _NAMESPACE):
+        metadata.remove(old)
+    SubElement(metadata, "hermetic:snapshots", {"xmlns:hermetic": _NAMESPACE}).text = json.dumps(as_json(record))
+    return definition

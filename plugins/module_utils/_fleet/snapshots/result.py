@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..._host.task.results import Diff
 from ..report import DiskReport
 from .context import Consistency, Context
-from .revert import Revert
+from .revert_plan import Revert
 from .take import Take
 from .tree import SnapshotTree
 

@@ -16,7 +16,7 @@ import os
 import time
 from pathlib import Path
 from typing import Literal, NamedTuple
-from xml.etree.ElementTree import Element, SubElement
+from xml.etree.ElementTree import SubElement
 
 from ..._host.storage import locks
 from ..._host.storage.files import File
@@ -84,7 +84,7 @@ def settle(context: Context, pending: PendingTake) -> None:
     if pending.freezes and not quiesce.thaw(context.domain):
         context.task.warn(f"The filesystems of {context.domain.name} may be frozen. Try virsh domfsthaw.")
     if _is_in_xml(context, pending):
-        if _rests_on(context, context.domain.running_xml(), pending):
+        if documents.rests_on(context.domain, context.domain.running_xml(), pending.overlays):
             _attach(context, pending.overlays)
         _finish(context, pending)
     elif _is_in_use_unknown_to_libvirt(context, pending):
@@ -307,17 +307,12 @@ def _finish(context: Context, pending: PendingTake) -> None:
     if snapshot := tree.by_name.get(pending.name):
         if documents.strip_own_metadata(snapshot.xml):
             snapshots.redefine(domain, {snapshot.name: snapshot.xml})
-    elif _rests_on(context, definition, pending):  # Otherwise it has moved on since, as by another snapshot.
+    elif documents.rests_on(domain, definition, pending.overlays):  # Otherwise it has moved on since.
         before = documents.without_overlays(domain, definition, pending.overlays)
         paths = {overlay.target: overlay.path for overlay in pending.overlays}
         request = documents.request(domain, pending.name, pending.description, before, paths)
         snapshots.make_current(domain, documents.as_taken(request, before, tree.current, was_live=pending.is_live))
     context.record.save(context.record.value._replace(take=None))
-
-
-def _rests_on(context: Context, xml: Element, pending: PendingTake) -> bool:
-    tops = {disk.target: key_of(disk.path) for disk in disks_of(context.domain.libvirt, xml)}
-    return all(tops.get(overlay.target) == key_of(overlay.path) for overlay in pending.overlays)
 
 
 def _is_in_xml(context: Context, pending: PendingTake) -> bool:

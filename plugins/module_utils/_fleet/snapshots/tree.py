@@ -25,6 +25,11 @@ class Snapshot(NamedTuple):
     is_internal: bool
     xml: Element
 
+    @property
+    def definition(self) -> Element | None:
+        """The domain's, as a part of `xml`."""
+        return next((each for tag in ("inactiveDomain", "domain") for each in self.xml.findall(tag)), None)
+
 
 class SnapshotTree:
     def __init__(self, domain: Domain) -> None:
