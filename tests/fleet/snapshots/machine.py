@@ -203,20 +203,22 @@ class Machine:
         """Also: no snapshot is missing, no file is left that nothing needs, and no task is unfinished."""
         assert self.domain.snapshots == sorted(self.states)
         self.assert_true()
-        tops = [self.top(target) for target in self.targets]
-        tops += [self.layer_of(name, target) for name, disks in self.states.items() for target in disks]
-        needed = {path for top in tops for path in _chain_of(top) if path.parent == self.pool.folder}
-        assert set(self.pool.folder.iterdir()) == needed | self.strangers
+        states = (self.layer_of(name, target) for name, disks in self.states.items() for target in disks)
+        frozen = set()
+        for state in states:
+            frozen.update(() if state.path in frozen else _chain_of(state))
+        needed = frozen.union(*map(self.chain, self.targets))
+        assert (
+            set(self.pool.folder.iterdir())
+            == {path for path in needed if path.parent == self.pool.folder} | self.strangers
+        )
         record = ElementTree.fromstring(self.domain.xml).find("metadata/{urn:hermetic.disk:snapshots}snapshots")
         pending = {} if record is None else json.loads(record.text)
         assert [pending.get(kind) for kind in ("take", "revert", "deletion")] == [None] * 3
-        self._assert_safe_for_virsh()
+        self._assert_safe_for_virsh(frozen)
 
-    def _assert_safe_for_virsh(self):
+    def _assert_safe_for_virsh(self, frozen):
         """A revert by virsh deletes what the current snapshot names as its overlays."""
-        frozen = {
-            path for name in self.states for each in self.states[name] for path in _chain_of(self.layer_of(name, each))
-        }
         for name in self.states:
             text = self.virsh("snapshot-dumpxml", f"--snapshotname={name}")
             assert '"overlays"' not in text  # A revert by virsh would bring that record back.
@@ -280,7 +282,7 @@ def killed(machine, when, **options):
             raise Killed
 
     with at_each_step(stop), contextlib.suppress(Killed):
-        machine.task(**options)
+        print(machine.task(**options).warnings)
         return False
     return True
 

@@ -91,7 +91,7 @@ class Attempt:
 
     def finish(self):
         web = self.web
-        web.task(**self.options)
+        print(web.task(**self.options).warnings)
         self.follow()
         web.states = {name: web.states[name] for name in web.domain.snapshots}
         assert web.domain.state == self.power
@@ -159,6 +159,17 @@ class TestAnotherTaskComesNext:
         assert web.task(name="a", state="absent").snapshots_removed == ["a"]
 
         assert [len(web.chain(target)) for target in web.targets] == [2, 2]
+        web.assert_sound()
+
+    def test_a_branch_whose_snapshot_has_gone_is_not_taken_for_a_clone(self, machine):
+        web, options = machine(), {"state": "absent", "match": "*", "keep_last": 0}
+        web.take("a")
+        web.revert("a", save_as="x")
+        assert killed(web, before("delete"), **options)
+
+        assert web.note_removed(web.task(**options)).warnings == []
+
+        assert web.chain() == [web.bases[0].path]
         web.assert_sound()
 
     def test_a_stranger_that_has_taken_an_overlays_name_stays(self, machine, pool):

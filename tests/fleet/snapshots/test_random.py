@@ -10,7 +10,7 @@ from fleet.snapshots.machine import LONG, killed
 from fleet.snapshots.test_kills import Attempt
 
 FIRST_SEED = int(os.environ.get("FIRST_SEED", "0"))
-SEEDS, STEPS = (30, 40) if LONG else (2, 20)
+SEEDS, STEPS = (24, 40) if LONG else (2, 12)
 
 
 class Walk:

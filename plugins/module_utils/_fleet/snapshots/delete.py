@@ -15,7 +15,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import sys
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from ..._host.task.task import Task
 from ..._protocol.errors import Code, DiskError
@@ -32,7 +32,7 @@ from .deletion import Deletion, Survey
 from .forest import Forest
 from .plan import PRESENT, Means
 from .pull import Pull
-from .record import PendingDeletion, Span
+from .record import PendingDeletion, Span, Unneeded
 from .tree import SnapshotTree
 
 _REASONS_TO_WAIT = (Code.HAS_DEPENDENTS, Code.NOT_ALLOWED, Code.WOULD_LOSE_DATA, Code.UNSUPPORTED)
@@ -103,7 +103,9 @@ def _plan(
     earlier = context.record.value.deletion
     unfinished = [span.target for span in (*earlier.merges, *earlier.pulls)] if earlier else []
     forests = forest.read_all(context, tree, unfinished)
-    survey, refused = Survey(context, tree, forests, due), dict[str, DiskError]()
+    with _as_if_deleted(context.task, earlier.files if earlier else ()):
+        survey = Survey(context, tree, forests, due)
+    refused: dict[str, DiskError] = {}
     while True:
         deletion = survey.plan(forests, [name for name in due if name not in refused], means_of(context), earlier)
         if not may_wait:
@@ -119,7 +121,7 @@ def _plan(
 
 def _rehearse(context: Context, forests: Mapping[str, Forest], work: PendingDeletion) -> tuple[Span, DiskError] | None:
     """The first merge or pull that is refused. If none is, check mode has its forecast afterwards."""
-    with context.task.step(rehearsal=True) as step, _as_if_deleted(step, work):
+    with context.task.step(rehearsal=True) as step, _as_if_deleted(step, work.files):
         power = Power(step, context.domain, context.rules) if work.merges else context.power
         trial = dataclasses.replace(context, task=step, power=power, outcome=Outcome())
         for span in (*work.pulls, *work.merges):
@@ -146,9 +148,9 @@ def require_none_blocked(context: Context, deletion: Deletion) -> None:
 
 
 @contextlib.contextmanager
-def _as_if_deleted(task: Task, work: PendingDeletion) -> Iterator[None]:
-    """The files that go before the merges are no reason to refuse those."""
-    keys = (key_of(file.path) for file in work.files)
+def _as_if_deleted(task: Task, files: Sequence[Unneeded]) -> Iterator[None]:
+    """A file that is about to go is no user of the layer that it rests on."""
+    keys = (key_of(file.path) for file in files if discard.is_unchanged(file))
     going = {key for key in keys if isinstance(key, tuple)} - task.scope.merged
     task.scope.merged |= going
     try:

@@ -32,6 +32,10 @@ def entry(target: str | None, path: str, format: Format | None) -> Unneeded:
         return Unneeded(target, path, format, fingerprint_of(file))
 
 
+def is_unchanged(file: Unneeded) -> bool:
+    return os.path.exists(file.path) and entry(file.target, file.path, file.format) == file
+
+
 def forecast(context: Context, files: Sequence[Unneeded]) -> None:
     for file in files:
         if _is_foreign_device(file):
