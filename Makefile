@@ -8,7 +8,7 @@ export PATH := $(BIN):$(PATH):/usr/sbin:/sbin
 DEMO_PACKAGES := libseccomp2 libzstd1
 VM_PACKAGES := qemu-utils libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients qemu-system-x86
 TEST_PACKAGES := $(DEMO_PACKAGES) $(VM_PACKAGES) e2fsprogs xfsprogs btrfs-progs bindfs strace git libvhdi-utils libvmdk-utils \
-	libdeflate0 python3-libvhdi python3-libvmdk python3-cffi python3-construct \
+	libdeflate0 libisal2 python3-libvhdi python3-libvmdk python3-cffi python3-construct \
 	openssh-server openssh-client
 GUEST_PACKAGES := binutils binutils-x86-64-linux-gnu
 
@@ -74,8 +74,8 @@ test-nested: test-tools ## Run the sandbox tests and a real merge on stock kvm-a
 fuzz: test-tools .venv/requirements-fuzz.installed ## Fuzz each parser and the host's decoder for ten minutes; FUZZ=--help
 	PYTHONPATH=collections:tests python -m fuzz $(FUZZ)
 
-bench: test-tools ## Time the modules against qemu-img. Needs root, /dev/kvm and 10 GiB; BENCH=--help lists the options
-	python -m benchmarks $(BENCH)
+bench: test-tools ## Time the modules against qemu-img 10. Needs root, /dev/kvm and 60 GiB; BENCH=--help lists the options
+	tree=$$(scripts/current-tree.sh $(CURRENT_TREE)) && python -m benchmarks --peer $$tree/bin $(BENCH)
 
 bench-live: test-tools ## Time a live merge against virsh blockcommit, and a run over 200 domains. Needs 5 GiB
 	PYTHONPATH=tests python -m benchmarks.live $(BENCH)

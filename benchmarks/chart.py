@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from html import escape
 
 _LEFT, _UNIT, _ROW, _LONGEST = 300, 200, 26, 2.0
 
 
-def svg(rows: Sequence[tuple[str, float, float]]) -> str:
-    """Each row is a title, our time as a share of qemu-img's, and the target."""
+def svg(page: str) -> str:
+    """Of the page's table: for each work, our time as a share of qemu-img's with cached images, and the target."""
+    lines = (
+        [cell.strip(" *") for cell in line.split("|")[1:-1]] for line in page.splitlines() if line.startswith("| ")
+    )
+    rows = [(cells[0], float(cells[3]), float(cells[5])) for cells in list(lines)[1:]]
     height, width = _ROW * len(rows) + 50, _LEFT + _UNIT * _LONGEST + 60
     parts = [
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width:g} {height}" '

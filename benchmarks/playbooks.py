@@ -9,8 +9,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from .timing import ROOT, Outcome, timed
-from .workloads import tool
+from .contest import Outcome
+from .images import tool
+from .timing import ROOT, timed
 
 TASKS = 20
 IMAGES = 500
@@ -48,7 +49,7 @@ def _compare(ours: list[dict[str, object]], theirs: list[dict[str, object]], scr
             book.write_text(
                 json.dumps([{"hosts": "localhost", "gather_facts": False, "vars": variables, "tasks": tasks}])
             )
-            return timed([[str(Path(sys.executable).with_name("ansible-playbook")), str(book)]], ROOT)[0]
+            return timed([[str(Path(sys.executable).with_name("ansible-playbook")), str(book)]], ROOT).seconds
 
         seconds = [(play(ours), play(theirs)) for _round in range(rounds)]
-    return Outcome(*map(statistics.median, zip(*seconds)))
+    return Outcome(statistics.median(ours for ours, _ in seconds), statistics.median(theirs for _, theirs in seconds))

@@ -1,42 +1,49 @@
-"""What is measured: how each workload's images are made, and the same job for the modules and for qemu-img."""
+"""What is measured: the same job for a module and for qemu-img, and how qemu-img judges our result."""
 
 from __future__ import annotations
 
+import dataclasses
 import json
-import os
-import random
-import shutil
-import struct
-import subprocess
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-K, M, G, T = (1 << bits for bits in (10, 20, 30, 40))
-CLUSTER = 64 * K
+from . import images
+from .images import CLUSTER, G, Images, M, Store, tool
+
+_OF_CONVERT, _OF_OTHERS = ("-t none", "-W -m 16", ""), ("-t none", "")
 
 
-@dataclass(frozen=True)
+class Done(NamedTuple):
+    """A module has run in `folder`. The images in `original` are as they were before."""
+
+    store: Store
+    original: Path
+    folder: Path
+    result: dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
 class Workload:
-    """`build(folder, scale)` makes the images. Both tools run in a copy of that folder, and `verify` judges ours."""
+    """In `commands` and `options`, `{top}` is the image to work on, and `{flags}` each of the `variants` in turn.
+
+    One that `writes` works on a copy of its images. `has_floor` says that it writes just the system disk's data.
+    One that `compresses` takes minutes, so the variant is chosen on a part of the disk.
+    """
 
     name: str
     title: str
     target: float
-    build: Callable[[Path, int], None]
+    images: Images
     module: str
-    options: Callable[[int], dict[str, object]]
-    commands: Callable[[int], Sequence[str]]
-    verify: Callable[[Path, Path, dict[str, Any], int], None]
-    writes: bool = True
+    options: Mapping[str, object]
+    commands: Sequence[str]
+    verify: Callable[[Done], None]
+    variants: Sequence[str] = ("",)
+    writes: bool = False
+    has_floor: bool = False
+    compresses: bool = False
     filesystem: str | None = None
-
-
-def tool(folder: Path, command: str, script: Iterable[str] = ()) -> str:
-    return subprocess.run(
-        command.split(), cwd=folder, input="\n".join(script), check=True, capture_output=True, text=True
-    ).stdout
 
 
 def require(holds: bool, what: str) -> None:
@@ -44,150 +51,140 @@ def require(holds: bool, what: str) -> None:
         raise SystemExit(f"Wrong result: {what}")
 
 
-def _overlay(folder: Path, name: str, parent: str, writes: Iterable[tuple[int, int]], flags: str = "") -> None:
-    tool(folder, f"qemu-img create -f qcow2 -b {parent} -F qcow2 {name}")
-    _fill(folder, name, writes, flags)
-
-
-def _fill(folder: Path, name: str, writes: Iterable[tuple[int, int]], flags: str = "") -> None:
-    """With a real program, as on a guest's disk. Each layer starts at another place in it."""
-    source, program = folder / "pattern", Path(shutil.which("qemu-img") or "").read_bytes()
-    start = random.Random(name).randrange(len(program))
-    source.write_bytes(program[start:] + program[: start - 1])
-    script = (f"write -q {flags} -s pattern {offset} {length}" for offset, length in writes)
-    tool(folder, f"qemu-io -t unsafe {name}", script)
-    source.unlink()
-
-
-def _long_runs(folder: Path, scale: int) -> None:
-    tool(folder, f"qemu-img create -f qcow2 base {8 * G * scale}")
-    _overlay(folder, "top", "base", ((run * 256 * M, 64 * M) for run in range(32 * scale)))
-
-
-def _scattered(folder: Path, scale: int) -> None:
-    tool(folder, f"qemu-img create -f qcow2 base {64 * G * scale}")
-    places = random.Random(1).sample(range(64 * G * scale // CLUSTER), 16384 * scale)
-    _overlay(folder, "top", "base", ((place * CLUSTER, CLUSTER) for place in places))
-
-
-def _compressed(folder: Path, scale: int) -> None:
-    tool(folder, f"qemu-img create -f qcow2 base {4 * G * scale}")
-    _overlay(folder, "top", "base", ((run * 64 * M, 16 * M) for run in range(64 * scale)), "-c")
-
-
-def _twenty_layers(folder: Path, scale: int) -> None:
-    """Each holds 100 MiB, in runs of 1 MiB."""
-    tool(folder, f"qemu-img create -f qcow2 base {8 * G * scale}")
-    for number in range(1, 21):
-        places = random.Random(number).sample(range(8 * K * scale), 100 * scale)
-        _overlay(folder, str(number), str(number - 1) if number > 1 else "base", ((p * M, M) for p in places))
-    _overlay(folder, "top", "20", [(0, M)])
-
-
-def _preallocated(folder: Path, scale: int) -> None:
-    tool(folder, f"qemu-img create -f qcow2 -o preallocation=metadata top {T * scale}")
-
-
-def _shuffled(folder: Path, scale: int) -> None:
-    """Preallocated metadata, with the L2 entries shuffled across the whole disk."""
-    tool(folder, f"qemu-img create -f qcow2 -o preallocation=metadata top {64 * G * scale}")
-    with (folder / "top").open("r+b") as image:
-        count, l1_offset = struct.unpack_from(">IQ", image.read(48), 36)
-        l1 = os.pread(image.fileno(), 8 * count, l1_offset)
-        tables, layout = [entry % (1 << 56) for (entry,) in struct.iter_unpack(">Q", l1)], struct.Struct(">8192Q")
-        entries = [entry for table in tables for entry in layout.unpack(os.pread(image.fileno(), CLUSTER, table))]
-        random.Random(1).shuffle(entries)
-        for number, table in enumerate(tables):
-            os.pwrite(image.fileno(), layout.pack(*entries[8192 * number : 8192 * (number + 1)]), table)
-
-
-def _same_content(original: Path, ours: Path, _result: dict[str, Any], _scale: int) -> None:
-    tool(ours, f"qemu-img compare {original / 'top'} top")
-    tool(ours, "qemu-img check base")
-    chain = json.loads(tool(ours, "qemu-img info --backing-chain --output=json top"))
+def _is_in_the_base(done: Done) -> None:
+    tool(done.folder, f"qemu-img compare {done.original / 'top'} top")
+    tool(done.folder, "qemu-img check base")
+    chain = json.loads(tool(done.folder, "qemu-img info --backing-chain --output=json top"))
     require(len(chain) == 2 and chain[0]["actual-size"] < 2 * M, "the data is not in the base")
 
 
-def _same_copy(original: Path, ours: Path, result: dict[str, Any], _scale: int) -> None:
-    tool(ours, f"qemu-img compare {original / 'top'} dest")
-    require(result["changed"], "there was nothing to do")
+def _is_a_copy(done: Done) -> None:
+    has_same_content = done.original.name in ("zlib", "zstd", "stream")  # The raw disk is the quicker one to read.
+    tool(
+        done.folder,
+        f"qemu-img compare {done.store.top(images.raw) if has_same_content else done.original / 'top'} dest",
+    )
+    require(done.result["changed"], "there was nothing to do")
 
 
-def _same_measure(original: Path, _ours: Path, result: dict[str, Any], _scale: int) -> None:
-    theirs = json.loads(tool(original, "qemu-img measure --output=json -O qcow2 top"))
-    require(result["required"] == theirs["required"], f"{result} against {theirs}")
+def _is_unchanged(done: Done) -> None:
+    require(not done.result["changed"], "the copy was made again")
 
 
-def _same_check(original: Path, _ours: Path, result: dict[str, Any], _scale: int) -> None:
+def _same_measure(done: Done) -> None:
+    theirs = json.loads(tool(done.original, "qemu-img measure --output=json -O qcow2 top"))
+    require(done.result["required"] == theirs["required"], f"{done.result} against {theirs}")
+
+
+def _same_check(done: Done) -> None:
     image = "driver=qcow2,file.filename=top,refcount-cache-size=64M"  # Its default cache would take it minutes.
-    theirs = json.loads(tool(original, f"qemu-img check --output=json --image-opts {image}"))
-    require(result["clean"] and result["image_end_offset"] == theirs["image-end-offset"], f"{result} against {theirs}")
+    theirs = json.loads(tool(done.original, f"qemu-img check --output=json --image-opts {image}"))
+    is_same = done.result["clean"] and done.result["image_end_offset"] == theirs["image-end-offset"]
+    require(is_same, f"{done.result} against {theirs}")
 
 
-def _halved(_original: Path, ours: Path, _result: dict[str, Any], scale: int) -> None:
-    theirs = json.loads(tool(ours, "qemu-img check --output=json top"))
-    require(theirs["total-clusters"] == theirs["allocated-clusters"] == T * scale // 2 // CLUSTER, str(theirs))
+def _is_shrunk(done: Done) -> None:
+    theirs = json.loads(tool(done.folder, "qemu-img check --output=json top"))
+    require(theirs["total-clusters"] == theirs["allocated-clusters"] == 50 * G // CLUSTER, str(theirs))
 
 
-def _commit(
-    name: str, title: str, target: float, build: Callable[[Path, int], None], on: str | None = None
-) -> Workload:
-    commands = ["qemu-img commit top"]
+def _commit(name: str, title: str, target: float, source: Images, **more: Any) -> Workload:
+    commands = ["qemu-img commit {flags} top"]
     return Workload(
-        name, title, target, build, "image_commit", lambda _: {}, lambda _: commands, _same_content, True, on
+        name, title, target, source, "image_commit", {}, commands, _is_in_the_base, _OF_OTHERS, True, **more
     )
 
 
-def _convert(target: str) -> Workload:
-    options: dict[str, object] = {"dest": "dest", "target_format": target}
-    name, title, commands = (
-        f"convert-{target}",
-        f"convert 2 GiB to {target}",
-        [f"qemu-img convert -O {target} top dest"],
-    )
-    return Workload(name, title, 1.0, _long_runs, "image_convert", lambda _: options, lambda _: commands, _same_copy)
+def _convert(name: str, title: str, target: float, source: Images, format: str, **more: Any) -> Workload:
+    settings, compresses = more.pop("settings", {}), more.get("compresses", False)
+    options = {"dest": "dest", "target_format": format, "target_options": settings, "compress": compresses}
+    spelled = "".join(f" -o {key}={value}" for key, value in settings.items())
+    commands = [f"qemu-img convert {{flags}}{' -c' * compresses} -O {format}{spelled} {{top}} dest"]
+    return Workload(name, title, target, source, "image_convert", options, commands, _is_a_copy, _OF_CONVERT, **more)
 
 
-def _reading(name: str, title: str, target: float, build: Callable[[Path, int], None]) -> Workload:
+def _reading(name: str, title: str, target: float, source: Images) -> Workload:
     command, verify = ("measure -O qcow2", _same_measure) if name.startswith("measure") else ("check", _same_check)
-    module = f"image_{command.split()[0]}"
     return Workload(
-        name, title, target, build, module, lambda _: {}, lambda _: [f"qemu-img {command} top"], verify, False
+        name, title, target, source, f"image_{command.split()[0]}", {}, [f"qemu-img {command} {{top}}"], verify
     )
 
+
+_MERGE = [
+    "qemu-img commit {flags} -b base 20",
+    "qemu-img rebase -u -b base -F qcow2 top",
+    "rm " + " ".join(map(str, range(1, 21))),
+]
 
 WORKLOADS = [
-    _commit("runs", "commit 2 GiB in long runs", 0.8, _long_runs),
-    _commit("scattered", "commit 16,384 scattered clusters", 0.7, _scattered),
-    _commit("reflink", "commit 2 GiB on XFS with reflink", 0.15, _long_runs, "xfs"),
-    _commit("zlib", "commit 1 GiB of zlib clusters", 1.0, _compressed),
+    _commit("commit", "commit", 0.7, images.overlay, has_floor=True),
     Workload(
         "merge",
         "merge 20 layers",
         0.7,
-        _twenty_layers,
+        images.twenty_layers,
         "image_merge",
-        lambda _: {},
-        lambda _: [
-            "qemu-img commit -b base 20",
-            "qemu-img rebase -u -b base -F qcow2 top",
-            "rm " + " ".join(map(str, range(1, 21))),
-        ],
-        _same_content,
+        {},
+        _MERGE,
+        _is_in_the_base,
+        _OF_OTHERS,
+        True,
     ),
-    _reading("measure", "measure 1 TiB, preallocated metadata", 0.6, _preallocated),
-    _reading("check", "check the same", 1.0, _preallocated),
+    _commit("small", "commit random 4 KiB writes", 0.7, images.small_writes),
+    _commit("small-extended", "the same, with extended L2", 0.7, images.small_writes_extended),
+    _commit("commit-zlib", "commit zlib clusters", 1.0, images.zlib_overlay),
+    _commit("reflink", "commit on XFS with reflink", 0.15, images.overlay, filesystem="xfs"),
+    _convert("raw-qcow2", "raw to qcow2", 1.0, images.raw, "qcow2", has_floor=True),
+    _convert("qcow2-raw", "qcow2 to raw", 1.0, images.qcow2, "raw", has_floor=True),
+    _convert("zlib-raw", "zlib qcow2 to raw", 0.8, images.zlib, "raw"),
+    _convert("zlib-qcow2", "zlib qcow2 to qcow2", 0.8, images.zlib, "qcow2"),
+    _convert("zstd-raw", "zstd qcow2 to raw", 0.8, images.zstd, "raw"),
+    _convert("zstd-qcow2", "zstd qcow2 to qcow2", 0.8, images.zstd, "qcow2"),
+    _convert("flatten", "flatten an overlay on zlib", 0.8, images.overlay_on_zlib, "qcow2"),
+    _convert("stream-qcow2", "streamOptimized to qcow2", 0.7, images.stream, "qcow2"),
+    _convert("raw-zlib", "raw to zlib qcow2", 0.4, images.raw, "qcow2", compresses=True),
+    _convert(
+        "raw-stream",
+        "raw to streamOptimized",
+        0.4,
+        images.raw,
+        "vmdk",
+        compresses=True,
+        settings={"subformat": "streamOptimized"},
+    ),
+    _convert(
+        "raw-zstd",
+        "raw to zstd qcow2",
+        1.0,
+        images.raw,
+        "qcow2",
+        compresses=True,
+        settings={"compression_type": "zstd"},
+    ),
+    Workload(
+        "unchanged",
+        "convert with nothing to do, against compare",
+        1.0,
+        images.qcow2,
+        "image_convert",
+        {"dest": "{raw}", "target_format": "raw"},
+        ["qemu-img compare {flags} {top} {raw}"],
+        _is_unchanged,
+        ("", "-T none"),
+    ),
+    _reading("measure", "measure 1 TiB of preallocated metadata", 0.6, images.preallocated),
+    _reading("check", "check the same", 1.0, images.preallocated),
     Workload(
         "shrink",
-        "shrink the same to 512 GiB",
+        "shrink the same to 50 GiB",
         0.2,
-        _preallocated,
+        images.preallocated,
         "image_resize",
-        lambda scale: {"size": T * scale // 2, "shrink": True},
-        lambda scale: [f"qemu-img resize --shrink top {T * scale // 2}"],
-        _halved,
+        {"size": "50G", "shrink": True},
+        ["qemu-img resize --shrink top 50G"],
+        _is_shrunk,
+        writes=True,
     ),
-    _reading("measure-random", "measure 1 M clusters in random order", 1.5, _shuffled),
-    _reading("check-random", "check the same", 1.5, _shuffled),
-    *map(_convert, ("qcow2", "raw", "vmdk", "vpc", "vhdx")),
+    _reading("measure-random", "measure a million clusters in random order", 1.5, images.shuffled),
+    _reading("check-random", "check the same", 1.5, images.shuffled),
 ]
