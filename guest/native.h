@@ -8,6 +8,7 @@ int fallocate64(int fd, int mode, int64_t offset, int64_t length);
 int renameat2(int old_folder, const char *old, int new_folder, const char *new, unsigned int flags);
 int sync_file_range(int fd, int64_t offset, int64_t length, unsigned int flags);
 void *mmap(void *address, size_t length, int protection, int flags, int fd, long offset);
+int fstatfs(int fd, long *status);
 int mallopt(int parameter, int value);
 int madvise(void *address, size_t length, int advice);
 struct iovec { uintptr_t base; size_t length; };
@@ -24,14 +25,35 @@ int seccomp_load(void *filter);
 
 /* libzstd. */
 size_t ZSTD_findFrameCompressedSize(const void *source, size_t length);
-size_t ZSTD_decompress(void *target, size_t capacity, const void *source, size_t length);
-size_t ZSTD_compress(void *target, size_t capacity, const void *source, size_t length, int level);
+void *ZSTD_createDCtx(void);
+size_t ZSTD_freeDCtx(void *context);
+size_t ZSTD_decompressDCtx(void *context, void *target, size_t capacity, const void *source, size_t length);
+void *ZSTD_createCCtx(void);
+size_t ZSTD_freeCCtx(void *context);
+size_t ZSTD_compressCCtx(void *context, void *target, size_t capacity, const void *source, size_t length, int level);
 unsigned ZSTD_isError(size_t code);
 
 /* libdeflate. */
 void *libdeflate_alloc_decompressor(void);
 int libdeflate_deflate_decompress(void *decompressor, const void *source, size_t length, void *target, size_t capacity,
                                   size_t *produced);
+int libdeflate_zlib_decompress(void *decompressor, const void *source, size_t length, void *target, size_t capacity,
+                               size_t *produced);
+void libdeflate_free_decompressor(void *decompressor);
+void *libdeflate_alloc_compressor(int level);
+size_t libdeflate_zlib_compress(void *compressor, const void *source, size_t length, void *target, size_t capacity);
+void libdeflate_free_compressor(void *compressor);
+
+/* ISA-L. Its own state follows the public fields, and is about a third of this. */
+struct isal_zstream {
+    void *next_in; uint32_t avail_in, total_in;
+    void *next_out; uint32_t avail_out, total_out;
+    void *hufftables; uint32_t level, level_buf_size; void *level_buf;
+    uint16_t end_of_stream, flush, gzip_flag, hist_bits;
+    uint8_t internal_state[262144];
+};
+void isal_deflate_stateless_init(struct isal_zstream *stream);
+int isal_deflate_stateless(struct isal_zstream *stream);
 
 /* KVM on x86-64. */
 struct kvm_userspace_memory_region { uint32_t slot, flags; uint64_t guest_phys_addr, memory_size, userspace_addr; };

@@ -5,6 +5,7 @@ import zlib
 
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._formats import codecs
+from ansible_collections.hermetic.disk.plugins.module_utils._formats.codecs import libraries
 from support.qemu import pattern
 
 DATA = pattern(1, 4096)
@@ -14,9 +15,9 @@ PACKED = zlib.compress(DATA)[2:-4]
 @pytest.fixture(params=["libdeflate", "zlib"], autouse=True)
 def library(request, monkeypatch):
     if request.param == "zlib":
-        monkeypatch.setattr(codecs, "_inflater", None)
+        monkeypatch.setattr(libraries, "deflate", None)
     else:
-        assert codecs._inflater, "libdeflate is not installed"
+        assert libraries.deflate, "libdeflate is not installed"
 
 
 def inflate(packed, size):

@@ -60,20 +60,28 @@ _MESSAGES = [
     ({"kind": "open", "device": 1, "name": "neighbour", "role": PART, "ranges": []}, b""),
     ({"kind": "open", "device": 0, "name": "absent", "role": NEW_PART, "ranges": []}, b""),
     ({"kind": "read", "device": 0, "ranges": [[0, 512], [1000, 100]]}, b""),
-    ({"kind": "scan", "device": 1, "ranges": [[0, 2000]], "grain": 512}, b""),
+    ({"kind": "depth"}, b""),
     ({"kind": "map", "device": 0, "start": 0}, b""),
     ({"kind": "apply", "patches": [[0, 0, 4, 3], [8]]}, b"new"),
     ({"kind": "apply", "patches": [[1, 0, 512, 2000, 1, 8]]}, b""),
     *(({"kind": "apply", "patches": [[kind, 0, 100, 5000]]}, b"") for kind in (2, 3, 4, 5)),
     ({"kind": "apply", "patches": [[6, 0, 4096]]}, b""),
     ({"kind": "apply", "patches": [[7, 0]]}, b""),
-    *(({"kind": kind, "patches": [[9, 0, 512, 8, 1, 8, 4, 0]]}, b"") for kind in ("apply", "verify")),
+    *(({"kind": kind, "patches": [[9, 0, 512, 8, 0, 1, 8, 4, 8, 0, 0]]}, b"") for kind in ("apply", "verify")),
+    *(
+        ({"kind": "submit", "number": 1, "task": task, "pieces": pieces, "unit": 512, "codec": 0}, b"")
+        for task in ("scan", "compare", "compress")
+        for pieces in ([[1, 0, 512], [512]], [[1, 8, 4, 512, 0, 0, 0, 512], [0, 0, 512]])
+    ),
+    ({"kind": "collect", "number": 1}, b""),
     ({"kind": "result", "sound": 1}, b"unpacked"),
+    ({"kind": "result", "lengths": [3, 3]}, b"packed"),
 ]
 _VALUES = [
     *(None, True, False, -1, 0.5, float("inf"), float("nan"), [], {}, [[]], [0], [[0, 0, 0]], {"kind": "result"}),
     *("", ".", "..", "upper", "lower", "lower/x", "a:b", "\0", "\ud800", "\udcff", "x" * 300, "x" * 70000),
-    *("result", "error", "apply", "verify", "read", "open", "map", "scan", BACKING, PARENT, PART, NEW_PART),
+    *("result", "error", "apply", "verify", "read", "open", "map", BACKING, PARENT, PART, NEW_PART),
+    *("submit", "collect", "scan", "compare", "compress"),
 ]
 
 
@@ -87,11 +95,11 @@ class _Replay(Sandbox):
     def _spawn(self, load):
         self._load, self._wire = load, Wire(self._stream, _Sink())
 
-    def _await_greeting(self):
+    def await_greeting(self):
         pass
 
-    def decoders(self):
-        return [self]
+    def coder(self, number):
+        return _Replay(self._stream.getvalue()[self._stream.tell() :])
 
     def _cause_of_death(self):
         return "ended"

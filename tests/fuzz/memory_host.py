@@ -5,7 +5,7 @@ import io
 
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.device import Host
 from ansible_collections.hermetic.disk.plugins.module_utils._host.session.session import Session
-from ansible_collections.hermetic.disk.plugins.module_utils._operations import decoder, server
+from ansible_collections.hermetic.disk.plugins.module_utils._operations import coder, server
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol import patches
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.requests import Done
@@ -31,11 +31,16 @@ class _Loop(Wire):
         self._buffer.seek(0)
 
 
-class _Decoder:
-    """Stands in for the sandbox, of which a session here needs only the decoders, and for those."""
+class _Coder:
+    """Stands in for the sandbox, of which a session here needs only a codec sandbox, and for that."""
 
-    def decoders(self):
-        return [self]
+    cores = 1
+
+    def coder(self, number):
+        return self
+
+    def await_greeting(self):
+        pass
 
     def conversation(self):
         return contextlib.nullcontext(self)
@@ -44,7 +49,7 @@ class _Decoder:
         request, self._answer = io.BytesIO(), io.BytesIO()
         Wire(None, request).send(*arguments, **fields)
         with contextlib.suppress(EOFError):
-            decoder.serve(Wire(io.BytesIO(request.getvalue()), self._answer))
+            coder.serve(Wire(io.BytesIO(request.getvalue()), self._answer))
 
     send_value = Wire.send_value
 
@@ -78,7 +83,7 @@ class MemoryHost:
     def __init__(self, folder, **images):
         self._folder = folder
         self._chains = {key: _Chain(folder, name) for key, name in images.items()}
-        self._session = Session(_Decoder())
+        self._session = Session(_Coder())
         self._calls, self._answers = _Loop(), _Loop()
         self._allowances = {}
 
@@ -90,9 +95,11 @@ class MemoryHost:
         return self._session.introduce(self._chains[key])
 
     def ask(self, request, answer):
-        self._calls.send_value(
-            "result", server._handle(Host(self), {"kind": type(request).__name__, **as_json(request)})
-        )
+        try:
+            result = server._handle(Host(self), {"kind": type(request).__name__, **as_json(request)})
+        finally:
+            self._session._stop_threads()
+        self._calls.send_value("result", result)
         return validate(answer, self._calls.receive()[0])
 
     def change(self, rehearsal, answer, performance):
@@ -121,6 +128,12 @@ class MemoryHost:
         return self._answers.receive()
 
     def expect(self, batch):
+        pass
+
+    def note_reading(self, pieces):
+        pass
+
+    def stop(self):
         pass
 
     def apply(self, patch):

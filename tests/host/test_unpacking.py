@@ -1,4 +1,4 @@
-"""Much compressed data is left to decoders, which are sandboxes of their own."""
+"""Much compressed data is left to codec sandboxes."""
 
 import random
 from unittest import mock
@@ -8,7 +8,7 @@ from ansible_collections.hermetic.disk.plugins.module_utils._host.jobs import co
 from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.chain import ImageSpec
 from ansible_collections.hermetic.disk.plugins.module_utils._host.task.scope import Scope
 from ansible_collections.hermetic.disk.plugins.module_utils._host.task.task import Settings, Task
-from ansible_collections.hermetic.disk.plugins.module_utils._operations import decoder
+from ansible_collections.hermetic.disk.plugins.module_utils._operations import coder
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
 from support.qemu import K, M, assert_same, fingerprint
 from support.runners import ThreadSandbox
@@ -45,10 +45,10 @@ def test_compressed_clusters_between_plain_ones_and_gaps(qemu, engine, base_form
     top.put(0, text(1, 6 * M), "-c").write(6 * M, K, 9).put(10 * M, text(2, 6 * M), "-c")
     expected = top.content()
 
-    with mock.patch.object(decoder, "serve", wraps=decoder.serve) as decoders:
+    with mock.patch.object(coder, "serve", wraps=coder.serve) as coders:
         assert engine("image_commit", path=top).bytes_committed == 12 * M + cluster
 
-    assert decoders.called
+    assert coders.called
     assert_same(base.content(), expected)
 
 
@@ -99,7 +99,7 @@ def test_a_decoder_that_lies_writes_nothing_but_what_was_planned(qemu, engine, a
     top = base.overlay("top").put(0, text(1, M), "-c")
     expected = top.content()
 
-    with mock.patch.object(decoder, "serve", lie), pytest.raises(ValueError, match="of the wrong"):
+    with mock.patch.object(coder, "serve", lie), pytest.raises(ValueError, match="of the wrong"):
         engine("image_commit", path=top)
 
     assert_same(top.content(), expected)

@@ -13,28 +13,17 @@ from pathlib import Path
 from unittest import mock
 
 from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
-from ansible_collections.hermetic.disk.plugins.module_utils._formats import codecs, device
+from ansible_collections.hermetic.disk.plugins.module_utils._formats import device
 from ansible_collections.hermetic.disk.plugins.module_utils._host.task import module as glue
 from ansible_collections.hermetic.disk.plugins.module_utils._host.task.execution import execute
 from ansible_collections.hermetic.disk.plugins.module_utils._host.task.params import Params
-from ansible_collections.hermetic.disk.plugins.module_utils._operations import decoder, server
+from ansible_collections.hermetic.disk.plugins.module_utils._operations import coder, server
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.wire import Wire
 from ansible_collections.hermetic.disk.plugins.module_utils._sandbox import process
 
 server.load_all_formats()
 device._UNPACKED_HERE = 128 << 10  # So that small images take both ways.
 
-
-def _one_at_a_time(function):
-    def locked(*arguments):
-        with lock:
-            return function(*arguments)
-
-    lock = threading.Lock()
-    return locked
-
-
-codecs._inflate = _one_at_a_time(codecs._inflate)  # Its state is the process's, and here the sandboxes are threads.
 
 ROOT = Path(__file__).resolve().parents[2]
 MODULES = "ansible_collections.hermetic.disk.plugins.modules"
@@ -93,9 +82,10 @@ class ThreadSandbox:
 
     kind = "thread"
     is_closed = False
+    cores = 2
 
     def __init__(self, serve=server.serve):
-        self._ends, self._decoders = socket.socketpair(), []
+        self._ends, self._coders = socket.socketpair(), []
         self._streams = [end.makefile("rwb", buffering=0) for end in self._ends]
         self._wire, theirs = map(Wire.over, self._streams)
         self._thread = threading.Thread(target=self._serve, args=(serve, theirs))
@@ -109,15 +99,19 @@ class ThreadSandbox:
     def conversation(self):
         yield self._wire
 
-    def decoders(self):
-        self._decoders = self._decoders or [ThreadSandbox(decoder.serve) for _ in range(3)]
-        return self._decoders
+    def coder(self, number):
+        if number == len(self._coders):
+            self._coders.append(ThreadSandbox(coder.serve))
+        return self._coders[number]
+
+    def await_greeting(self):
+        pass
 
     def close(self):
         if self.is_closed:
             return
         self.is_closed = True
-        for each in self._decoders:
+        for each in self._coders:
             each.close()
         self._ends[0].shutdown(socket.SHUT_RDWR)
         self._thread.join()

@@ -33,7 +33,7 @@ _COPIES_PER_WRITE = 8
 _PATCH_BATCH = 2048
 _CACHE_SIZE = 16 * MIB
 _UNPACKED_HERE = 16 * MIB
-"""So much takes less time to decompress than the decoders take to start."""
+"""So much takes less time to decompress than the codec sandboxes take to start."""
 _LONGEST_CAUSE = 4096
 _QUIET_STEPS = 1 << 23
 """A few seconds of work."""
@@ -45,7 +45,7 @@ class Host:
     def __init__(self, wire: Wire) -> None:
         self._wire = wire
         self._cache: OrderedDict[tuple[int, int, int], bytes] = OrderedDict()
-        self._cached = self._steps = self._unpacked = 0
+        self._cached = self._steps = self._unpacked = self._jobs = 0
         self._awaited: list[tuple[Message, bytes]] | None = None
         self.devices: dict[int, Device] = {}
         self.is_performing = False
@@ -91,9 +91,23 @@ class Host:
             self.heartbeat()
 
     def delegates(self, length: int) -> bool:
-        """Whether to leave the next bytes to an `Unpack` patch."""
+        """Whether to leave the decoding of the next bytes, or other work of that weight, to the host."""
         self._unpacked += length
         return self._unpacked > _UNPACKED_HERE
+
+    def submit(self, job: calls.Submit) -> int:
+        """Returns its number."""
+        self._jobs += 1
+        self._tell(job._replace(number=self._jobs))
+        return self._jobs
+
+    def collect(self, number: int) -> tuple[Message, bytes]:
+        return self.call(calls.Collect(number))
+
+    @cached_property
+    def depth(self) -> int:
+        """How many jobs to keep submitted."""
+        return validate(calls.Depth, self.call(calls.AskDepth())[0]).jobs
 
     def verifying(self, plan: Iterable[Patch]) -> Iterator[Patch]:
         """For a rehearsal: the plan, while the host tries its `Unpack` patches."""
@@ -117,6 +131,8 @@ class Host:
             batch.append(patch)
             if isinstance(patch, Copy):
                 weight += patch.length // _COPIES_PER_WRITE
+            elif isinstance(patch, Unpack):  # The host keeps its stream's output only for a while.
+                weight += patch.length // self.depth
             elif isinstance(patch, Write):
                 weight += patch.length
             elif isinstance(patch, Sync):
@@ -223,10 +239,6 @@ class Device:
                 self.host.remember((self.number, at, length), table)
             data = tables[offset]
         return data
-
-    def scan(self, ranges: Ranges, grain: int) -> bytes:
-        """The `zero_flags` of each range, without the data entering the sandbox."""
-        return self.host.call(calls.Scan(self.number, _rows(ranges), grain))[1]
 
     def stored(self, start: int, end: int) -> Iterator[tuple[int, int]]:
         """The start and end of each part of a range that is not a hole."""

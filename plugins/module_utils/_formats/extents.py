@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator
 from enum import Enum
 from typing import NamedTuple, Protocol
 
 from .._protocol.patches import Copy, Patch, Unpack, Write, Zero
-from .._protocol.units import MIB
-from .._protocol.wire import CODECS
+from .._protocol.units import MIB, round_up
 from .device import Device
-from .packed import Packed
+from .packed import Compressed
 
 
 class Source(Protocol):
@@ -74,6 +74,29 @@ def split(extents: Iterable[Extent], unit: int) -> Iterator[Extent]:
                 yield extent.clip(start, start + unit)
 
 
+def aligned(pieces: Iterable[Extent], grain: int) -> Iterator[Extent]:
+    """Cut so that each starts a grain, or ends within the one that it starts in."""
+    for piece in pieces:
+        if piece.start % grain and (edge := round_up(piece.start, grain)) < piece.end:
+            yield from (piece.clip(piece.start, edge), piece.clip(edge, piece.end))
+        else:
+            yield piece
+
+
+def in_whole_units(extents: Iterable[Extent], unit: int) -> Iterator[list[Extent]]:
+    """Each unit that the extents touch, with zero extents in its gaps."""
+    for number, pieces in itertools.groupby(split(extents, unit), lambda piece: piece.start // unit):
+        position, parts = number * unit, []
+        for piece in pieces:
+            if position < piece.start:
+                parts.append(Extent(position, piece.start, ZERO))
+            parts.append(piece)
+            position = piece.end
+        if position < (number + 1) * unit:
+            parts.append(Extent(position, (number + 1) * unit, ZERO))
+        yield parts
+
+
 def within(extents: Iterable[Extent], start: int, end: int) -> Iterator[Extent]:
     return (extent.clip(start, end) for extent in extents if extent.start < end and extent.end > start)
 
@@ -101,9 +124,8 @@ def store(extent: Extent, target: Device, offset: int) -> Iterator[Patch]:
         yield Zero(target.number, offset, length)
     elif isinstance(source, Device):
         yield Copy(target.number, offset, length, source.number, extent.offset)
-    elif isinstance(source, Packed) and length == source.size and target.host.delegates(length):
-        stream = source.device.number, source.offset, source.length
-        yield Unpack(target.number, offset, length, *stream, CODECS.index(source.codec))
+    elif isinstance(source, Compressed) and source.stream and target.host.delegates(length):
+        yield Unpack(target.number, offset, length, extent.offset, *source.stream)
     else:
         for piece in split([extent], 2 * MIB):
             yield Write(target.number, offset + piece.start - extent.start, piece.read())

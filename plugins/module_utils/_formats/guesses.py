@@ -143,7 +143,7 @@ def _data(device: Device, start: int) -> Iterator[Extent]:
     """What is not zeros from `start` on, if 1 MiB or more follows. Holes are skipped, and the rest is bounded."""
     if device.length - start < MIB:
         return iter(())
-    return without_zeros([Extent(start, _scan_limit(device, start), DATA, device, start)], _USUAL_CLUSTER)
+    return without_zeros(device.host, [Extent(start, _scan_limit(device, start), DATA, device, start)], _USUAL_CLUSTER)
 
 
 def _scan_limit(device: Device, start: int) -> int:

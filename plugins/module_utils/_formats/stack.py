@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
-from .._protocol.units import KIB, MIB
-from .extents import UNALLOCATED, ZERO, Extent, Layer, split, without_holes
+from .._protocol.units import KIB
+from . import bulk
+from .device import Device, Host
+from .extents import UNALLOCATED, ZERO, Extent, Layer, aligned, split, without_holes
+from .packed import Compressed
 
-_COMPARED_AT_ONCE = 1 * MIB
 _GRAIN = 64 * KIB
 _SKIPS = 32
 """Past so many hidden extents, starting afresh is cheaper than stepping on."""
@@ -95,6 +98,15 @@ class Resized:
 
 def differences(extents: Iterable[Extent], view: Stack) -> Iterator[Extent]:
     """The parts of `extents` whose bytes `view` does not hold, to a precision of 64 KiB."""
+    pairs = _to_compare(extents, view)
+    for first in pairs:
+        for piece, flags in bulk.compared(_host_of(first), itertools.chain([first], pairs), _GRAIN):
+            if 0 in flags:
+                yield from (grain for grain, is_same in zip(split([piece], _GRAIN), flags) if not is_same)
+
+
+def _to_compare(extents: Iterable[Extent], view: Stack) -> Iterator[tuple[Extent, Extent]]:
+    """Pairs of which one has data. Each starts a grain, or ends within the one that it starts in."""
     for extent in extents:
         for theirs in view.extents(extent.start, extent.end):
             ours = extent.clip(theirs.start, theirs.end)
@@ -103,17 +115,18 @@ def differences(extents: Iterable[Extent], view: Stack) -> Iterator[Extent]:
             for part in without_holes([ours]):
                 for other in without_holes([theirs.clip(part.start, part.end)]):
                     if part.source or other.source:
-                        yield from _compare(part.clip(other.start, other.end), other)
+                        for piece in aligned(split([part.clip(other.start, other.end)], bulk.JOB), _GRAIN):
+                            yield piece, other.clip(piece.start, piece.end)
 
 
-def _compare(ours: Extent, theirs: Extent) -> Iterator[Extent]:
-    for piece in split([ours], _COMPARED_AT_ONCE):
-        left, right = piece.read(), theirs.clip(piece.start, piece.end).read()
-        if left != right:
-            for grain in split([piece], _GRAIN):
-                span = slice(grain.start - piece.start, grain.end - piece.start)
-                if left[span] != right[span]:
-                    yield grain
+def _host_of(pair: tuple[Extent, Extent]) -> Host | None:
+    """None if neither lies in a file."""
+    for extent in pair:
+        if isinstance(extent.source, Device):
+            return extent.source.host
+        if isinstance(extent.source, Compressed):
+            return extent.source.device.host
+    return None
 
 
 def first_difference(one: Stack, other: Stack, start: int, end: int) -> int | None:

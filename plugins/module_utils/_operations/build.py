@@ -223,7 +223,7 @@ class _Build:
         return is_named and (not declared or (backing.format or "").replace("vpc", "vhd") == declared)
 
     def _content(self, start: int, end: int) -> Iterator[Extent]:
-        for extent in without_zeros(self.view.extents(start, end), self.target.grain):
+        for extent in without_zeros(self._host, self.view.extents(start, end), self.target.grain):
             if extent.end > self._counted:
                 self.copied += extent.end - max(extent.start, self._counted)
                 self._counted = extent.end

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Literal, NamedTuple, Union
 
 Role = Literal["backing file", "parent", "data file", "new data file"]
+Task = Literal["scan", "compare", "compress"]
 
 
 class FileFacts(NamedTuple):
@@ -39,12 +40,35 @@ class Read(NamedTuple):
     ranges: list[list[int]]
 
 
-class Scan(NamedTuple):
-    """Answered by the `zero_flags` of the ranges, end to end."""
+class Submit(NamedTuple):
+    """A job for the host's threads. It is not answered. `pieces` are rows of `pieces.py`, and its result is:
 
-    device: int
-    ranges: list[list[int]]
-    grain: int
+    scan      the `zero_flags` of each piece, end to end, with `unit` as the grain
+    compare   for each two pieces, a byte for each `unit`: 1 if they are the same there
+    compress  a `Compressed`, for each `unit` of all pieces together
+    """
+
+    number: int
+    task: Task
+    pieces: list[list[int]]
+    unit: int
+    codec: int
+
+
+class Collect(NamedTuple):
+    """Answered by a job's result."""
+
+    number: int
+
+
+class AskDepth(NamedTuple):
+    """Answered by the `Depth`."""
+
+
+class Depth(NamedTuple):
+    """How many jobs to keep submitted."""
+
+    jobs: int
 
 
 class Map(NamedTuple):
@@ -76,12 +100,14 @@ class Heartbeat(NamedTuple):
     """Not answered. It holds off the watchdog."""
 
 
-Call = Union[Open, Read, Scan, Map, Apply, Verify, Heartbeat]
+Call = Union[Open, Read, Submit, Collect, AskDepth, Map, Apply, Verify, Heartbeat]
 
 CALLS: dict[str, type[Call]] = {
     "open": Open,
     "read": Read,
-    "scan": Scan,
+    "submit": Submit,
+    "collect": Collect,
+    "depth": AskDepth,
     "map": Map,
     "apply": Apply,
     "verify": Verify,

@@ -8,11 +8,13 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple, Union
 
+from .pieces import Decoded, Stream
+
 
 class Write(NamedTuple):
     device: int
     offset: int
-    data: bytes
+    data: bytes | memoryview
 
     @property
     def length(self) -> int:
@@ -30,7 +32,7 @@ class Copy(NamedTuple):
 
 
 class Unpack(NamedTuple):
-    """Write what a stream decompresses to. `codec` is an index in `CODECS`.
+    """Write a part of what a stream decompresses to. The fields from `source` on are those of a `Stream`.
 
     Like a read, it may see its source as it was at the last `Sync`.
     """
@@ -38,10 +40,17 @@ class Unpack(NamedTuple):
     device: int
     offset: int
     length: int
+    start: int
     source: int
     source_offset: int
     source_length: int
+    size: int
     codec: int
+    mark: int
+
+    @property
+    def piece(self) -> Decoded:
+        return Decoded(Stream._make(self[4:]), self.start, self.length)
 
 
 class Zero(NamedTuple):
@@ -134,19 +143,3 @@ def decode(rows: list[list[int]], data: bytes) -> list[Patch]:
     if used != len(data):
         raise ValueError("writes that do not match their data")
     return patches
-
-
-class Decompress(NamedTuple):
-    """A decoder's only request. Each stream is its start and end in the data, its size, and its index in `CODECS`.
-
-    The bytes come back only if they are `wanted`.
-    """
-
-    streams: list[list[int]]
-    wanted: bool
-
-
-class Decompressed(NamedTuple):
-    """`sound` is how many streams decompress before the first that does not."""
-
-    sound: int

@@ -23,7 +23,6 @@ MAX_DATA = 16 * MIB
 Format = Literal["raw", "qcow2", "vmdk", "vhd", "vhdx"]
 FORMATS: tuple[Format, ...] = get_args(Format)
 
-CODECS = ("zlib", "zstd")
 
 TAIL = SECTOR
 """The end of a file, where a format may keep a footer."""
@@ -99,8 +98,13 @@ def error_from(message: Message) -> DiskError:
     return DiskError(Code(message.get("code")), str(message.get("msg"))[:16384])
 
 
-def zero_flags(data: bytes | bytearray, grain: int) -> bytes:
-    """A byte for each `grain` of `data`, and for a shorter last one: 1 if it is all zeros."""
-    zeros, whole = bytes(grain), len(data) - len(data) % grain
-    flags = [data.startswith(zeros, at) for at in range(0, whole, grain)]
-    return bytes(flags + ([zeros.startswith(data[whole:])] if whole < len(data) else []))
+def zero_flags(data: bytes | bytearray, grain: int, length: int) -> bytes:
+    """A byte for each `grain` of the first `length` bytes, and for a shorter last one: 1 if it is all zeros."""
+    firsts = data[:length:grain]
+    flags, index = bytearray(len(firsts)), firsts.find(0)
+    zeros = bytes(grain) if index >= 0 else b""
+    while index >= 0:  # Most grains are told by their first byte.
+        start = index * grain
+        flags[index] = data.startswith(zeros if start + grain <= length else zeros[: length - start], start)
+        index = firsts.find(0, index + 1)
+    return bytes(flags)

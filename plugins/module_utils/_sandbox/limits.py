@@ -16,8 +16,8 @@ WATCHDOG_SECONDS = 60.0
 MOST_HEARTBEATS = 1 << 18
 """How often in a row it may call the host only to say that it is alive."""
 
-DECODERS = 3
-"""Two cores need three to stay busy. The host, which writes what they decompress, cannot keep up with more."""
+MOST_CORES = 32
+"""Unless the task allows more. One planner and one writer cannot keep more codec sandboxes busy."""
 
 EXIT_CRASHED = 70
 EXIT_OUT_OF_MEMORY = 71

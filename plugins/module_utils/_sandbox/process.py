@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 KVM_DEVICE = "/dev/kvm"
 
+_SO_SNDBUFFORCE = 32
 _WORKER = f"{__package__}.worker"
 _PACKAGES = {"_cffi_backend": "cffi", "construct": "construct"}
 _BOOTSTRAP = """
@@ -43,13 +44,16 @@ importlib.import_module(sys.argv[4]).main()
 class Sandbox:
     """A worker that is confined and waits for requests. `kind` is `kvm` or `seccomp`."""
 
+    cores = min(len(os.sched_getaffinity(0)), limits.MOST_CORES)
+    """How many its bulk work may keep busy."""
+
     def __init__(self, kind: str, program: str = _WORKER, load: str = "common", *, waits: bool = True) -> None:
         self.kind = kind
         self._program = program
-        self._decoders: list[Sandbox] = []
+        self._coders: list[Sandbox] = []
         self._spawn(load)
         if waits:
-            self._await_greeting()
+            self.await_greeting()
 
     def reload(self) -> None:
         """Start again, with all formats. Raises ValueError if that has been done."""
@@ -57,24 +61,23 @@ class Sandbox:
             raise ValueError("a second request to reload")
         self.close()
         self._spawn("all")
-        self._await_greeting()
+        self.await_greeting()
 
-    def decoders(self) -> list[Sandbox]:
-        """Sandboxes of the same kind that only decompress. They start together on first use, and end with this one."""
-        if not self._decoders:
-            for _number in range(limits.DECODERS):
-                self._decoders.append(Sandbox(self.kind, load="decoder", waits=False))
-            for decoder in self._decoders:
-                decoder._await_greeting()
-        return self._decoders
+    def coder(self, number: int) -> Sandbox:
+        """A sandbox of the same kind that only compresses and decompresses. It may still be starting."""
+        if number == len(self._coders):
+            self._coders.append(Sandbox(self.kind, load="coder", waits=False))
+        return self._coders[number]
 
     def _spawn(self, load: str) -> None:
-        self._load = load
+        self._load, self._has_greeted = load, False
         arguments = [self.kind, str(os.getpid()), load, self._program, *_import_roots()]
         self._socket, theirs = socket.socketpair()
         with theirs:
             for end in (self._socket, theirs):
                 end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 * MIB)  # Fewer exits from the guest.
+                with contextlib.suppress(OSError):  # Only root may go past the system's limit, which is far lower.
+                    end.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, 2 * MIB)
             self._process = subprocess.Popen(
                 [sys.executable, "-I", "-S", "-c", _BOOTSTRAP, *arguments],
                 stdin=theirs.fileno(),
@@ -87,7 +90,10 @@ class Sandbox:
         self._stream = self._socket.makefile("rwb", buffering=0)
         self._wire = Wire.over(self._stream)
 
-    def _await_greeting(self) -> None:
+    def await_greeting(self) -> None:
+        if self._has_greeted:
+            return
+        self._has_greeted = True
         try:
             with self.conversation() as wire:
                 greeting = wire.receive()[0]
@@ -120,8 +126,8 @@ class Sandbox:
         return self._process.returncode is not None
 
     def close(self) -> None:
-        while self._decoders:
-            self._decoders.pop().close()
+        while self._coders:
+            self._coders.pop().close()
         self._process.kill()
         self._process.wait()
         for stream in (self._stream, self._socket, self._process.stderr):
@@ -162,7 +168,7 @@ def start(choice: str, warn: Callable[[str], None], early: Sandbox | None = None
     kind = _first_kind(choice)
     try:
         if early:
-            early._await_greeting()
+            early.await_greeting()
             return early
         if kind == "kvm":
             _require_kvm()

@@ -19,14 +19,13 @@ from .._protocol.wire import Wire
 from .limits import EXIT_CRASHED, EXIT_OUT_OF_MEMORY, MEMORY_CAP, SOCKET
 
 PR_SET_PDEATHSIG = 1
-M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3
 
 
 def main() -> NoReturn:
-    if sys.argv[3] == "decoder":
-        from .._operations import decoder
+    if sys.argv[3] == "coder":
+        from .._operations import coder
 
-        run(decoder.serve)
+        run(coder.serve)
 
     from .._operations import server
 
@@ -92,13 +91,9 @@ def _let_go(parent: int) -> None:
 
 def _reuse_memory(*, is_guest: bool) -> None:
     """Fresh pages are slow, above all in the guest. This comes after the copy, which padding would lengthen."""
-    from .._protocol.libc import libc
+    from .._protocol.libc import keep_freed_memory
 
-    if hasattr(libc, "mallopt"):
-        libc.mallopt(M_TOP_PAD, 16 * MIB)  # Buffers of a few MiB come and go with every read.
-        libc.mallopt(M_MMAP_THRESHOLD, 16 * MIB)
-        # The guest's heap cannot shrink, and each attempt is an exit.
-        libc.mallopt(M_TRIM_THRESHOLD, MEMORY_CAP if is_guest else 16 * MIB)
+    keep_freed_memory(MEMORY_CAP if is_guest else 16 * MIB)  # The guest's heap cannot shrink: each attempt is an exit.
 
 
 def _cap_memory() -> None:

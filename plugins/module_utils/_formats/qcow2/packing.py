@@ -6,8 +6,8 @@ import itertools
 from collections.abc import Iterable, Iterator
 
 from ..._protocol.patches import Patch, Write
-from ..codecs import compress
-from ..extents import Extent, split
+from .. import bulk
+from ..extents import Extent, in_whole_units, store
 from .remap import Remap
 
 
@@ -19,19 +19,21 @@ class Packer(Remap):
 
     def write(self, extents: Iterable[Extent]) -> Iterator[Patch]:
         span, cluster, device = self._header.l2_span, self._cluster, self._header.device.number
-        for index, in_table in itertools.groupby(split(extents, cluster), lambda piece: piece.start // span):
+        units = in_whole_units(extents, cluster)
+        streams = bulk.compressed(self._header.device.host, units, cluster, self._header.compression)
+        for index, in_table in itertools.groupby(streams, lambda each: each[0][0].start // span):
             table = self._load(index)
-            for number, pieces in itertools.groupby(in_table, lambda piece: piece.start % span // cluster):
-                data = b"".join(part.read() for part in self._completed(table.base + number * cluster, list(pieces)))
-                packed = compress(data, self._header.compression)
-                if len(packed) < cluster:
+            for parts, packed in in_table:
+                number = parts[0].start % span // cluster
+                if 0 < len(packed) < cluster:
                     host = self._place(len(packed))
                     self._codec.encode_compressed(table.entries, number, host, len(packed))
                     yield Write(device, host, packed)
-                else:
-                    host = self._refcounts.allocate(1)[0]
-                    self._codec.encode_data(table.entries, number, 1, host)
-                    yield Write(device, host, data)
+                    continue
+                host = self._refcounts.allocate(1)[0]
+                self._codec.encode_data(table.entries, number, 1, host)
+                for part in parts:
+                    yield from store(part, self._header.device, host + part.start % cluster)
             yield from self._store(table)
         yield from self._switch()
 

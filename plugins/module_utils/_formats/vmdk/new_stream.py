@@ -7,21 +7,18 @@ The directory, the footer and the end-of-stream marker close it. A table without
 from __future__ import annotations
 
 import itertools
-import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ..._protocol.patches import Patch, Write
-from ..._protocol.units import MIB, SECTOR, round_up
+from ..._protocol.units import SECTOR, round_up
+from .. import bulk
 from ..device import Device
-from ..extents import Extent, split
+from ..extents import Extent, in_whole_units
 from ..image import Changes
-from ..zeros import Held
 from . import layout
 from .layout import TABLE_ENTRIES
 from .new_sparse import DESCRIPTOR_ROOM, TABLE_LENGTH, NewSparse, require_addressable
-
-_READ_AT_ONCE = 2 * MIB
 
 
 class NewStream(NewSparse):
@@ -56,11 +53,12 @@ class NewStream(NewSparse):
 
     def _stream(self, device: Device, extents: Iterable[Extent]) -> Iterator[Patch]:
         directory, end = layout.unpack(bytes(self.directory_length)), self._start
-        for index, grains in itertools.groupby(self._grains(extents), lambda grain: grain[0] // TABLE_ENTRIES):
+        streams = bulk.compressed(device.host, in_whole_units(extents, self.grain), self.grain, "vmdk")
+        numbered = ((parts[0].start // self.grain, packed) for parts, packed in streams)
+        for index, grains in itertools.groupby(numbered, lambda grain: grain[0] // TABLE_ENTRIES):
             table = layout.unpack(bytes(TABLE_LENGTH))
-            for number, data in grains:
-                packed = zlib.compress(data)
-                packed = layout.GRAIN_MARKER.pack(number * self.grain // SECTOR, len(packed)) + packed
+            for number, stream in grains:
+                packed = layout.GRAIN_MARKER.pack(number * self.grain // SECTOR, len(stream)) + stream
                 table[number % TABLE_ENTRIES] = end // SECTOR
                 yield Write(device.number, end, packed + bytes(-len(packed) % SECTOR))
                 end += round_up(len(packed), SECTOR)
@@ -71,16 +69,6 @@ class NewStream(NewSparse):
         footer = layout.HEADER.build({**self._footer, "gd_offset": end // SECTOR + 1})
         ending = _marked(layout.DIRECTORY_MARKER, layout.pack(directory)) + _marked(layout.FOOTER_MARKER, footer)
         yield Write(device.number, end, ending + _marked(layout.END_OF_STREAM, b""))
-
-    def _grains(self, extents: Iterable[Extent]) -> Iterator[tuple[int, bytearray]]:
-        """The number and the bytes of each grain that has data. The last one is whole too."""
-        grain = self.grain
-        held = (piece._replace(source=Held(piece.read()), offset=0) for piece in split(extents, _READ_AT_ONCE))
-        for number, pieces in itertools.groupby(split(held, grain), lambda piece: piece.start // grain):
-            data = bytearray(grain)
-            for piece in pieces:
-                data[piece.start % grain : piece.end - number * grain] = piece.read()
-            yield number, data
 
 
 def _marked(kind: int, metadata: bytes) -> bytes:

@@ -10,10 +10,12 @@ from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 from ..._protocol.errors import Code
+from ..._protocol.pieces import CODECS, LARGEST_STREAM, Stream
 from ..._protocol.units import SECTOR, div_up, round_down, show_size
 from .. import limits
 from ..device import PAST_THE_END, Device
 from ..extents import DATA, UNALLOCATED, ZERO, Extent
+from ..packed import Compressed
 from . import layout
 from .layout import ABSENT, ENTRY, ZERO_GRAIN
 
@@ -52,6 +54,8 @@ class Sparse:
         self.entries: int = fields["table_entries"]
         self.span = self.grain * self.entries
         self.is_compressed = bool(fields["compression"] or fields["flags"] & layout.COMPRESSED)
+        self.codec = CODECS.index("marked vmdk" if fields["flags"] & layout.MARKERS else "vmdk")
+        self.longest_stream = self.grain + self.grain // 8 + SECTOR  # Deflate never expands more.
         self.is_stream = self.is_compressed or has_footer
         """Whether it needs its file to the very end, although no table says so."""
         self.has_zero_grains = bool(fields["flags"] & layout.ZERO_GRAINS)
@@ -152,21 +156,33 @@ class Sparse:
         limits.TABLES.charge(device, self.tables_for(self.size) * ENTRY)
 
 
-class CompressedGrain(NamedTuple):
-    """A source of extents: the grain that is stored at `host`, and holds the disk from `start` on."""
+class CompressedGrain(Compressed):
+    """The grain that is stored at `host`, and holds the disk from `start` on."""
 
+    __slots__ = ("_place",)
+
+    def __init__(self, sparse: Sparse, host: int, start: int) -> None:
+        self._place = sparse, host, start
+        self.device, self.stream = sparse.device, None
+        length = sparse.longest_stream
+        is_whole = start + sparse.grain <= sparse.size and host + length <= sparse.device.length
+        if is_whole and length <= LARGEST_STREAM:  # The disk's last grain may be short, and the file's cut off.
+            self.stream = Stream(sparse.device.number, host, length, sparse.grain, sparse.codec, start // SECTOR)
+
+    def read(self, offset: int, length: int) -> bytes:
+        return _inflate(_Grain(*self._place))[offset : offset + length]
+
+
+class _Grain(NamedTuple):
     sparse: Sparse
     host: int
     start: int
 
-    def read(self, offset: int, length: int) -> bytes:
-        return _inflate(self)[offset : offset + length]
-
 
 @lru_cache(maxsize=2)
-def _inflate(grain: CompressedGrain) -> bytes:
+def _inflate(grain: _Grain) -> bytes:
     sparse, device = grain.sparse, grain.sparse.device
-    packed = device.read(grain.host, sparse.grain + sparse.grain // 8 + SECTOR)  # Deflate never expands more.
+    packed = device.read(grain.host, sparse.longest_stream)
     if sparse.fields["flags"] & layout.MARKERS:
         sector, length = layout.GRAIN_MARKER.unpack_from(packed)
         if sector * SECTOR != grain.start:

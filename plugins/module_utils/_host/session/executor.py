@@ -5,16 +5,38 @@ from __future__ import annotations
 import errno
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
-from ..._protocol.patches import Allocate, Copy, Delete, Discard, Fill, Patch, Sync, Truncate, Write, Zero, end_of
+from ..._protocol.patches import (
+    Allocate,
+    Copy,
+    Delete,
+    Discard,
+    Fill,
+    Patch,
+    Sync,
+    Truncate,
+    Write,
+    Zero,
+    end_of,
+)
+from ..._protocol.pieces import Decoded, Piece, Zeros
+from ..._protocol.units import MIB, round_down
 from ..storage.files import File, os_errors_as
 from ..task.progress import Progress
+from . import direct
+from .direct import Gathered
 from .page_cache import PageCache
+
+if TYPE_CHECKING:
+    from .write_behind import WriteBehind
 
 FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE = 0x01, 0x02, 0x10
 
 _REFUSALS = (errno.EXDEV, errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS, errno.EPERM, errno.ENODEV)
 """How a filesystem, a device or a container says that it does not do a call."""
+_WRITTEN_AT_ONCE = 16 * MIB
+"""So much takes less time to write than a thread and its buffers take to set up."""
 
 
 class Executor:
@@ -30,11 +52,22 @@ class Executor:
         self._unsynced: set[File] = set()
         self._cache = PageCache(files)
         self._known_data: dict[File, tuple[int, int]] = {}
+        self._behind: WriteBehind | None = None
+        self._direct = direct.DirectWrites()
+        self._may_share: dict[tuple[File, File], bool] = {}
+        self._moved = 0
         self.has_written = False
 
     def expect(self, batch: Sequence[Patch]) -> None:
         """These are about to be applied."""
         self._cache.expect([patch for patch in batch if isinstance(patch, Copy)])
+
+    def note_reading(self, pieces: Sequence[Piece]) -> None:
+        """These are being read ahead."""
+        for piece in pieces[:1]:
+            place = piece.stream if isinstance(piece, Decoded) else piece
+            if not isinstance(place, Zeros):
+                self._cache.reading(self._files[place.source], place.offset)
 
     def apply(self, patch: Patch) -> None:
         """Raises ValueError for a patch that oversteps what was granted."""
@@ -51,12 +84,30 @@ class Executor:
         if isinstance(patch, Delete) and not any(file in layer.parts for layer in self._files):
             raise ValueError("the deletion of a file that is not a part of the image")
         self._unsynced.add(file)
-        self.has_written |= not isinstance(patch, Truncate)  # Only a truncation fails without leaving a trace.
-        with os_errors_as(f"{file.name} cannot be written"):
-            self._apply(patch, file, file.write_fd)
-        self.has_written = True
+        if not self._behind and self._moved >= _WRITTEN_AT_ONCE and not self._progress.is_limited:
+            from .write_behind import WriteBehind  # Not at the top: a small task starts faster without it.
+
+            self._behind = WriteBehind(self._perform)
+        if self._behind:
+            self._hand_over(self._behind, patch, file)
+        else:
+            self._moved += patch.length if isinstance(patch, (Write, Copy)) else 0
+            self._perform(patch)
+
+    def drain(self) -> None:
+        """Wait until all patches are applied, and raise the error of one that has failed."""
+        if self._behind:
+            self._behind.drain()
+
+    def stop(self) -> None:
+        """Give up the patches that are not applied yet, as a crash would."""
+        behind, self._behind = self._behind, None
+        if behind:
+            behind.close()
+        self._direct.close()
 
     def sync(self) -> None:
+        self.drain()
         while self._unsynced:
             self._unsynced.pop().sync()
 
@@ -64,8 +115,45 @@ class Executor:
         """Only what is synced can be dropped."""
         self._cache.drop_all()
 
-    def _apply(self, patch: Patch, file: File, fd: int) -> None:
+    def _hand_over(self, behind: WriteBehind, patch: Patch, file: File) -> None:
+        """Data is put into the thread's buffers now. All else is left to it."""
+        done = 0
         if isinstance(patch, Write):
+            data = memoryview(patch.data)
+            while done < len(data):
+                room = behind.room(patch.device, patch.offset + done, len(data) - done)
+                room[:] = data[done : done + len(room)]
+                done += len(room)
+        elif isinstance(patch, Copy) and self._can_read_early(patch, file):
+            while done < patch.length:
+                room = behind.room(patch.device, patch.offset + done, patch.length - done)
+                self._files[patch.source].read_into(room, patch.source_offset + done)
+                done += len(room)
+        else:
+            behind.put(patch)
+
+    def _can_read_early(self, patch: Copy, file: File) -> bool:
+        """Not if an earlier patch may change its source, nor if that would cost a hole or a reflink."""
+        source, end = self._files[patch.source], patch.source_offset + patch.length
+        if (source, file) not in self._may_share:
+            self._may_share[source, file] = direct.may_share_extents(source, file)
+        if source.write_fd is not None or self._may_share[source, file]:
+            return False
+        return next(self._stored(source, patch.source_offset, end), None) == (patch.source_offset, end)
+
+    def _perform(self, patch: Patch) -> None:
+        if isinstance(patch, Sync):
+            return
+        file = self._files[patch.device]
+        self.has_written |= not isinstance(patch, Truncate)  # Only a truncation fails without leaving a trace.
+        with os_errors_as(f"{file.name} cannot be written"):
+            self._apply(patch, file, -1 if file.write_fd is None else file.write_fd)
+        self.has_written = True
+
+    def _apply(self, patch: Patch, file: File, fd: int) -> None:
+        if isinstance(patch, Gathered) and patch.length >= direct.SHORTEST:
+            self._write_directly(file, fd, patch.offset, memoryview(patch.data))
+        elif isinstance(patch, Write):
             for at in range(0, patch.length, step := self._progress.step):
                 self._write(fd, patch.offset + at, patch.data[at : at + step])
         elif isinstance(patch, Copy):
@@ -130,7 +218,19 @@ class Executor:
         for offset in range(start, end, self._progress.step):
             self._write(fd, offset, zeros[: end - offset])
 
-    def _write(self, fd: int, offset: int, data: bytes) -> None:
+    def _write_directly(self, file: File, fd: int, offset: int, data: memoryview) -> None:
+        """Its ragged ends go through the page cache. In order, since a file's length may say what it holds."""
+        head = -offset % direct.ALIGNMENT
+        if head:
+            self._write(fd, offset, data[:head])
+        written = self._direct.write(
+            file, offset + head, data[head : head + round_down(len(data) - head, direct.ALIGNMENT)]
+        )
+        self._wrote(fd, written)
+        if head + written < len(data):
+            self._write(fd, offset + head + written, data[head + written :])
+
+    def _write(self, fd: int, offset: int, data: bytes | memoryview) -> None:
         rest = memoryview(data)
         while rest:
             rest = rest[os.pwrite(fd, rest, offset + len(data) - len(rest)) :]

@@ -32,6 +32,7 @@ class PageCache:
     def __init__(self, files: Sequence[File]) -> None:
         self._files = files
         self._written = 0
+        self._places: dict[File, int] = {}
         self._fetched = _fetched()
         self._at_last_batch = self._fetched, 0
 
@@ -44,10 +45,14 @@ class PageCache:
         if 4 * (_fetched() - fetched) <= self._written - written:
             return
         if _fetched() - self._fetched >= _DROP - _READ_AHEAD:
-            self.drop_all()  # Now, and not in the midst of the batch.
+            self._drop_used()  # Now, and not in the midst of the batch.
         short = [copy for copy in copies if 0 < copy.length <= _SHORT and copy.source < len(self._files)]
         for copy in sorted(short, key=lambda copy: (copy.source, copy.source_offset)):
             _advise(self._files[copy.source].fd, copy.source_offset, copy.length, os.POSIX_FADV_WILLNEED)
+
+    def reading(self, file: File, offset: int) -> None:
+        """What lies around here has been read ahead, and is yet to be used."""
+        self._places[file] = offset
 
     def wrote(self, fd: int, length: int) -> None:
         """Keep the disk busy, so that the next sync has little to wait for, and drop what has reached it.
@@ -59,16 +64,27 @@ class PageCache:
             return
         start_writeback(fd)
         if _fetched() - self._fetched >= _DROP:
-            self.drop_all()
+            self._drop_used()
         elif before // _DROP != self._written // _DROP:
             _drop(fd)
 
     def drop_all(self) -> None:
+        self._places.clear()
+        self._drop_used()
+
+    def _drop_used(self) -> None:
         """A template that VMs have open is left cached."""
         self._fetched = _fetched()
-        for file in self._files:
-            if not file.in_use:
+        for file in list(self._files):
+            if file.in_use:
+                continue
+            place = self._places.get(file)
+            if place is None:
                 _drop(file.fd)
+                continue
+            if place > _DROP:
+                _advise(file.fd, 0, place - _DROP, os.POSIX_FADV_DONTNEED)
+            _advise(file.fd, place + _DROP, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _fetched() -> int:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+from collections import deque
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from ..._protocol import calls, patches
 from ..._protocol.calls import FileFacts
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.requests import Done, ImageFile, Request, Survey, Surveyed, SurveyedLayer, Trace
-from ..._protocol.units import SECTOR
 from ..._protocol.values import validate
-from ..._protocol.wire import MAX_DATA, TAIL, Format, Message, Wire, error_from, zero_flags
+from ..._protocol.wire import MAX_DATA, TAIL, Format, Message, Wire, error_from
 from ..._sandbox import limits
 from ..._sandbox.process import Sandbox
 from ..storage import format_marks, paths
@@ -19,6 +19,7 @@ from ..storage.chain import Chain
 from ..storage.files import File, os_errors_as
 
 if TYPE_CHECKING:
+    from .bulk import Bulk
     from .executor import Executor
 
 _Answer = TypeVar("_Answer")
@@ -43,6 +44,7 @@ class Session:
         self._buffer = memoryview(bytearray())
         self.files: list[File] = []
         self.executor: Executor | None = None
+        self._bulk: Bulk | None = None
 
     def introduce(self, chain: Layers, file: File | None = None) -> FileFacts:
         """The facts about a file of `chain`: by default, its newest layer."""
@@ -71,15 +73,20 @@ class Session:
                 with self._sandbox.conversation() as wire:
                     wire.send_value(type(request).__name__, request)
                     ending = self._serve_calls(wire)
+                    if self.executor:
+                        self.executor.drain()
                     if ending["kind"] == "result":
                         return validate(answer, ending)
                     if ending["kind"] == "error":
                         raise error_from(ending)
+                    self._stop_threads()
                     self._sandbox.reload()
         except DiskError as error:
             if error.code is Code.SANDBOX_FAILED and self.files:
                 raise DiskError(error.code, f"Work on {self.files[0].name} ended early. {error.msg}") from None
             raise
+        finally:
+            self._stop_threads()
 
     def survey(self, chain: Chain, format: Format | None) -> list[SurveyedLayer]:
         """Open and lock every file of a chain."""
@@ -106,6 +113,7 @@ class Session:
             try:
                 self._serve(wire, message, data)
             except DiskError:
+                self._stop_threads()
                 self._sandbox.close()  # It is in the midst of the request, and no use for another.
                 raise
 
@@ -115,27 +123,53 @@ class Session:
         call = validate(calls.CALLS[message["kind"]], message)
         if isinstance(call, (calls.Apply, calls.Verify)):
             self._take_patches(call, patches.decode(call.patches, data))
+        elif isinstance(call, calls.Submit):
+            parts = self._threads().submit(call)
+            if self.executor:
+                self.executor.note_reading(parts)
         elif not isinstance(call, calls.Heartbeat):
             try:
                 fields, answer = self._reply(call)
             except DiskError as error:
+                if error.code in (Code.SANDBOX_FAILED, Code.SANDBOX_UNAVAILABLE):
+                    raise  # That of a codec sandbox.
                 wire.send_error(error)  # The sandbox may have another way, such as a second parent locator.
             else:
                 wire.send("answer", answer, **fields)
 
     def _take_patches(self, call: calls.Apply | calls.Verify, batch: list[patches.Patch]) -> None:
-        from . import unpacking  # Not at the top: a task that writes nothing starts faster without it.
-
         if isinstance(call, calls.Verify):
-            unpacking.verify(batch, self._sandbox, self.files)
+            deque(self._threads().resolved(batch, is_wanted=False), maxlen=0)
             return
         if not self.executor:
             raise ValueError("a write to a read-only file")
         self.executor.expect(batch)
-        for patch in unpacking.resolved(batch, self._sandbox, self.files):
+        has_streams = any(isinstance(patch, patches.Unpack) for patch in batch)
+        for patch in self._threads().resolved(batch) if has_streams else batch:
+            if self._bulk and isinstance(patch, patches.Sync):
+                self._bulk.before_sync()
             self.executor.apply(patch)
 
-    def _reply(self, call: calls.Open | calls.Read | calls.Scan | calls.Map) -> _Reply:
+    def _threads(self) -> Bulk:
+        if not self._bulk:
+            from .bulk import Bulk  # Not at the top: a task that moves no data starts faster without it.
+
+            self._bulk = Bulk(self._sandbox, self.files)
+        return self._bulk
+
+    def _stop_threads(self) -> None:
+        """None may touch a file once the request has ended."""
+        bulk, self._bulk = self._bulk, None
+        if bulk:
+            bulk.close()
+        if self.executor:
+            self.executor.stop()
+
+    def _reply(self, call: calls.Open | calls.Read | calls.Map | calls.Collect | calls.AskDepth) -> _Reply:
+        if isinstance(call, calls.Collect):
+            return self._threads().collect(call.number)
+        if isinstance(call, calls.AskDepth):
+            return calls.Depth(self._threads().depth)._asdict(), b""
         if call.device >= len(self.files):
             raise ValueError("an unknown device")
         file = self.files[call.device]
@@ -143,8 +177,6 @@ class Session:
             return self._open(file, call)
         if isinstance(call, calls.Read):
             return self._read(file, call)
-        if isinstance(call, calls.Scan):
-            return self._scan(file, call)
         return self._map(file, call)
 
     def _open(self, file: File, call: calls.Open) -> _Reply:
@@ -168,17 +200,6 @@ class Session:
             file.read_into(self._buffer[position : position + length], offset)
             position += length
         return self._buffer[:total]
-
-    def _scan(self, file: File, call: calls.Scan) -> _Reply:
-        if not SECTOR <= call.grain <= MAX_DATA:
-            raise ValueError("a scan in pieces of an absurd size")
-        _total(call.ranges)
-        buffer, flags = bytearray(), []
-        for offset, length in call.ranges:
-            buffer = buffer if len(buffer) == length else bytearray(length)
-            file.read_into(memoryview(buffer), offset)
-            flags.append(zero_flags(buffer, call.grain))
-        return {}, b"".join(flags)
 
     def _map(self, file: File, call: calls.Map) -> _Reply:
         edges: list[int] = []

@@ -28,6 +28,7 @@ MOVER_OPTIONS: dict[str, dict[str, Any]] = {
     **STATE_OPTIONS,
     "progress_file": {"type": "path"},
     "rate_limit": {"type": "raw"},
+    "max_cores": {"type": "int"},
 }
 SEARCH_OPTIONS: dict[str, dict[str, Any]] = {
     "search_paths": {"type": "list", "elements": "path"},

@@ -127,11 +127,15 @@ class Params:
 
     def settings(self) -> Settings:
         rate, state_dir = self._values.get("rate_limit"), self._values.get("state_dir")
+        cores = self.optional_number("max_cores") if "max_cores" in self._values else None
+        if cores is not None and cores < 1:
+            raise DiskError(Code.INVALID_ARGUMENT, f"max_cores: {cores} is less than 1. Leave it out to use all.")
         return Settings(
             sandbox=self.text("sandbox"),
             state_dir=None if state_dir is None else self.path("state_dir"),
             progress_file=None if self._values.get("progress_file") is None else self.new_path("progress_file"),
             rate_limit=None if rate is None or rate is False else self.size("rate_limit"),
+            max_cores=cores,
         )
 
     def scope(self) -> Scope:

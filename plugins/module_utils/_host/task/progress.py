@@ -32,6 +32,10 @@ class Progress:
         self.step = min(_LARGEST_STEP, round_up(rate // 10 + 1, 4 * KIB)) if rate else _LARGEST_STEP
         """How much to move between two calls of `advance`."""
 
+    @property
+    def is_limited(self) -> bool:
+        return bool(self._rate)
+
     def start(self, *, check_mode: bool) -> None:
         """A file that cannot be written fails the task now. Later it is not worth stopping for."""
         self._is_logged = not check_mode

@@ -25,6 +25,7 @@ class Settings(NamedTuple):
     state_dir: str | None = None
     progress_file: str | None = None
     rate_limit: int | None = None
+    max_cores: int | None = None
 
 
 class _Closable(Protocol):
@@ -112,7 +113,10 @@ class Task:
 
     def new_sandbox(self) -> process.Sandbox:
         early, self._root._early = self._root._early, None
-        return self.keep_open(process.start(self.sandbox_kind or self.settings.sandbox, self.warn, early))
+        sandbox = self.keep_open(process.start(self.sandbox_kind or self.settings.sandbox, self.warn, early))
+        if self.settings.max_cores:
+            sandbox.cores = min(self.settings.max_cores, len(os.sched_getaffinity(0)))
+        return sandbox
 
     def open(self, image: ImageSpec, lock: locks.Mode, named: Iterable[str] = (), start_at: str | None = None) -> Chain:
         """So far only its newest layer, or that at `start_at`. It stays locked until the task ends.
