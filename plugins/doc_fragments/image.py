@@ -3,7 +3,6 @@
 
 from __future__ import annotations
 
-
 _FORMAT = r"""
   format:
     description:

@@ -12,7 +12,7 @@ from .._protocol.calls import Submit, Task
 from .._protocol.pieces import CODECS, Compressed, Decoded, Piece, Plain, Zeros, row_of
 from .._protocol.units import MIB
 from .._protocol.values import validate
-from .._protocol.wire import Message, zero_flags
+from .._protocol.wire import Message, same_flags, zero_flags
 from . import codecs
 from .device import Device, Host
 from .extents import Extent
@@ -21,6 +21,10 @@ from .packed import Compressed as CompressedSource
 JOB = 2 * MIB
 """The bytes in one job. No piece may be longer."""
 
+_EASE_OF_LOOKING = 4
+"""A job that only looks at plain data is so many times as long."""
+_LOOKS_AHEAD = 4
+"""Of those. More would leave the page cache before they are used."""
 _MOST_PIECES = 1024
 _COST_OF_COMPRESSING = 8
 """As a multiple of that of decompressing."""
@@ -36,12 +40,12 @@ def scanned(host: Host, pieces: Iterable[Extent], grain: int) -> Iterator[tuple[
         is_plain = all(isinstance(piece.source, Device) for piece in batch)
         return _job("scan", batch, grain) if is_plain or host.delegates(_length(batch)) else None
 
-    for batch, answer in _in_order(host, _batches(pieces, lambda piece: piece.length), job_for):
+    for batch, answer in _in_order(host, _batches(pieces, _weight), job_for):
         if answer:
             yield batch, answer[1]
         else:  # So that they are decoded only once.
             held = [piece._replace(source=Held(piece.read()), offset=0) for piece in batch]
-            yield held, b"".join(zero_flags(piece.read(), grain, piece.length) for piece in held)
+            yield held, b"".join(zero_flags(piece.read(), grain, 0, piece.length) for piece in held)
 
 
 def compressed(
@@ -71,14 +75,13 @@ def compared(host: Host | None, pairs: Iterable[tuple[Extent, Extent]], grain: i
             return None
         return _job("compare", itertools.chain.from_iterable(batch), grain)
 
-    for batch, answer in _in_order(host, _batches(pairs, lambda pair: pair[0].length), job_for):
+    for batch, answer in _in_order(host, _batches(pairs, lambda pair: max(map(_weight, pair))), job_for):
         flags = io.BytesIO(answer[1] if answer else b"")
         for one, other in batch:
             if answer:
                 yield one, flags.read(-(-one.length // grain))
                 continue
-            left, right = one.read(), memoryview(other.read())
-            yield one, bytes(left.startswith(right[at : at + grain], at) for at in range(0, len(left), grain))
+            yield one, same_flags(one.read(), grain, 0, memoryview(other.read()))
 
 
 class Held:
@@ -102,11 +105,21 @@ def _in_order(
     for batch in batches:
         job = job_for(batch)
         waiting.append((batch, host.submit(job) if job else None))
-        while waiting and (waiting[0][1] is None or (len(waiting) > 1 and len(waiting) > host.depth)):
+        while waiting and (waiting[0][1] is None or (len(waiting) > 1 and len(waiting) > _depth(host, job))):
             first, number = waiting.popleft()
             yield first, None if number is None else host.collect(number)
     for batch, number in waiting:
         yield batch, None if number is None else host.collect(number)
+
+
+def _depth(host: Host, job: Submit | None) -> int:
+    is_look = job and job.task == "scan" and len(job.pieces[0]) == len(Plain._fields)
+    return _LOOKS_AHEAD if is_look else host.depth
+
+
+def _weight(piece: Extent) -> int:
+    is_plain = piece.source is None or isinstance(piece.source, Device)
+    return (piece.end - piece.start) // (_EASE_OF_LOOKING if is_plain else 1)
 
 
 def _batches(

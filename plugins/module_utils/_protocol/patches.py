@@ -49,8 +49,12 @@ class Unpack(NamedTuple):
     mark: int
 
     @property
+    def stream(self) -> Stream:
+        return Stream._make(self[4:])
+
+    @property
     def piece(self) -> Decoded:
-        return Decoded(Stream._make(self[4:]), self.start, self.length)
+        return Decoded(self.stream, self.start, self.length)
 
 
 class Zero(NamedTuple):

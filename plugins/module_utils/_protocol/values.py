@@ -7,6 +7,7 @@ An annotation may be `int` (from 0 to 2^63 - 1), `str`, `bool`, `object`, a `Lit
 from __future__ import annotations
 
 import functools
+import itertools
 import sys
 import typing
 from collections.abc import Callable
@@ -67,16 +68,23 @@ def _accepting(fits: Callable[[Any], bool]) -> _Check:
 
 
 def _list_check(item_kind: Any, longest_text: int) -> _Check:
-    check_item = _check_for(item_kind, longest_text)
+    check_item, is_table = _check_for(item_kind, longest_text), item_kind == list[int]
 
     def check(data: object) -> object:
         if not isinstance(data, list):
             raise _misfit()
-        if item_kind is int and all(type(item) is int and 0 <= item < 1 << 63 for item in data):
-            return data  # Most of what is sent, so it takes no call for each number.
+        if item_kind is int and _are_ints(data):
+            return data
+        if is_table and set(map(type, data)) == {list} and _are_ints(list(itertools.chain.from_iterable(data))):
+            return data
         return [check_item(item) for item in data]
 
     return check
+
+
+def _are_ints(items: list[Any]) -> bool:
+    """Most of what is sent, so it takes no call for each number."""
+    return set(map(type, items)) == {int} and min(items) >= 0 and max(items) < 1 << 63
 
 
 def _union_check(kinds: tuple[Any, ...], longest_text: int) -> _Check:

@@ -6,6 +6,7 @@ The sandbox first says `ready`. The host then sends `requests`, one at a time. W
 
 from __future__ import annotations
 
+import functools
 import io
 import json
 import struct
@@ -98,13 +99,26 @@ def error_from(message: Message) -> DiskError:
     return DiskError(Code(message.get("code")), str(message.get("msg"))[:16384])
 
 
-def zero_flags(data: bytes | bytearray, grain: int, length: int) -> bytes:
-    """A byte for each `grain` of the first `length` bytes, and for a shorter last one: 1 if it is all zeros."""
-    firsts = data[:length:grain]
+def zero_flags(data: bytes | bytearray, grain: int, start: int, end: int) -> bytes:
+    """A byte for each `grain` of a range, and for a shorter last one: 1 if it is all zeros."""
+    firsts = data[start:end:grain]
     flags, index = bytearray(len(firsts)), firsts.find(0)
-    zeros = bytes(grain) if index >= 0 else b""
+    zeros = _zeros(grain) if index >= 0 else b""
     while index >= 0:  # Most grains are told by their first byte.
-        start = index * grain
-        flags[index] = data.startswith(zeros if start + grain <= length else zeros[: length - start], start)
+        at = start + index * grain
+        flags[index] = data.startswith(zeros if at + grain <= end else zeros[: end - at], at)
         index = firsts.find(0, index + 1)
     return bytes(flags)
+
+
+def same_flags(data: bytes | bytearray, grain: int, start: int, other: memoryview) -> bytes:
+    """A byte for each `grain` of `other`: 1 if the data, from `start` on, is the same there."""
+    places = range(0, len(other), grain)
+    if data.startswith(other, start):
+        return b"\1" * len(places)
+    return bytes(data.startswith(other[at : at + grain], start + at) for at in places)
+
+
+@functools.lru_cache(maxsize=1)
+def _zeros(length: int) -> bytes:
+    return bytes(length)

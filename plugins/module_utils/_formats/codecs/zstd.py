@@ -9,7 +9,8 @@ from ..._protocol.native import ffi
 from . import libraries
 from .libraries import Bytes, owned, state
 
-_LEVEL = 3
+_LEVEL = 2
+"""A third faster than 3, which qemu uses, for streams that are 2% longer."""
 _MOST_FRAMES = 64
 """qemu writes one. A cluster has room for half a million empty ones."""
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 from ..._protocol.errors import DiskError
 from ..._protocol.units import MIB, div_up
 from ..device import Device
-from ..extents import DATA, UNALLOCATED, ZERO, Extent
+from ..extents import DATA, UNALLOCATED, ZERO, Extent, Kind
 from ..packed import Packed
 from ..runs import WORD, bit_runs, word_at
 from . import layout
@@ -133,10 +134,15 @@ class ClusterMap:
         elif not mapping.stored and mapping.zero in (0, WHOLE):
             yield Extent(start, end, ZERO if mapping.zero else UNALLOCATED)
         else:
-            unit, rest = cluster // layout.SUBCLUSTERS, WHOLE & ~(mapping.stored | mapping.zero)
-            masks = ((mapping.stored, DATA), (mapping.zero, ZERO), (rest, UNALLOCATED))
-            pattern = sorted((low * unit, high * unit, kind) for mask, kind in masks for low, high in bit_runs(mask))
+            pattern = _pattern(mapping.stored, mapping.zero, cluster // layout.SUBCLUSTERS)
             for at in range(0, end - start, cluster):
                 for low, high, kind in pattern:
                     data = self.data if kind is DATA else None
                     yield Extent(start + at + low, start + at + high, kind, data, host + at + low)
+
+
+@functools.lru_cache(maxsize=1024)
+def _pattern(stored: int, zero: int, unit: int) -> list[tuple[int, int, Kind]]:
+    """The start, end and kind of each run of subclusters."""
+    masks = ((stored, DATA), (zero, ZERO), (WHOLE & ~(stored | zero), UNALLOCATED))
+    return sorted((low * unit, high * unit, kind) for mask, kind in masks for low, high in bit_runs(mask))

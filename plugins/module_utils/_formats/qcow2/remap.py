@@ -208,10 +208,10 @@ class Remap:
             self._codec.encode(table.entries, Mapping(index, 1, None, 0, old.zero | cleared))
             return
         host, _clusters = next(self._homes(old, start))
-        for mask, content in ((stored & kept, pieces), (stored & ~kept, self._completed(start, pieces))):
-            parts = list(content) if mask else []
+        for mask, is_new in ((stored & kept, False), (stored & ~kept, True)):
             for low, high in bit_runs(mask):
-                for part in within(parts, start + low * self._unit, start + high * self._unit):
+                edges = start + low * self._unit, start + high * self._unit
+                for part in self._completed(pieces, *edges) if is_new else within(pieces, *edges):
                     yield from self._put(part, host + part.start - start)
         zero = (old.zero | cleared) & ~stored
         self._codec.encode(table.entries, Mapping(index, 1, host, stored, zero, copied=True))
@@ -228,14 +228,13 @@ class Remap:
             return touched, cleared
         return WHOLE, WHOLE if cleared == WHOLE else 0
 
-    def _completed(self, start: int, pieces: list[Extent]) -> Iterator[Extent]:
-        """A whole cluster: the pieces, and between them what the disk read as before."""
-        position = start
-        for piece in pieces:
-            yield from self._old_view.extents(position, piece.start)
+    def _completed(self, pieces: list[Extent], start: int, end: int) -> Iterator[Extent]:
+        """A whole range: the pieces, and between them what the disk read as before."""
+        for piece in within(pieces, start, end):
+            yield from self._old_view.extents(start, piece.start)
             yield piece
-            position = piece.end
-        yield from self._old_view.extents(position, start + self._cluster)
+            start = piece.end
+        yield from self._old_view.extents(start, end)
 
     def _can_mark_zero(self, start: int) -> bool:
         return not self._dense and (self._header.version == 3 or start >= self._below.size)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..._protocol.units import SECTOR
-from ..runs import WORD, fields, is_aligned, progression, runs, used_words
+from ..runs import WORD, fields, is_aligned, progression, runs, used_words, word_at
 from . import layout
 from .header import Header
 from .layout import COMPRESSED, COPIED, OFFSET_MASK, READS_ZERO
@@ -68,8 +68,8 @@ class Codec:
     def decode(self, table: bytes | bytearray, first: int, beyond: int) -> Iterator[Mapping]:
         """The mappings of the entries from `first` up to `beyond`, as they are at the first step."""
         entries = bytes(table[first * self.entry_size : beyond * self.entry_size])
-        if len(entries) == self.entry_size and not any(entries):
-            yield Mapping(first, 1, None, 0, 0)
+        if len(entries) == self.entry_size:
+            yield self._mapping(first, 1, word_at(entries, 0), word_at(entries, 1) if self._extended else None)
             return
         if not self._extended:
             for index, count, entry in runs(entries, self._step):
@@ -77,6 +77,9 @@ class Codec:
             return
         words = memoryview(entries).cast("Q")
         for start, length, bitmap in runs(words[1::2].tobytes(), lambda _bitmap: 0):
+            if length == 1:
+                yield self._mapping(first + start, 1, word_at(entries, 2 * start), bitmap)
+                continue
             for index, count, entry in runs(words[2 * start : 2 * (start + length) : 2].tobytes(), self._step):
                 yield self._mapping(first + start + index, count, entry, bitmap)
 
@@ -131,8 +134,11 @@ class Codec:
         if not self._extended:
             table[span] = progression(entry | (READS_ZERO if mapping.zero else 0), step, mapping.clusters)
             return
-        words = memoryview(table)[span].cast("Q")
         bitmap = mapping.zero << layout.SUBCLUSTERS | mapping.stored
+        if mapping.clusters == 1:
+            struct.pack_into(">QQ", table, span.start, entry, bitmap)
+            return
+        words = memoryview(table)[span].cast("Q")
         words[0::2] = memoryview(progression(entry, step, mapping.clusters)).cast("Q")
         words[1::2] = memoryview(progression(bitmap, 0, mapping.clusters)).cast("Q")
 

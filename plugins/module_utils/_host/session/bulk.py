@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import gc
 import sys
 import threading
 from collections import deque
@@ -13,21 +14,21 @@ from typing import TypeVar
 from ..._protocol import pieces
 from ..._protocol.calls import Submit
 from ..._protocol.patches import Patch, Unpack, Write
-from ..._protocol.pieces import CODECS, Compress, Decoded, Piece, Plain, Stream
+from ..._protocol.pieces import CODECS, Compress, Decoded, Piece, Plain, Stream, Zeros
 from ..._protocol.units import MIB, SECTOR
-from ..._protocol.wire import MAX_DATA, Message, zero_flags
+from ..._protocol.wire import MAX_DATA, Message, same_flags, zero_flags
 from ..._sandbox.process import Sandbox
 from ..storage.files import File
-from .coders import Coders
+from .coders import Coders, Output
 
 _T = TypeVar("_T")
 _Answer = tuple[Message, bytes]
-_Output = dict[Stream, memoryview]
+_Outputs = dict[Stream, Output]
 
 _RUN = MIB
 _LOOK = 256 * 1024
 """So much is read at a time to be looked at, since it then stays in the processor's cache."""
-_ZEROS = memoryview(bytes(_LOOK))
+_LONGEST_LOOK = 32 * MIB
 
 
 class Bulk:
@@ -47,7 +48,8 @@ class Bulk:
         """Raises ValueError for one that is out of bounds."""
         parts = [pieces.piece_from(row, len(self._files)) for row in job.pieces]
         total = sum(part.length for part in parts)
-        if not SECTOR <= job.unit <= MAX_DATA or total > MAX_DATA // 2 or job.codec >= len(CODECS):
+        longest = MAX_DATA // 2 if job.task == "compress" else _LONGEST_LOOK
+        if not SECTOR <= job.unit <= MAX_DATA // 2 or total > longest or job.codec >= len(CODECS):
             raise ValueError("an oversized job")
         if job.task == "compress" and total % job.unit:
             raise ValueError("a part of a unit")
@@ -81,7 +83,7 @@ class Bulk:
 
     def resolved(self, batch: Sequence[Patch], *, is_wanted: bool = True) -> Iterator[Patch]:
         """The batch, with writes in place of its `Unpack` patches. If those are not wanted, it only checks them."""
-        waiting: deque[tuple[list[Patch], Future[_Output] | _Output]] = deque()
+        waiting: deque[tuple[list[Patch], Future[_Outputs] | _Outputs]] = deque()
         for run, streams in self._in_runs(batch):
             known = {stream: output for stream in streams if (output := self._coders.recall(stream)) is not None}
             if len(known) == len(streams):
@@ -124,33 +126,43 @@ class Bulk:
     def _work(self, job: Submit, parts: list[Piece]) -> _Answer:
         outputs = self._coders.decompress(part.stream for part in parts if isinstance(part, Decoded))
         if job.task == "compress":
-            data, position = self._buffer(0, sum(part.length for part in parts)), 0
-            for part in parts:
-                self._fill(memoryview(data)[position : position + part.length], part, 0, outputs)
-                position += part.length
-            result, output = self._coders.compress(memoryview(data)[:position], Compress(job.unit, job.codec))
+            result, output = self._coders.compress(self._joined(parts, outputs), Compress(job.unit, job.codec))
             return result._asdict(), output
         step, flags = max(_LOOK // job.unit, 1) * job.unit, []
         for number in range(0, len(parts), 1 if job.task == "scan" else 2):
             for start in range(0, parts[number].length, step):
                 length = min(step, parts[number].length - start)
-                data = self._buffer(0, length)
-                self._fill(memoryview(data)[:length], parts[number], start, outputs)
+                data, at = self._look(0, parts[number], start, length, outputs)
                 if job.task == "scan":
-                    flags.append(zero_flags(data, job.unit, length))
-                    continue
-                other = memoryview(self._buffer(1, length))[:length]
-                self._fill(other, parts[number + 1], start, outputs)
-                flags.append(bytes(data.startswith(other[at : at + job.unit], at) for at in range(0, length, job.unit)))
+                    flags.append(zero_flags(data, job.unit, at, at + length))
+                else:
+                    other, first = self._look(1, parts[number + 1], start, length, outputs)
+                    flags.append(same_flags(data, job.unit, at, memoryview(other)[first : first + length]))
         return {}, b"".join(flags)
 
-    def _fill(self, target: memoryview, piece: Piece, start: int, outputs: _Output) -> None:
-        if isinstance(piece, Plain):
-            self._files[piece.source].read_into(target, piece.offset + start)
-        elif isinstance(piece, Decoded):
-            target[:] = outputs[piece.stream][piece.start + start : piece.start + start + len(target)]
-        else:
-            target[:] = _ZEROS[: len(target)] if len(target) <= _LOOK else bytes(len(target))
+    def _look(
+        self, buffer: int, piece: Piece, start: int, length: int, outputs: _Outputs
+    ) -> tuple[bytes | bytearray, int]:
+        """Bytes that hold a part of the piece, and its position in them."""
+        if isinstance(piece, Decoded):
+            output, at = outputs[piece.stream]
+            return output, at + piece.start + start
+        if isinstance(piece, Zeros):
+            return bytes(length), 0
+        data = self._buffer(buffer, length)
+        self._files[piece.source].read_into(memoryview(data)[:length], piece.offset + start)
+        return data, 0
+
+    def _joined(self, parts: list[Piece], outputs: _Outputs) -> memoryview:
+        whole, end = memoryview(self._buffer(0, sum(part.length for part in parts))), 0
+        for part in parts:
+            start, end = end, end + part.length
+            if isinstance(part, Plain):
+                self._files[part.source].read_into(whole[start:end], part.offset)
+            else:
+                data, at = self._look(1, part, 0, part.length, outputs)
+                whole[start:end] = memoryview(data)[at : at + part.length]
+        return whole[:end]
 
     def _buffer(self, number: int, length: int) -> bytearray:
         """One of this thread's, with at least that length."""
@@ -165,6 +177,7 @@ def tune_for_threads() -> None:
     from ..._protocol import libc  # Not at the top: a host without cffi must get as far as saying so.
 
     sys.setswitchinterval(0.0005)
+    gc.freeze()
     libc.keep_freed_memory(48 * MIB)
 
 
@@ -173,11 +186,23 @@ def _await(job: Future[_Answer] | Callable[[], _Answer]) -> None:
         wait([job])
 
 
-def _written(run: list[Patch], output: Future[_Output] | _Output, is_wanted: bool) -> Iterator[Patch]:
-    found = output.result() if isinstance(output, Future) else output
+def _written(run: list[Patch], outputs: Future[_Outputs] | _Outputs, is_wanted: bool) -> Iterator[Patch]:
+    """Neighbours in one output, and in their file too, become one write."""
+    found = outputs.result() if isinstance(outputs, Future) else outputs
+    data, device, offset, start, end = b"", 0, 0, 0, 0
     for patch in run if is_wanted else ():
         if isinstance(patch, Unpack):
-            stream, start, length = patch.piece
-            yield Write(patch.device, patch.offset, found[stream][start : start + length])
+            output, at = found[patch.stream]
+            at += patch.start
+            if output is data and (at, patch.device, patch.offset) == (end, device, offset + end - start):
+                end += patch.length
+                continue
+        if start < end:
+            yield Write(device, offset, memoryview(data)[start:end])
+        if isinstance(patch, Unpack):
+            data, device, offset, start, end = output, patch.device, patch.offset, at, at + patch.length
         else:
+            data, start = b"", end
             yield patch
+    if start < end:
+        yield Write(device, offset, memoryview(data)[start:end])

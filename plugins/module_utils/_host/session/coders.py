@@ -21,6 +21,10 @@ _AT_ONCE = 6 * MIB
 _KEPT_FOR_EACH_CORE = 14 * MIB
 
 
+Output = tuple[bytes, int]
+"""What a stream decompresses to lies in these bytes, from this position on."""
+
+
 class Coders:
     """The planner mostly looks at a stream before it has it stored. So the latest output is kept, and used again."""
 
@@ -30,7 +34,7 @@ class Coders:
         self._idle: queue.SimpleQueue[Sandbox] = queue.SimpleQueue()
         self._count = 0
         self._lock = threading.Lock()
-        self._kept: OrderedDict[Stream, memoryview] = OrderedDict()
+        self._kept: OrderedDict[Stream, Output] = OrderedDict()
         self._kept_bytes = 0
 
     def expect(self, users: int) -> None:
@@ -39,18 +43,19 @@ class Coders:
             self._idle.put(self._sandbox.coder(self._count))
             self._count += 1
 
-    def recall(self, stream: Stream) -> memoryview | None:
+    def recall(self, stream: Stream) -> Output | None:
         return self._kept.get(stream)
 
     def forget_writable(self) -> None:
         """After a sync, a file that is being written may have another stream in the same place."""
         with self._lock:
             for stream in [each for each in self._kept if self._files[each.source].write_fd is not None]:
-                self._kept_bytes -= len(self._kept.pop(stream))
+                del self._kept[stream]
+                self._kept_bytes -= stream.size
 
-    def decompress(self, streams: Iterable[Stream], *, is_wanted: bool = True) -> dict[Stream, memoryview]:
+    def decompress(self, streams: Iterable[Stream], *, is_wanted: bool = True) -> dict[Stream, Output]:
         """Raises if one is damaged. Unless the output `is_wanted`, that is all that it does."""
-        found: dict[Stream, memoryview] = {}
+        found: dict[Stream, Output] = {}
         batch, weight = [], 0
         for stream in dict.fromkeys(streams):
             if (known := self.recall(stream)) is not None:
@@ -74,7 +79,7 @@ class Coders:
                 raise ValueError("output of the wrong length")
         return result, output
 
-    def _decompress(self, streams: list[Stream], is_wanted: bool) -> dict[Stream, memoryview]:
+    def _decompress(self, streams: list[Stream], is_wanted: bool) -> dict[Stream, Output]:
         rows, data = self._read(streams)
         with self._conversation() as wire:
             wire.send("decompress", data, **Decompress(rows, is_wanted)._asdict())
@@ -85,9 +90,9 @@ class Coders:
                 raise ValueError("output of the wrong length")
         if not is_wanted:
             return {}
-        whole, position, found = memoryview(output), 0, {}
+        position, found = 0, {}
         for stream in streams:
-            found[stream] = whole[position : position + stream.size]
+            found[stream] = output, position
             position += stream.size
         self._keep(found)
         return found
@@ -109,13 +114,13 @@ class Coders:
             position += end - start
         return rows, data
 
-    def _keep(self, found: dict[Stream, memoryview]) -> None:
+    def _keep(self, found: dict[Stream, Output]) -> None:
         with self._lock:
             for stream, output in found.items():
-                self._kept_bytes += len(output) - len(self._kept.pop(stream, b""))
+                self._kept_bytes += 0 if self._kept.pop(stream, None) else stream.size
                 self._kept[stream] = output
             while self._kept_bytes > _KEPT_FOR_EACH_CORE * max(self._sandbox.cores, 2):
-                self._kept_bytes -= len(self._kept.popitem(last=False)[1])
+                self._kept_bytes -= self._kept.popitem(last=False)[0].size
 
     def _refusal(self, stream: Stream) -> DiskError:
         codec = CODECS[stream.codec]

@@ -36,8 +36,11 @@ def os_errors_as(failure: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        code = _ERROR_CODES.get(error.errno or 0, Code.IO_ERROR)
-        raise DiskError(code, f"{failure}: {error.strerror}.") from None
+        raise _disk_error(error, failure) from None
+
+
+def _disk_error(error: OSError, failure: str) -> DiskError:
+    return DiskError(_ERROR_CODES.get(error.errno or 0, Code.IO_ERROR), f"{failure}: {error.strerror}.")
 
 
 def identity_of(status: os.stat_result) -> Identity:
@@ -179,9 +182,11 @@ class File:
 
     def read_into(self, buffer: memoryview, offset: int) -> None:
         """With zeros past the end."""
-        with os_errors_as(f"{self.name} cannot be read"):
+        try:
             while buffer and (count := os.preadv(self.fd, [buffer], offset)):
                 buffer, offset = buffer[count:], offset + count
+        except OSError as error:
+            raise _disk_error(error, f"{self.name} cannot be read") from None
         buffer[:] = bytes(len(buffer))
 
     def stored(self, start: int) -> tuple[int, int] | None:
