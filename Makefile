@@ -64,7 +64,7 @@ test-python: test-tools ## Run the module, sandbox and playbook tests on PYTHON=
 	"$(PYTHON)" -m venv "$(OTHER)"
 	"$(OTHER)/bin/python" -m pip install --quiet --upgrade --requirement requirements-any-python.txt
 	"$(OTHER)/bin/python" -m pip freeze | grep -E '^(ansible-core|cffi|construct)='
-	scripts/pytest.sh "$(OTHER)/bin/python" tests/modules tests/sandbox tests/host/test_unpacking.py \
+	scripts/pytest.sh "$(OTHER)/bin/python" tests/modules tests/sandbox tests/host/test_coders.py \
 		tests/playbooks/test_modules.py tests/playbooks/test_cold_merge.py tests/playbooks/test_host_setup.py
 	MANAGED_PYTHON="$(OTHER)/bin/python" pytest -n 2 tests/playbooks/test_modules.py -k "async or pipelining"
 

@@ -24,6 +24,11 @@ releases:
         - >-
           A repository's images have the result created. repo_snapshot has the results snapshots and snapshots_removed,
           and the options search_paths, ignore_unreadable, progress_file and rate_limit.
+        - >-
+          Compressed images are read and written on all cores. The new option max_cores caps that on a busy host.
+          A new compressed image may be up to 5% larger than before.
+        - >-
+          Long writes go past the page cache on ext4, XFS and block devices.
       bugfixes:
         - >-
           disk_merge dropped a snapshot that left the merged disk out. Such a snapshot now stays.

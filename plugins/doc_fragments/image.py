@@ -40,7 +40,7 @@ requirements:
   - construct
   - libseccomp
   - libzstd, for images compressed with zstd
-  - libdeflate, optionally, to read zlib clusters faster
+  - libdeflate and ISA-L, optionally, which make zlib images and streamOptimized VMDKs faster
 notes:
   - The role R(hermetic.disk.host_setup,ansible_collections.hermetic.disk.host_setup_role) installs the requirements.
   - A failure has an C(error_code) beside its message. The collection's C(docs/errors.md) lists the codes.
@@ -187,4 +187,9 @@ options:
   rate_limit:
     description: The most to write in a second, such as V(100M). V(0) means no limit.
     type: raw
+  max_cores:
+    description:
+      - The most processor cores to keep busy with compressing, decompressing and comparing data.
+      - By default, these are all that the task may run on, up to 32. Set it on a host whose VMs need them.
+    type: int
 """

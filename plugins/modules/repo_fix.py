@@ -43,6 +43,11 @@ options:
   rate_limit:
     description: The most to write in a second, such as V(100M). V(0) means no limit.
     type: raw
+  max_cores:
+    description:
+      - The most processor cores to keep busy with compressing, decompressing and comparing data.
+      - By default, these are all that the task may run on, up to 32. Set it on a host whose VMs need them.
+    type: int
 seealso:
   - module: hermetic.disk.repo_info
 """

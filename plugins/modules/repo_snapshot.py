@@ -84,6 +84,11 @@ options:
     description: The most to write in a second when a raw image is reverted, such as V(100M). V(0) means no limit.
     type: raw
     version_added: 1.2.0
+  max_cores:
+    description:
+      - The most processor cores to keep busy with compressing, decompressing and comparing data.
+      - By default, these are all that the task may run on, up to 32. Set it on a host whose VMs need them.
+    type: int
 seealso:
   - module: hermetic.disk.repo_image
   - module: hermetic.disk.repo_fix

@@ -18,7 +18,11 @@ NAMED_OPTIONS: dict[str, dict[str, Any]] = {
     "user_data": {"type": "raw"},
     "lock_timeout": {"type": "int", "default": 60},
 }
-PROGRESS_OPTIONS: dict[str, dict[str, Any]] = {"progress_file": {"type": "path"}, "rate_limit": {"type": "raw"}}
+PROGRESS_OPTIONS: dict[str, dict[str, Any]] = {
+    "progress_file": {"type": "path"},
+    "rate_limit": {"type": "raw"},
+    "max_cores": {"type": "int"},
+}
 
 _MAX_DEPTH = 32
 _SWITCHES = {"true": "on", "yes": "on", "false": "off", "no": "off"}

@@ -109,6 +109,9 @@ argument_specs:
           rate_limit:
             description: The most to write in a second.
             type: raw
+          max_cores:
+            description: The most processor cores to keep busy.
+            type: int
           lvm_extend:
             description: Extend a base's logical volume that is too small.
             type: bool

@@ -43,6 +43,7 @@ disk_merge_entry_spec:
       state_dir: {type: str}
       progress_file: {type: str}
       rate_limit: {type: raw}
+      max_cores: {type: int}
       lvm_extend: {type: bool}
       lvm_reduce: {type: bool}
       lvm_headroom: {type: raw}
@@ -68,6 +69,7 @@ disk_merge_entry_spec:
       state_dir: {type: str}
       progress_file: {type: str}
       rate_limit: {type: raw}
+      max_cores: {type: int}
       lvm_extend: {type: bool}
       lvm_reduce: {type: bool}
       lvm_headroom: {type: raw}

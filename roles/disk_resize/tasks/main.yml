@@ -23,6 +23,7 @@
     state_dir: "{{ disk_resize_disk.state_dir | default(omit) }}"
     progress_file: "{{ disk_resize_disk.progress_file | default(omit) }}"
     rate_limit: "{{ disk_resize_disk.rate_limit | default(omit) }}"
+    max_cores: "{{ disk_resize_disk.max_cores | default(omit) }}"
     lvm_extend: "{{ disk_resize_disk.lvm_extend | default(omit) }}"
     uri: "{{ disk_resize_disk.uri | default(disk_resize_uri) | default(omit, true) }}"
     if_running: "{{ disk_resize_disk.if_running | default(disk_resize_if_running) }}"

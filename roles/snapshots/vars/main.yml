@@ -44,6 +44,7 @@ snapshots_entry_spec:
       max_pause: {type: raw}
       deadline: {type: raw}
       rate_limit: {type: raw}
+      max_cores: {type: int}
       lvm_extend: {type: bool}
       lvm_reduce: {type: bool}
       lvm_headroom: {type: raw}
