@@ -1,5 +1,7 @@
 """The role host_setup. The molecule scenario runs it with the distribution's own packages."""
 
+import json
+
 ROLE = [
     {"import_role": {"name": "hermetic.disk.host_setup"}},
     {"debug": {"msg": "{{ host_setup_sandbox | default('untried') }}"}, "register": "sandbox"},
@@ -34,3 +36,13 @@ def test_it_fails_when_no_sandbox_can_start(ansible, python_with):
 
     assert "This role has no packages for Plan 9." in output.text
     assert "Failed to import the required Python library (cffi)" in output.text
+
+
+def test_a_faster_library_that_cannot_be_installed_stops_nothing(ansible):
+    listing = ["echo", "installed bash"]
+    family = {"packages": ["bash"], "faster": ["not-a-package"], "list_installed": listing}
+
+    output = ansible.play(ROLE, "--extra-vars", json.dumps({"host_setup_family": family}), ansible_pipelining=True)
+
+    assert "Could not install not-a-package." in output.text
+    assert output.registered["sandbox"]["msg"] in ("kvm", "seccomp")

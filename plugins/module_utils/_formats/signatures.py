@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
+from .._protocol.sources import UNFINISHED
 from .._protocol.units import MIB, SECTOR
 from .device import Device
 
@@ -67,6 +68,7 @@ _CONTENTS = (
     Content("html", "an HTML page", _DOWNLOAD, _MARKUP + rb"(?i:<(?:!doctype\s+html|html|head|body|title|h1)[\s>])"),
     Content("xml", "an XML document", _DOWNLOAD, _TEXT + rb"<(?:\?xml\s|[A-Za-z][\w:-]+[\s>][^\0]*</[A-Za-z])"),
     Content("json", "a JSON document", _DOWNLOAD, _TEXT + rb'\{\s*"[\w$@. -]+"\s*:'),
+    Content("unfinished", "the target of an interrupted image_convert", "Run that task again.", re.escape(UNFINISHED)),
     Content("lfs", "a Git LFS pointer", "Run git lfs pull.", rb"version https://git-lfs\."),
 )
 _CONTENT_SIGNATURES = [(content, re.compile(content.signature, re.DOTALL)) for content in _CONTENTS]

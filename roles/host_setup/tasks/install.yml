@@ -12,8 +12,11 @@
   ansible.builtin.set_fact:
     host_setup_missing: >-
       {{ (host_setup_wanted.split(',') | select if host_setup_wanted is string else host_setup_wanted)
-         | reject('in', host_setup_installed.stdout | regex_findall('(?m)^installed (.+)$')) | list }}
+         | reject('in', host_setup_present) | list }}
+    host_setup_missing_faster: >-
+      {{ [] if host_setup_packages is defined else host_setup_family.faster | reject('in', host_setup_present) | list }}
   vars:
+    host_setup_present: "{{ host_setup_installed.stdout | regex_findall('(?m)^installed (.+)$') }}"
     host_setup_wanted: "{{ host_setup_packages | default(host_setup_family.packages) or [] }}"
 
 - name: Say what would be installed
@@ -42,3 +45,21 @@
       ansible.builtin.dnf:
         name: "{{ host_setup_missing }}"
       when: ansible_facts.os_family == 'RedHat'
+
+- name: Say which faster libraries would be installed
+  ansible.builtin.debug:
+    msg: Would try to install {{ host_setup_missing_faster | join(', ') }}.
+  changed_when: true
+  when: ansible_check_mode and host_setup_missing_faster | length > 0
+
+- name: Install the faster libraries, if they are to be had
+  when: not ansible_check_mode and host_setup_missing_faster | length > 0
+  block:
+    - name: Install the faster libraries
+      ansible.builtin.package:
+        name: "{{ host_setup_missing_faster }}"
+      become: true
+  rescue:
+    - name: Say that the modules work without them
+      ansible.builtin.debug:
+        msg: Could not install {{ host_setup_missing_faster | join(', ') }}. Compressed images will take longer.

@@ -2,8 +2,10 @@
 host_setup_families:
   Debian:
     packages: [python3-cffi, python3-construct, libseccomp2, libzstd1]
+    faster: [libdeflate0, libisal2]
     list_installed: [dpkg-query, --show, "--showformat=${db:Status-Status} ${Package}\\n"]
   RedHat:
     packages: [python3-cffi, python3-construct, libseccomp, libzstd]
+    faster: [libdeflate, isa-l]
     list_installed: [rpm, --query, --all, "--queryformat=installed %{NAME}\\n"]
 host_setup_family: "{{ host_setup_families[ansible_facts.os_family] }}"
