@@ -4,6 +4,7 @@ import random
 from unittest import mock
 
 import pytest
+from ansible_collections.hermetic.disk.plugins.module_utils._formats import device
 from ansible_collections.hermetic.disk.plugins.module_utils._host.jobs import commit
 from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.chain import ImageSpec
 from ansible_collections.hermetic.disk.plugins.module_utils._host.task.scope import Scope
@@ -175,3 +176,16 @@ def test_no_cores_are_refused(qemu, engine, mixed):
     task = {"path": mixed, "dest": qemu.folder / "copy", "max_cores": 0}
 
     assert "max_cores: 0" in engine.refused("invalid_argument", "image_convert", **task).msg
+
+
+def test_small_pieces_of_many_large_streams(qemu, engine):
+    data = text(1, 48 * M)
+    base = qemu.create("base", "48M", cluster_size=2 * M).put(0, data, "-c")
+    top = base.overlay("top").io(*(f"write -z {at + 64 * K} {2 * M - 64 * K}" for at in range(0, 48 * M, 2 * M)))
+    copy = Disk(qemu.folder / "copy")
+
+    with mock.patch.object(device, "_UNPACKED_HERE", 0):
+        engine("image_convert", path=top, dest=copy, compress=True)
+        assert not engine("image_convert", path=top, dest=copy).changed
+
+    assert_same(copy.content(), top.content())

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from .._protocol.calls import Submit, Task
-from .._protocol.pieces import CODECS, Compressed, Decoded, Piece, Plain, Zeros, row_of
+from .._protocol.pieces import CODECS, Compressed, Decoded, Piece, Plain, Stream, Zeros, fit_one_job, row_of
 from .._protocol.units import MIB
 from .._protocol.values import validate
 from .._protocol.wire import Message, same_flags, zero_flags
@@ -40,7 +40,7 @@ def scanned(host: Host, pieces: Iterable[Extent], grain: int) -> Iterator[tuple[
         is_plain = all(isinstance(piece.source, Device) for piece in batch)
         return _job("scan", batch, grain) if is_plain or host.delegates(_length(batch)) else None
 
-    for batch, answer in _in_order(host, _batches(pieces, _weight), job_for):
+    for batch, answer in _in_order(host, _batches(pieces, _weight, lambda piece: (piece,)), job_for):
         if answer:
             yield batch, answer[1]
         else:  # So that they are decoded only once.
@@ -58,7 +58,7 @@ def compressed(
             return None
         return _job("compress", itertools.chain.from_iterable(batch), unit, CODECS.index(codec))
 
-    for batch, answer in _in_order(host, _batches(units, lambda _unit: unit, len), job_for):
+    for batch, answer in _in_order(host, _batches(units, lambda _unit: unit, list), job_for):
         if answer:
             data = io.BytesIO(answer[1])
             streams = [data.read(length) for length in validate(Compressed, answer[0]).lengths]
@@ -75,7 +75,7 @@ def compared(host: Host | None, pairs: Iterable[tuple[Extent, Extent]], grain: i
             return None
         return _job("compare", itertools.chain.from_iterable(batch), grain)
 
-    for batch, answer in _in_order(host, _batches(pairs, lambda pair: max(map(_weight, pair))), job_for):
+    for batch, answer in _in_order(host, _batches(pairs, lambda pair: max(map(_weight, pair)), list), job_for):
         flags = io.BytesIO(answer[1] if answer else b"")
         for one, other in batch:
             if answer:
@@ -123,16 +123,23 @@ def _weight(piece: Extent) -> int:
 
 
 def _batches(
-    items: Iterable[_Item], length: Callable[[_Item], int], pieces: Callable[[_Item], int] = lambda _item: 1
+    items: Iterable[_Item], weigh: Callable[[_Item], int], extents: Callable[[_Item], Sequence[Extent]]
 ) -> Iterator[list[_Item]]:
-    batch, weight, count = [], 0, 0
+    """A stream is decoded whole, however little of it is needed."""
+    batch, weight, count, decoded = [], 0, 0, 0
+    streams: set[Stream] = set()
     for item in items:
         batch.append(item)
-        weight += length(item)
-        count += pieces(item)
-        if weight >= JOB or count >= _MOST_PIECES:
+        weight += weigh(item)
+        for extent in extents(item):
+            count += 1
+            stream = extent.source.stream if isinstance(extent.source, CompressedSource) else None
+            if stream and stream not in streams:
+                streams.add(stream)
+                decoded += stream.size
+        if weight >= JOB or count >= _MOST_PIECES or decoded >= 2 * JOB:
             yield batch
-            batch, weight, count = [], 0, 0
+            batch, weight, count, decoded, streams = [], 0, 0, 0, set()
     if batch:
         yield batch
 
@@ -142,14 +149,14 @@ def _length(extents: Sequence[Extent]) -> int:
 
 
 def _job(task: Task, extents: Iterable[Extent], unit: int, codec: int = 0) -> Submit | None:
-    """None if the host cannot get at one of them."""
-    rows = []
+    """None if the host cannot get at one of them, or would refuse so many."""
+    pieces = []
     for extent in extents:
         piece = _piece_of(extent)
         if piece is None:
             return None
-        rows.append(row_of(piece))
-    return Submit(0, task, rows, unit, codec)
+        pieces.append(piece)
+    return Submit(0, task, list(map(row_of, pieces)), unit, codec) if fit_one_job(pieces) else None
 
 
 def _piece_of(extent: Extent) -> Piece | None:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from typing import NamedTuple, Union
 
-from .units import MIB
+from .units import MIB, SECTOR
 
 CODECS = ("zlib", "zstd", "vmdk", "marked vmdk")
 """qcow2's two, and a VMDK's grain: as a bare stream, or behind a marker."""
 
 LARGEST_STREAM = 4 * MIB
+
+_MOST_PIECES = 8192
+_MOST_DECODED = 16 * MIB
 
 
 class Stream(NamedTuple):
@@ -51,6 +54,11 @@ def row_of(piece: Piece) -> list[int]:
     return [*piece.stream, piece.start, piece.length] if isinstance(piece, Decoded) else list(piece)
 
 
+def fit_one_job(pieces: list[Piece]) -> bool:
+    streams = {piece.stream for piece in pieces if isinstance(piece, Decoded)}
+    return len(pieces) <= _MOST_PIECES and sum(stream.size for stream in streams) <= _MOST_DECODED
+
+
 def piece_from(row: list[int], files: int) -> Piece:
     """For a row of non-negative integers. Raises ValueError unless it is a piece of one of so many files."""
     if len(row) == len(Zeros._fields):
@@ -68,7 +76,7 @@ def piece_from(row: list[int], files: int) -> Piece:
 def checked(piece: Decoded, files: int) -> Decoded:
     source, offset, length, size, codec, _mark = piece.stream
     is_too_large = length > LARGEST_STREAM or size > LARGEST_STREAM or piece.start + piece.length > size
-    if source >= files or codec >= len(CODECS) or is_too_large or offset + length >> 63:
+    if source >= files or codec >= len(CODECS) or is_too_large or size < SECTOR or offset + length >> 63:
         raise ValueError("an impossible stream")
     return piece
 

@@ -55,10 +55,9 @@ class Bulk:
             raise ValueError("a part of a unit")
         if job.task == "compare" and [each.length for each in parts[::2]] != [each.length for each in parts[1::2]]:
             raise ValueError("a comparison of unequal lengths")
-        streams = {part.stream for part in parts if isinstance(part, Decoded)}
-        if sum(stream.size for stream in streams) > 2 * MAX_DATA:
-            raise ValueError("an oversized job")
-        if streams or job.task == "compress":
+        if not pieces.fit_one_job(parts) or job.number in self._jobs:
+            raise ValueError("an oversized or repeated job")
+        if job.task == "compress" or any(isinstance(part, Decoded) for part in parts):
             self._coders.expect(len(self._jobs) + 1)
         while len(self._jobs) > 4 * self.depth:  # Its planner has stopped at an earlier result.
             _await(self._jobs.pop(next(iter(self._jobs))))

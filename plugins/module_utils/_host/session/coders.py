@@ -49,9 +49,9 @@ class Coders:
     def forget_writable(self) -> None:
         """After a sync, a file that is being written may have another stream in the same place."""
         with self._lock:
-            for stream in [each for each in self._kept if self._files[each.source].write_fd is not None]:
-                del self._kept[stream]
-                self._kept_bytes -= stream.size
+            if any(self._files[stream.source].write_fd is not None for stream in self._kept):
+                self._kept.clear()  # The others may share their bytes with such a one.
+                self._kept_bytes = 0
 
     def decompress(self, streams: Iterable[Stream], *, is_wanted: bool = True) -> dict[Stream, Output]:
         """Raises if one is damaged. Unless the output `is_wanted`, that is all that it does."""
