@@ -1,5 +1,6 @@
 import os
 
+from support.luks import encrypt
 from support.qemu import K, M
 
 
@@ -60,11 +61,7 @@ def test_names_that_are_not_utf8_are_followed_and_escaped(qemu, run):
     assert image["chain"][0]["virtual_size"] == M
 
 
-def test_an_encrypted_image_is_reported_here_and_refused_elsewhere(qemu, run):
-    path = qemu.folder / "secret.qcow2"
-    options = "encrypt.format=luks,encrypt.key-secret=key,encrypt.iter-time=1"
-    qemu.create("plain", M).img("create", "-f", "qcow2", "--object", "secret,id=key,data=x", "-o", options, path, "1M")
+def test_an_encrypted_image_is_reported(qemu, run):
+    (image,) = run("image_info", path=encrypt(qemu.create("secret.qcow2", M))).images
 
-    assert run("image_info", path=path).images[0]["encrypted"]
-    for module, more in (("image_measure", {}), ("image_check", {}), ("image_resize", {"size": "2M"})):
-        assert "encrypted (LUKS)" in run.refused("unsupported", module, path=path, **more).msg
+    assert (image["encrypted"], image["details"]["encryption"]) == (True, "luks")

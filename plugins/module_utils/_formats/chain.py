@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from .._protocol.requests import ImageFile
+from .ciphertext import require_tables
 from .device import Device, Host
 from .image import Image
 from .registry import open_without_parts
@@ -32,6 +33,15 @@ def links(device: Device, declared: str | None) -> Iterator[Image]:
 def chain_of(host: Host, image: ImageFile) -> list[Image]:
     """The whole chain of an image that a request names."""
     return open_chain(host.device(image.file), image.format)
+
+
+def tables_of(host: Host, image: ImageFile) -> list[Image]:
+    """As `chain_of`, but layers may be encrypted. Their data raises when it is read."""
+    images = list(links(host.device(image.file), image.format))
+    for each in images:
+        each.open_parts()
+        require_tables(each)
+    return images
 
 
 def follow(device: Device, declared: str | None) -> Iterator[Image]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from .._formats.ciphertext import require_tables
 from .._formats.device import Device, Host
 from .._formats.image import Report
 from .._formats.registry import open_image
@@ -24,7 +25,7 @@ class Check(Change):
 
     def __init__(self, host: Host, image: ImageFile, request: CheckRequest) -> None:
         self.images = [open_image(host.device(image.file), image.format)]
-        self.images[0].require_readable()
+        require_tables(self.images[0])
         self._repair = request.repair
         self._in_chain = request.in_chain
         self.only_reads = self._repair == "none"

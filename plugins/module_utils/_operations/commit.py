@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 
-from .._formats.chain import chain_of
+from .._formats.chain import chain_of, tables_of
 from .._formats.device import Host
 from .._formats.dirty import Handover, hand_over, losing_a_part, warning_of_loss
 from .._formats.extents import DATA, UNALLOCATED, ZERO, Extent, Layer
@@ -21,13 +21,14 @@ from .._protocol.errors import Code
 from .._protocol.patches import Patch
 from .._protocol.requests import ImageFile
 from .change import Change
+from .room import room_for
 
 
 class Commit(Change):
     """Nothing that the top shows is touched until the base holds it durably, so the view never changes."""
 
     def __init__(self, host: Host, image: ImageFile, request: CommitRequest) -> None:
-        self.images = images = chain_of(host, image)
+        self.images = images = tables_of(host, image) if request.without_key else chain_of(host, image)
         self._request = request
         self._top = request.top
         self._base = request.base
@@ -104,6 +105,11 @@ class Commit(Change):
 
     def _absorb(self) -> Iterator[Patch]:
         base, child = self.images[self._base], self.images[self._base - 1]
+        if self._request.without_key and any(image.describe()["encrypted"] for image in self.images):
+            self._finish_tally()
+            if self._changes_base:
+                yield from room_for(base, self._changes, self._size)
+            return
         # First, while a second run can still see which they are.
         if self._incomplete_bitmaps and self._request.lost_bitmaps is None:
             for image in self.images[: self._first_to_leave]:

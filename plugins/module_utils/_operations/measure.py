@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from .._formats.chain import chain_of
+from .._formats.chain import tables_of
 from .._formats.device import Host
 from .._formats.extents import Layer
 from .._formats.guesses import warnings_for_reader
@@ -23,7 +23,7 @@ def measure(host: Host, request: Measure) -> Measured:
     if request.image is None:
         source, size, view = None, round_up(request.size, SECTOR), Stack([])
     else:
-        source, *parents = chain_of(host, request.image)
+        source, *parents = tables_of(host, request.image)
         warnings += warnings_for_reader([source, *parents])
         top = source if request.snapshot is None else snapshot_of(source, request.snapshot, warnings.append)
         size = source.widest if top is source else top.size

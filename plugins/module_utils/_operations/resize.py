@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from .._formats.chain import chain_of
+from .._formats.chain import tables_of
+from .._formats.ciphertext import KeyNeededError
 from .._formats.device import Host
 from .._formats.extents import Layer
 from .._formats.registry import apparent_format
@@ -19,7 +20,7 @@ from .change import Change
 
 class Resize(Change):
     def __init__(self, host: Host, file: ImageFile, request: ResizeRequest) -> None:
-        self.images = chain_of(host, file)
+        self.images = tables_of(host, file)
         self._is_declared = file.format is not None
         self._request = request
         self._image = image = self.images[0]
@@ -91,6 +92,8 @@ class Resize(Change):
                 f"more than the requested {show_size(self._new)}. "
                 "Set shrink: true to reduce it, or use min_size to leave larger images alone.",
             )
+        if image.describe()["encrypted"]:
+            raise KeyNeededError(image.device, "shrinking it safely")
         offset = first_difference(self._whole, NOTHING, self._new, image.widest)
         self._cuts_data = offset is not None
         if self._cuts_data and not request.discard_data:

@@ -35,7 +35,8 @@ class CommitRequest(NamedTuple):
 
     `lost` are the layers that cannot be opened afterwards. Only a merge has `bitmaps`. If the base `takes_over`, the VM
     will write to it. A merge that `resumes` may have handed it over already. If qemu is to do the copying, the
-    bitmaps are left to it, and `lost_bitmaps` are those that it will not carry.
+    bitmaps are left to it, and `lost_bitmaps` are those that it will not carry. Only a plan that works
+    `without_key` takes encrypted layers. It copies nothing then, and tells only how much room the base needs.
     """
 
     top: int
@@ -49,6 +50,7 @@ class CommitRequest(NamedTuple):
     ignore_snapshots: bool
     steps: list[CommitStep]
     lost_bitmaps: list[str] | None = None
+    without_key: bool = False
 
 
 class CommitOutcome(NamedTuple):

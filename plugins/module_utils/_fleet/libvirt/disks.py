@@ -24,8 +24,6 @@ _UNSTORABLE = re.compile(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 _REASONS = {
     "readonly": "it is read-only",
     "shareable": "it is shareable",
-    "encryption": "it is encrypted",
-    "source/encryption": "it is encrypted",
     ".//slices": "it is a slice of a file",
     ".//dataStore": "libvirt is told its data file",
 }
@@ -37,6 +35,11 @@ class XmlLayer(NamedTuple):
     element: Element
     path: str | None
     format: str | None
+
+    @property
+    def encryption(self) -> Element | None:
+        """What names its secret. An older spelling has it beside the disk's <source>."""
+        return next(iter(self.element.findall("source/encryption") + self.element.findall("encryption")), None)
 
 
 class XmlDisk:
@@ -96,7 +99,16 @@ class XmlDisk:
             return f"it is a {device}"
         if not self.path:
             return "its pool gives no local path for it" if kind == "volume" else f"it is a {kind} disk"
+        for layer in self.layers:
+            if layer.encryption is not None and (layer.format, layer.encryption.get("format")) != ("qcow2", "luks"):
+                return "it is encrypted, and not as qcow2 with LUKS"
         return next((reason for path, reason in _REASONS.items() if self.element.find(path) is not None), None)
+
+    def reason_for_no_snapshot(self) -> str | None:
+        reason = self.reason_to_skip()
+        if not reason and self.layers[0].encryption is not None:
+            return "it is encrypted, and an overlay made without the key would hold the guest's writes in the clear"
+        return reason
 
     def rests_on(self, keys: Container[object]) -> bool:
         return any(source.path and key_of(source.path) in keys for source in self.layers[1:])
@@ -114,10 +126,14 @@ class XmlDisk:
         return has_changed
 
     def point_at(self, path: str, format: str) -> None:
-        """Make a lower layer the top. The disk keeps all its other settings."""
+        """Make a lower layer the top. It brings its own secret, or none. The disk keeps all its other settings."""
         source, driver = self.element.find("source"), self.element.find("driver")
         if source is None or driver is None:
             raise DiskError(Code.UNSUPPORTED, f"The disk {self.target} lacks a <source> or a <driver>.")
+        secrets = [layer.encryption for layer in self.layers if key_of(layer.path or "") == key_of(path)]
+        for parent in (self.element, source):
+            parent[:] = [child for child in parent if child.tag != "encryption"]
+        source.extend(secret for secret in secrets[:1] if secret is not None)
         pool, name = source.get("pool"), os.path.basename(path)
         if pool and key_of(self._volume_path(pool, name) or "") == key_of(path):
             kind, location = "volume", {"pool": pool, "volume": name}
@@ -132,6 +148,26 @@ class XmlDisk:
         if format != "qcow2":  # libvirt refuses these for any other format.
             driver.attrib.pop("discard_no_unref", None)
             driver[:] = [child for child in driver if child.tag != "metadata_cache"]
+
+    def take_secrets_from(self, running: XmlDisk) -> bool:
+        """Spell out an encrypted chain to its end, with a secret for each layer. Returns whether that is a change.
+
+        libvirt finds a secret only in the XML, and empties the definition's chain after a commit that reaches below it.
+        """
+        if all(layer.encryption is None for layer in running.layers):
+            return False
+        known, has_changed = {key_of(layer.path): layer for layer in running.layers if layer.path}, False
+        for layer in self.layers:
+            twin, source = known.get(key_of(layer.path or "")), layer.element.find("source")
+            if not twin or source is None:
+                continue
+            if layer.encryption is None and twin.encryption is not None:
+                source.append(copy.deepcopy(twin.encryption))
+                has_changed = True
+            if layer.element.find("backingStore") is None and (below := twin.element.findall("backingStore")):
+                layer.element.extend(copy.deepcopy(below))
+                has_changed = True
+        return has_changed
 
     def put_on_top(self, overlay: str) -> None:
         """Make a qcow2 image the top. The layers that the XML spells out come to lie under it, with their settings."""

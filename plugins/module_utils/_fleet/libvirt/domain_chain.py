@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ..._host.merge.default_base import default_base
+from ..._host.merge.encrypted import is_luks
 from ..._host.merge.options import MergeOptions
 from ..._host.session.describe import Describer, LayerInfo
 from ..._host.session.session import Session
@@ -91,6 +92,11 @@ class DomainChain:
     @property
     def layers_after(self) -> list[LayerInfo]:
         return self.layers[: self.top] + self.layers[self.base :]
+
+    @property
+    def encrypted(self) -> str | None:
+        """The newest layer that is encrypted with LUKS."""
+        return next((layer.path for layer in self.layers if is_luks(layer.image)), None)
 
     @property
     def journalled(self) -> list[object]:
@@ -235,7 +241,15 @@ class DomainChain:
             Session(self._task.sandbox).trace(chain, self.layers[0].image.format)
             found = default_base(chain.layers[: max(end, 1)], lambda index: _home(self.names[index]) == home)
         self.why_layers_stay = found.reason
-        return found.base
+        encrypted = [index for index in range(self.top, found.base + 1) if self.layers[index].image.encrypted]
+        if not encrypted or encrypted[-1] == found.base:
+            return found.base
+        base = self._lowest_base(encrypted[-1] + 1)
+        self.why_layers_stay = (
+            f"{self.names[encrypted[-1] + 1]} and any layers below it stay, since it is not encrypted, and would hold "
+            f"the data of {self.names[encrypted[-1]]} in the clear."
+        )
+        return base
 
 
 def _home(path: str) -> tuple[str, str]:

@@ -11,6 +11,8 @@ from __future__ import annotations
 import contextlib
 from pathlib import Path
 
+from ..._host.merge import live_run
+from ..._host.merge.encrypted import why_not_cold
 from ..._host.storage.files import File
 from ..._host.storage.journal import MergeJournal, fingerprint_of
 from ..._host.task.task import Task
@@ -95,7 +97,7 @@ class DomainMerge:
         else:
             self._merge_cold(chain, power)
         self._warn(chain, stale_before)
-        if chain.why_layers_stay and self._options.keep < len(chain.names) - 1:
+        if chain.why_layers_stay and self._options.keep < len(chain.names) - 1 and report.status != "skipped":
             report.msg = chain.why_layers_stay
 
     def _spare_known(self, chain: DomainChain, known: KnownUsers) -> None:
@@ -141,6 +143,11 @@ class DomainMerge:
         reduces = self._lvm.reduce and lvm.volume_at(chain.names[chain.base])
         if chain.has_work or reduces:
             self._examine(chain)
+        if chain.has_work and chain.encrypted:
+            if chain.journal and chain.includes_top and live_run.may_have_left_top(chain.journal):
+                raise chain.journal.refusal_of_stale_top()  # Nobody must be told to start the domain on it.
+            self._report.skip(why_not_cold(chain.encrypted))
+            return
         if chain.has_work:
             was_on = power.is_on
             power.stop()

@@ -52,6 +52,14 @@ def catch_up_with_qemu(domain: Domain, target: str, gone: Collection[object], ac
         disk.point_at(name, format)
     if has_stale_top or disk.forget(gone):
         domain.define(definition)
+    keep_secrets(domain, target)
+
+
+def keep_secrets(domain: Domain, target: str) -> None:
+    """Before and after a live merge: the definition must name every secret that the running disk has."""
+    running, definition = disk_at(domain.libvirt, domain.running_xml(), target), domain.definition()
+    if disk_at(domain.libvirt, definition, target).take_secrets_from(running):
+        domain.define(definition)
 
 
 def sync_definitions(domain: Domain) -> None:

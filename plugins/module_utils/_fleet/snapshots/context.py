@@ -66,6 +66,12 @@ class Context:
 
     def require_settled(self, chain: DomainChain) -> None:
         """That nothing else is at work on the chain, and that libvirt and the images agree on it."""
+        if chain.encrypted:
+            raise DiskError(
+                Code.UNSUPPORTED,
+                f"{chain.encrypted} is encrypted (LUKS), and snapshots of {chain.disk.target} need the key. Leave that "
+                "disk out of targets. To merge its layers, run disk_merge while the VM is running.",
+            )
         if chain.journal:
             raise chain.journal.refusal()
         if chain.unfinished.has_spoiled_chain:

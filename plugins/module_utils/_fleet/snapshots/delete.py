@@ -81,7 +81,7 @@ def settle(context: Context, pending: PendingDeletion) -> None:
             context.record.save(context.record.value._replace(deletion=pending))
     for span in pending.merges:
         disk = disks.get(span.target)
-        if not disk or disk.reason_to_skip():
+        if not disk or disk.reason_for_no_snapshot():
             continue
         chain = context.chain(disk, [*tree.paths(), *span.freed])
         if chain.journal and key_of(chain.journal.base) == key_of(span.freed[-1]):

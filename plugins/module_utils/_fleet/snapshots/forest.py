@@ -80,7 +80,7 @@ def read_all(context: Context, tree: SnapshotTree, also: Sequence[str] = ()) -> 
     frozen = (target for snapshot in tree.by_name.values() for target in snapshot.states)
     for target in dict.fromkeys([*frozen, *also]):
         disk, chain = disks.get(target), None
-        if disk and not disk.reason_to_skip():
+        if disk and not disk.reason_for_no_snapshot():
             chain = context.chain(disk, tree.paths())
             context.require_settled(chain)
         forests[target] = _read(context, tree, target, chain)

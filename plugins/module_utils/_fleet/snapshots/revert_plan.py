@@ -103,7 +103,7 @@ def plan(
     new.rehearse()
     after = documents.reverted(domain, definition_in(context, snapshot), domain.definition(), new.all)
     kept = {disk.target for disk in disks_of(domain.libvirt, after.xml)} - snapshot.states.keys()
-    left = [disk for target, disk in disks.items() if target not in kept and not disk.reason_to_skip()]
+    left = [disk for target, disk in disks.items() if target not in kept and not disk.reason_for_no_snapshot()]
     for target in future.keys() - kept - snapshot.states.keys():
         future[target] = future[target]._replace(main=[])  # It is detached.
     survey, due = Survey(context, tree, forests, newer), [PRESENT, *newer]

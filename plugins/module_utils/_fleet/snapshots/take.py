@@ -143,7 +143,7 @@ def _recent(context: Context, tree: SnapshotTree, wanted: Take) -> Snapshot | No
 
 def _advice_if_stale(context: Context, tree: SnapshotTree, snapshot: Snapshot) -> str | None:
     for target, disk in context.disks().items():
-        if target in snapshot.states and not disk.reason_to_skip():
+        if target in snapshot.states and not disk.reason_for_no_snapshot():
             for stale in context.chain(disk, tree.paths()).stale_snapshots:
                 if stale.name == snapshot.name:
                     return stale.advice
@@ -199,7 +199,7 @@ def _chosen_disks(context: Context, targets: list[str] | None) -> list[XmlDisk]:
 
 
 def _reason_to_leave_out(disk: XmlDisk) -> str | None:
-    if reason := disk.reason_to_skip():
+    if reason := disk.reason_for_no_snapshot():
         return reason
     if disk.element.get("snapshot") == "no":
         return "its XML says snapshot='no'"

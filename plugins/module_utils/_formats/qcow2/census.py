@@ -15,6 +15,7 @@ from ..runs import WORD, equal_runs, is_uniform, runs
 from . import layout, refblocks
 from .counts import CHUNK, Counts, Values
 from .layout import COPIED, OFFSET_MASK
+from .luks import luks_region
 from .metadata import Metadata
 from .plausibility import require_stored, require_walkable
 from .tables import FEW_RUNS, Mapping
@@ -106,6 +107,7 @@ class Census:
         """Count everything but data and refcount blocks. Returns how many L1 entries point at each L2 table."""
         image, fields = self._image, self._header.fields
         self._claim("header", 0, self._cluster)
+        self._claim("LUKS header", *luks_region(self._header))
         self._claim(
             "refcount table", fields["refcount_table_offset"], fields["refcount_table_clusters"] * self._cluster
         )

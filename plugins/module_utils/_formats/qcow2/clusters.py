@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from ..._protocol.errors import DiskError
 from ..._protocol.units import MIB, div_up
 from ..device import Device
-from ..extents import DATA, UNALLOCATED, ZERO, Extent, Kind
+from ..extents import DATA, UNALLOCATED, ZERO, Extent, Kind, Source
 from ..packed import Packed
 from ..runs import WORD, bit_runs, word_at
 from . import layout
@@ -27,6 +27,7 @@ class ClusterMap:
         self.size = size
         self.header = header
         self.data = data
+        self._source: Source = header.ciphertext or data
         self.codec = Codec(header)
         self.l1_offset = l1_offset
         self.l1_size = l1_size
@@ -106,13 +107,13 @@ class ClusterMap:
 
     def _plain_extents(self, plain: Iterator[tuple[int, int, int]], start: int, end: int) -> Iterator[Extent]:
         """The short way through a table of scattered clusters."""
-        cluster, data = self.header.cluster_size, self.data
+        cluster, length, source = self.header.cluster_size, self.data.length, self._source
         for _index, count, host in plain:
             stop = start + count * cluster
-            if host and host + (count - 1) * cluster >= data.length:
+            if host and host + (count - 1) * cluster >= length:
                 raise self._cut_off(start)
             yield Extent(
-                start, stop if stop < end else end, DATA if host else UNALLOCATED, data if host else None, host
+                start, stop if stop < end else end, DATA if host else UNALLOCATED, source if host else None, host
             )
             start = stop
 
@@ -128,16 +129,16 @@ class ClusterMap:
             raise self._cut_off(start)
         if mapping.compressed_length:
             source = Packed(self.header.device, host, mapping.compressed_length, cluster, self.header.compression)
-            yield Extent(start, end, DATA, source)
+            yield Extent(start, end, DATA, self.header.ciphertext or source)
         elif mapping.stored == WHOLE:
-            yield Extent(start, end, DATA, self.data, host)
+            yield Extent(start, end, DATA, self._source, host)
         elif not mapping.stored and mapping.zero in (0, WHOLE):
             yield Extent(start, end, ZERO if mapping.zero else UNALLOCATED)
         else:
             pattern = _pattern(mapping.stored, mapping.zero, cluster // layout.SUBCLUSTERS)
             for at in range(0, end - start, cluster):
                 for low, high, kind in pattern:
-                    data = self.data if kind is DATA else None
+                    data = self._source if kind is DATA else None
                     yield Extent(start + at + low, start + at + high, kind, data, host + at + low)
 
 

@@ -9,6 +9,7 @@ from ..._protocol.errors import Code
 from ..._protocol.patches import Patch, Sync, Write
 from ..._protocol.units import KIB, SECTOR, div_up, round_up
 from .. import limits
+from ..ciphertext import Ciphertext
 from ..device import Device
 from ..runs import WORD
 from . import layout
@@ -48,6 +49,7 @@ class Header:
         self.cluster_size: int = 1 << self.fields["cluster_bits"]
         self.refcount_bits: int = 1 << self.fields["refcount_order"]
         self.extended = self.has(layout.EXTENDED_L2)
+        self.ciphertext = Ciphertext(device) if self.fields["crypt_method"] else None
         self.l2_entries = self.cluster_size // (2 * WORD if self.extended else WORD)
         self.l2_span = self.l2_entries * self.cluster_size
         self.block_entries = self.cluster_size * 8 // self.refcount_bits

@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 from ..._protocol.errors import Code
 from ..._protocol.patches import Patch
 from ..._protocol.units import MIB
+from ..ciphertext import KeyNeededError
 from ..device import Device
 from ..dirty import DirtyBitmap, Handover
 from ..extents import Extent, Layer
@@ -18,6 +19,7 @@ from .bitmaps import dirty_ranges
 from .census import Census
 from .check import check
 from .clusters import ClusterMap
+from .luks import luks_region
 from .measured import Measured
 from .metadata import Metadata
 from .outline import outline
@@ -69,16 +71,22 @@ class Qcow2(Image):
                 "compression_type": header.compression,
                 "data_file": header.text(layout.EXT_DATA_FILE),
                 "data_file_raw": header.has_raw_data_file,
+                **({"encryption": self._encryption} if header.ciphertext else {}),
             },
         }
 
     def require_readable(self) -> None:
-        if method := self._header.fields["crypt_method"]:
-            name = {1: "AES", 2: "LUKS"}.get(method, f"method {method}")
-            raise self.device.error(Code.UNSUPPORTED, f"is encrypted ({name}), and encrypted images are not supported.")
+        if self._header.ciphertext and self._encryption != "luks":
+            raise self.device.error(
+                Code.UNSUPPORTED,
+                f"is encrypted ({self._encryption.upper()}), which is not supported. Convert it to LUKS with qemu-img.",
+            )
+        luks_region(self._header)
         if self._header.has_raw_data_file and self.backing:
             raise self.device.corrupt("it has both a raw data file and a backing file")
         _ = self.metadata.active  # This opens the data file.
+        if self._header.ciphertext:  # Last, for `require_tables`.
+            raise KeyNeededError(self.device, "reading or changing its data")
 
     def verify(self) -> None:
         verified(self.metadata)
@@ -118,15 +126,23 @@ class Qcow2(Image):
         """qemu asks the filesystem for holes only if the file takes clearly less space than its refcounts say."""
         real = self.device.usage // self._header.cluster_size
         is_preallocated = refblocks.has_in_use(self._header, max(real * 10 // 9, real + 2))
-        return Measured(layer if isinstance(layer, ClusterMap) else self.metadata.active, skips_holes=is_preallocated)
+        skips_holes = is_preallocated and not self._header.ciphertext
+        return Measured(layer if isinstance(layer, ClusterMap) else self.metadata.active, skips_holes=skips_holes)
 
     def grow(self, size: int, below: Stack, preallocation: str) -> Iterator[Patch]:
         only_appends = preallocation == "off" and below.size <= self.size
         census = outline(self.metadata) if only_appends else None
         writer = Writer(self.metadata, census) if census else Writer.open(self.metadata)
-        return writer.absorb(no_changes, size, below, preallocation)
+        try:
+            yield from writer.absorb(no_changes, size, below, preallocation)
+        except KeyNeededError:
+            if not self._header.ciphertext:
+                raise
+            raise KeyNeededError(self.device, *self._why_growth_writes(below, preallocation)) from None
 
     def shrink(self, size: int) -> Iterator[Patch]:
+        if self._header.ciphertext:
+            return iter(())  # `Resize` refuses a smaller size, so there is no interrupted shrink to complete.
         return Writer.open(self.metadata).shrink(size)
 
     def absorb(self, changes: Changes, size: int, below: Stack) -> Iterator[Patch]:
@@ -150,6 +166,22 @@ class Qcow2(Image):
 
     def check(self, found: Report, left: Report, repair: str) -> Iterator[Patch]:
         return check(self.metadata, found, left, repair)
+
+    @property
+    def _encryption(self) -> str:
+        method = self._header.fields["crypt_method"]
+        return {layout.CRYPT_AES: "aes", layout.CRYPT_LUKS: "luks"}.get(method, f"method {method}")
+
+    def _why_growth_writes(self, below: Stack, preallocation: str) -> tuple[str, str]:
+        """The action that needs the key, and the remedy."""
+        if preallocation != "off":
+            return "preallocating", "Leave preallocation out."
+        remedy = "Grow it while its VM runs, by disk_resize with if_running: live, or with qemu-img and the key."
+        if self._header.has_raw_data_file:
+            return "clearing the new part of its raw data file", remedy
+        if self._header.version == 2 and below.size > self.size:
+            return "hiding the rest of its longer backing file", remedy
+        return "clearing the rest of the cluster in which it ends", remedy
 
     @functools.cached_property
     def _child_writer(self) -> Writer:

@@ -57,6 +57,11 @@ KNOWN_EXTENSIONS = (EXT_BACKING_FORMAT, EXT_FEATURE_NAMES, EXT_BITMAPS, EXT_ENCR
 EXT_PADDING = 0x50414444
 """Our own, and without meaning: readers skip it. See `Header.update`."""
 
+CRYPT_AES, CRYPT_LUKS = 1, 2
+ENCRYPTION_EXTENSION = Struct("offset" / Int64ub, "length" / Int64ub)
+LUKS_MAGIC = b"LUKS\xba\xbe"
+LUKS_HEADER = Struct("magic" / Bytes(6), "version" / Int16ub, "algorithms" / Bytes(96), "payload_offset" / Int32ub)
+
 SNAPSHOT = Struct(
     "l1_table_offset" / Int64ub,
     "l1_size" / Int32ub,
@@ -112,4 +117,5 @@ GRANULARITY_BITS = range(9, 32)
 # Ours. See also `limits`.
 MAX_SNAPSHOT_NAME = 512
 """With its id. QEMU cuts the two down to 382 bytes."""
+MAX_LUKS_BYTES = 64 * MIB
 MAX_HOLLOW_TABLES, MAX_HOLLOW_BYTES = 65536, 4 * GIB

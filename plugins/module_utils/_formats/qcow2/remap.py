@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 
 from ..._protocol.patches import Allocate, Fill, Patch, Sync, Write, Zero
 from ..._protocol.units import MIB, div_up, round_down, round_up
+from ..ciphertext import KeyNeededError
 from ..extents import DATA, UNALLOCATED, ZERO, Extent, split, store, within
 from ..runs import WORD, bit_runs, bits, word_at
 from ..stack import NOTHING, Resized, Stack
@@ -89,6 +90,7 @@ class Remap:
             if first and cut:
                 last = next(self._codec.decode(entries, first - 1, first))
                 if (host := self._own_cluster(last)) is not None:
+                    self._require_plain()
                     yield Zero(self._active.data.number, host + cut, self._cluster - cut)
             dropped = self._release_from(entries, first)
             if not first:
@@ -271,6 +273,7 @@ class Remap:
             self._refcounts.release(mapping.host, mapping.compressed_length or mapping.clusters * self._cluster)
 
     def _put(self, extent: Extent, host: int) -> Iterator[Patch]:
+        self._require_plain()
         data = self._active.data
         if self._external:  # A data file is as long as the disk, which may end inside a cluster.
             if extent.start >= self._active.size:
@@ -282,6 +285,11 @@ class Remap:
         yield from store(extent, data, host)
         if self._preallocation == "falloc":
             yield Allocate(data.number, host, extent.length)
+
+    def _require_plain(self) -> None:
+        """Before any write to a data cluster. In an encrypted image not even zero bytes read as zeros."""
+        if self._header.ciphertext:
+            raise KeyNeededError(self._header.device, "writing to its data clusters")
 
     def _load(self, index: int) -> _Table:
         """A table that a snapshot shares is copied. Its clusters keep their counts: one user leaves, one comes."""

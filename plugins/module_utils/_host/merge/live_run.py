@@ -84,18 +84,19 @@ def _has_pivoted(task: Task, chain: LockedChain, earlier: EarlierRun, live: Live
         return False  # The job has never written.
     if not is_owned:
         raise journal.refusal()
-    if earlier.in_chain and live.phase == "switch":
-        _require_no_later_writes(task, chain, journal)
+    if earlier.in_chain and may_have_left_top(journal) and _differs(task, chain, journal) is not False:
+        raise journal.refusal_of_stale_top()
     return not earlier.in_chain
 
 
-def _require_no_later_writes(task: Task, chain: LockedChain, journal: MergeJournal) -> None:
+def may_have_left_top(journal: MergeJournal) -> bool:
     """A ready commit writes to the base only just after the top. Later writes are a guest's, after a pivot."""
+    if not journal.live or journal.live.phase != "switch":
+        return False
     if not os.path.isfile(journal.path) or not os.path.isfile(journal.base):
-        return  # A device has no times.
+        return False  # A device has no times.
     last_on_top = max(os.stat(journal.path).st_mtime, os.stat(journal.location).st_mtime)
-    if os.stat(journal.base).st_mtime > last_on_top + _MOST_LAG and _differs(task, chain, journal):
-        raise journal.refusal_of_stale_top()
+    return os.stat(journal.base).st_mtime > last_on_top + _MOST_LAG
 
 
 def _take_old_top(task: Task, chain: LockedChain, journal: MergeJournal, *, is_owned: bool) -> None:
@@ -124,8 +125,16 @@ def empty_old_device(task: Task, chain: LockedChain, journal: MergeJournal) -> N
 
 def _require_copied(task: Task, chain: LockedChain, journal: MergeJournal) -> None:
     """qemu relinks the child before it flushes the base, and the link may also have been changed by hand."""
-    if _differs(task, chain, journal):
-        top = journal.merged_layers[0]
+    differs, top = _differs(task, chain, journal), journal.merged_layers[0]
+    if differs is None:
+        raise DiskError(
+            Code.UNSUPPORTED,
+            f"{journal.child} rests on {journal.base}, but no task saw the commit end, and comparing that with {top} "
+            "needs the key. Compare the two by qemu-img compare with the key. If they are identical, delete "
+            f"{', '.join(journal.merged_layers)} and run the task again. If not, stop the VM and put {journal.child} "
+            f"back on {top}, in its header and in the domain's XML.",
+        )
+    if differs:
         raise DiskError(
             Code.WOULD_LOSE_DATA,
             f"{journal.child} rests on {journal.base}, which lacks data that {top} has. Stop the VM, put "
@@ -133,10 +142,12 @@ def _require_copied(task: Task, chain: LockedChain, journal: MergeJournal) -> No
         )
 
 
-def _differs(task: Task, chain: LockedChain, journal: MergeJournal) -> bool:
-    """Whether the base reads otherwise than the newest merged layer."""
+def _differs(task: Task, chain: LockedChain, journal: MergeJournal) -> bool | None:
+    """Whether the base reads otherwise than the newest merged layer. None if that takes a key to tell."""
     with task.step(rehearsal=True) as step:
         old = _old_chain(step, chain, journal)
+        if old.encrypted:
+            return None
         outcome = _commit(step, old, journal, "keep", "absorb", old.layers).outcome
     return bool(outcome.bytes_committed or outcome.bytes_zeroed)
 
@@ -170,6 +181,7 @@ def _commit(
         ignore_snapshots=True,
         steps=[step],
         lost_bitmaps=[],
+        without_key=step == "link",
     )
     return Plan(task, old.chain, old.format, request, CommitOutcome, writable=writable)
 

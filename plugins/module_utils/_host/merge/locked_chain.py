@@ -13,13 +13,14 @@ from ..storage.chain import ImageSpec
 from ..storage.files import File
 from ..storage.journal import MergeJournal
 from ..task.task import Task
+from . import encrypted
 
 
 class LockedChain:
     """The chain of `image`, open and surveyed. Its newest layer has `lock`, and the others at most a reader's.
 
     `named` are the other layers that the task names. If the merge in `journal` has deleted the image, this is the
-    chain of that merge's base.
+    chain of that merge's base. `encrypted` names a layer that is. With a writer's lock, such a chain is refused.
     """
 
     def __init__(
@@ -30,7 +31,9 @@ class LockedChain:
         self.format = journal.base_format if journal else image.format
         self.chain = task.open(image, lock, named, start_at=journal.base if journal else None)
         self.layers = self.chain.layers
-        self.surveyed = Session(task.sandbox).survey(self.chain, self.format)
+        self.surveyed, self.encrypted = encrypted.survey(Session(task.sandbox), self.chain, self.format)
+        if self.encrypted and lock == locks.WRITER:
+            raise DiskError(Code.UNSUPPORTED, f"{encrypted.why_not_cold(self.encrypted)}.")
         self.own_folders = own_folders(image.path)
         self._named_indexes = {self.chain.index_of(path) for path in self.named}
 

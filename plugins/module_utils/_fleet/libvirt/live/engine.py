@@ -20,6 +20,7 @@ from ...._protocol.units import MIB
 from ...options import Limits
 from ...programs import NoAnswerError
 from ...report import DiskReport
+from .. import repoint
 from . import bitmaps, retired
 from .block_job import BlockJob
 from .watch import Watch
@@ -53,6 +54,7 @@ class LiveEngine:
         span.base_layer.require_writable()
         layers = Describer(self._task).whole(image.path, image.format, image.policy(*span.chain.named))
         _require_within_qemus_means(span, layers, prunes=bool(rules.bitmaps and rules.bitmaps.prune))
+        _require_no_decryption(span, layers)
         self._lost_bitmaps = bitmaps.lost_in_merge(self._job.domain, self._job.target, layers, span.top, span.base)
         span.chain.layers[0].room_to_grow = 2 * layers[0].image.virtual_size
         plan = self._rehearse(span, rules)
@@ -66,6 +68,8 @@ class LiveEngine:
         self._journal, domain, earlier = journal, self._job.domain, journal.stored
         if self._task.check_mode:
             return
+        if self._span.chain.encrypted:
+            repoint.keep_secrets(domain, self._job.target)
         record = LiveRecord(domain.uuid, self._job.target, "copy", self._lost_bitmaps, retired=None)
         if not earlier:
             record = record._replace(phase="retire", retired=retired.record(domain, self._span.base_layer))
@@ -112,6 +116,7 @@ class LiveEngine:
             ignore_snapshots=rules.ignore_snapshots,
             steps=["absorb"],
             lost_bitmaps=self._lost_bitmaps,
+            without_key=True,
         )
         chain, attempt = span.chain, 1
         while True:
@@ -152,6 +157,17 @@ class LiveEngine:
         retired.restore(self._job.domain, saved)
         journal.remove()
         return RefusedStartError(Code.NOT_ALLOWED, f"{msg} The chain, its snapshots and its checkpoints are as before.")
+
+
+def _require_no_decryption(span: MergeRange, layers: list[LayerInfo]) -> None:
+    base = layers[span.base]
+    for layer in layers[span.top : span.base]:
+        if layer.image.encrypted and not base.image.encrypted:
+            raise DiskError(
+                Code.NOT_ALLOWED,
+                f"{layer.path} is encrypted and {base.path} is not, so the merge would store its data in the clear. "
+                "Name an encrypted layer as the base.",
+            )
 
 
 def _require_within_qemus_means(span: MergeRange, layers: list[LayerInfo], *, prunes: bool) -> None:

@@ -70,6 +70,8 @@ class LiveRounds:
             except OutrunError:
                 if self._limits.is_late or not os.path.isfile(chain.names[0]):
                     raise
+                if chain.encrypted:  # A new overlay would hold the guest's writes in the clear.
+                    raise
                 self._freeze_active_layer(chain)
             chain = chain.read_again()
             if chain.has_work:

@@ -255,8 +255,8 @@ class Watch:
 def too_slow(job: BlockJob) -> str:
     return (
         f"The merge of {job.target} did not catch up with the guest of {job.domain.name} in time. Its chain is "
-        "sound. Run the task again when the guest writes less, with a longer deadline or max_pause, or with "
-        "if_running: restart."
+        "sound. Run the task again when the guest writes less, with a longer deadline or max_pause, or, unless the "
+        "disk is encrypted, with if_running: restart."
     )
 
 
