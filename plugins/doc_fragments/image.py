@@ -6,8 +6,8 @@ from __future__ import annotations
 _FORMAT = r"""
   format:
     description:
-      - The image's format, in any letter case. One of V(raw), V(qcow2), V(vmdk), V(vhd) (or V(vpc)) or V(vhdx).
-        It is detected when omitted.
+      - The image's format, in any letter case. One of V(raw), V(qcow2), V(vmdk), V(vhd) (or V(vpc)) or V(vhdx),
+        or of V(vdi), V(qed) and V(parallels), which can only be read. It is detected when omitted.
       - Set it for raw disks. A guest can write any format's header to its own disk, and detection may believe it.
         A task that writes fails with C(not_allowed) if the file's name or its data contradict the detected format.
       - A format that is not supported, an archive, a compressed file or a web page is refused, unless you say V(raw).

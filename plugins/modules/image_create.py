@@ -44,7 +44,9 @@ options:
       - A qcow2 image can rest on any format, and a VMDK, VHD or VHDX only on its own.
     type: str
   backing_format:
-    description: The parent's format. It is detected when omitted, and is always recorded. Give it for a raw parent.
+    description:
+      - The parent's format. It is detected when omitted, and is always recorded. Give it for a raw parent.
+      - Besides the values of O(format), it can be V(vdi), V(qed) or V(parallels).
     type: str
 seealso:
   - module: hermetic.disk.image_convert

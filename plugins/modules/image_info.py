@@ -61,7 +61,7 @@ images:
       description: Its format.
       type: str
     subformat:
-      description: The variant of the format, such as V(v2) or V(v3) for qcow2. Null for raw.
+      description: The variant of the format, such as V(v2) or V(v3) for qcow2. Null for raw and QED.
       type: str
     virtual_size:
       description: The size that a guest sees, in bytes.

@@ -198,7 +198,7 @@ def test_a_commit_does_not_change_a_sibling(engine, tmp_path):
     ("old", "new", "cause"),
     [
         *((b"monolithicFlat", name.encode(), name) for name in ("seSparse", "vmfsSparse", "fullDevice", "vmfsRDM")),
-        (b"FLAT", b"VMFSSPARSE", "VMFSSPARSE"),
+        (b"FLAT", b"VMFSRDM", "VMFSRDM"),
         (b"RW", b"NOACCESS", "NOACCESS"),
         (b"RW", b"RDONLY", "RDONLY"),
         (b'" 0\n', b'" 0\nRW 8 ZERO\n', "ZERO"),
@@ -219,7 +219,7 @@ def test_extents_are_not_disks(engine, tmp_path):
     refusal = engine.refused("invalid_argument", "image_resize", path=tmp_path / "disk-s001.vmdk", size=2 * M)
     assert "descriptor" in refusal.msg
     (tmp_path / "delta.vmdk").write_bytes(b"COWD".ljust(2 * K, b"\0"))
-    assert "vmfsSparse" in engine.refused("unsupported", "image_info", path=tmp_path / "delta.vmdk").msg
+    assert "vmfsSparse" in engine.refused("invalid_argument", "image_info", path=tmp_path / "delta.vmdk").msg
 
 
 def test_a_block_device_is_only_read(engine, tmp_path, loop_device):
@@ -316,7 +316,6 @@ def test_the_sample_with_its_directory_in_the_footer(engine, corpus):
 
 
 def test_samples_that_cannot_be_read(engine, corpus):
-    assert "seSparse" in engine.refused("unsupported", "image_measure", path=corpus("dissect/sesparse.vmdk")).msg
     lonely = corpus("libvmdk/descriptor_file.1")
     assert engine("image_info", path=lonely).images[0]["virtual_size"] == 8 * G
     assert "test1.vmdk" in engine.refused("not_found", "image_measure", path=lonely).msg

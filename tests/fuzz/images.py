@@ -6,6 +6,7 @@ from ansible_collections.hermetic.disk.plugins.module_utils._formats.chain impor
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.stack import Stack
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol import changes, requests
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
+from support import esxi
 from support.qemu import G, K, M
 
 from . import seeds
@@ -22,11 +23,9 @@ _COMPARED = 4 * M
 class ImageTarget:
     """Calling it with a script raises a `Fault` or the product's own crash, or returns how the task ended."""
 
-    def __init__(self, format):
-        self._format = format
-        self._seeds = [
-            Seed(folder, "big" if format in ("qcow2", "vhd") else "little") for folder in seeds.generate(format)
-        ]
+    def __init__(self, name):
+        self._format = "vmdk" if name in esxi.GRAINS else name
+        self._seeds = [Seed(folder, "big" if name in ("qcow2", "vhd") else "little") for folder in seeds.generate(name)]
 
     def openings(self):
         """A script for each task on each sound image."""

@@ -8,7 +8,7 @@ import uuid
 from pathlib import Path
 from unittest import mock
 
-from support import qcow2, vhd, vhdx, vmdk
+from support import esxi, parallels, qcow2, vhd, vhdx, vmdk
 from support.qemu import Disk, K, M, qemu_img
 
 from .memory_file import MemoryFile
@@ -132,6 +132,46 @@ def _vhdx_pending_log(folder):
     top.open_log(guid, {0: first, len(first): vhdx.log_entry(guid, 2, 0, top.length, [(top.entry(0) & -M, 8 * K)])})
 
 
+def _vdi(**options):
+    def make(folder):
+        top = Disk(folder / TOP, "vdi").create(3 * M + 512, **options).write(2 * M, 4 * K, 0xA2).write(K, 9 * K, 0xA1)
+        top.poke(392, b"uuid" * 8).poke(516, b"\xfe\xff\xff\xff")
+
+    return make
+
+
+def _qed_chain(base_format, **options):
+    def make(folder):
+        base = Disk(folder / "base", base_format).create(256 * K, **(options if base_format == "qed" else {}))
+        _filled(_filled(base).overlay(TOP, 5 * M, format="qed", **options), 0xA2).write(4 * M + K, K, 0xA3)
+
+    return make
+
+
+def _parallels(folder):
+    Disk(folder / TOP, "parallels").create(257 * K, cluster_size=4 * K).write(130 * K, K, 0xA2).write(0, 9 * K, 0xA1)
+
+
+def _old_parallels(sectors):
+    clusters = dict.fromkeys((5, 0, 1, 2), b"\xa1" * sectors * 512)
+    return lambda folder: parallels.build_old(folder / TOP, 256 * K, clusters, sectors)
+
+
+def _delta_chain(subformat, *special, **options):
+    def make(folder):
+        size = 2 * esxi.ENTRIES * esxi.GRAINS[subformat]
+        flat = vmdk.build(folder / "flat", "vmfs", size)
+        writes = [(size - 4 * K, b"\xa3" * 4 * K), (8 * K, b"\xa1" * 12 * K), *special]
+        base = esxi.delta(folder / "base", subformat, size, writes[1:], flat)
+        esxi.delta(folder / TOP, subformat, size, [(128 * K, b"\xa2" * 4 * K), *writes], base, **options)
+
+    return make
+
+
+def _delta_alone(subformat):
+    return lambda folder: esxi.delta(folder / TOP, subformat, 256 * K, [(4 * K, b"\xa1" * 16 * K)])
+
+
 _MAKERS = {
     "qcow2": [
         _qcow2_chain,
@@ -156,6 +196,11 @@ _MAKERS = {
         _vhd_alone("fixed"),
     ],
     "vhdx": [_vhdx_chain(), _vhdx_chain(sector=4096, fixed=True), _vhdx_alone, _vhdx_pending_log],
+    "vdi": [_vdi(), _vdi(static=True)],
+    "qed": [_qed_chain("raw", cluster_size=4 * K, table_size=2), _qed_chain("qed", cluster_size=8 * K)],
+    "parallels": [_parallels, _old_parallels(63), _old_parallels(8)],
+    "seSparse": [_delta_chain("seSparse", (0, esxi.ZERO), (32 * K, esxi.UNMAPPED)), _delta_alone("seSparse")],
+    "vmfsSparse": [_delta_chain("vmfsSparse", grain=4 * K), _delta_alone("vmfsSparse")],
 }
 
 

@@ -5,7 +5,9 @@ import functools
 from .decoder import DecoderTarget
 from .images import ImageTarget
 
+WRITABLE = ("qcow2", "vmdk", "vhd", "vhdx")
+READ_ONLY = ("vdi", "qed", "parallels", "seSparse", "vmfsSparse")
 TARGETS = {
-    **{format: functools.partial(ImageTarget, format) for format in ("qcow2", "vmdk", "vhd", "vhdx")},
+    **{name: functools.partial(ImageTarget, name) for name in (*WRITABLE, *READ_ONLY)},
     "decoder": DecoderTarget,
 }

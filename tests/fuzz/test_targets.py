@@ -11,9 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fuzz.bounds import Fault, bounded
-from fuzz.targets import TARGETS
-
-FORMATS = [name for name in TARGETS if name != "decoder"]
+from fuzz.targets import READ_ONLY, TARGETS, WRITABLE
 
 
 @functools.cache
@@ -42,7 +40,7 @@ def test_the_properties_hold(name):
     assert {"done", "sandbox_failed" if name == "decoder" else "corrupt"} <= outcomes
 
 
-@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("name", [*WRITABLE, *READ_ONLY])
 def test_the_seeds_are_sound(name):
     """A commit needs a parent, and a stream cannot be resized."""
     assert set(run_openings(name)) <= {"done", "invalid_argument", "unsupported"}
@@ -92,14 +90,14 @@ PLANTED = {
 }
 
 
-@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("name", WRITABLE)
 @pytest.mark.parametrize("fault", PLANTED)
 def test_a_planted_fault_is_caught(name, fault):
     with PLANTED[fault](), pytest.raises(Fault, match=fault):
         run_openings(name)
 
 
-@pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.parametrize("name", [*WRITABLE, "decoder"])
 @pytest.mark.parametrize(("planted", "caught"), [(lambda *_: [][0], IndexError), (spin, Fault)])
 def test_a_planted_crash_or_hang_is_caught(name, planted, caught):
     with mock.patch.object(session, "_total", planted), pytest.raises(caught):

@@ -78,8 +78,9 @@ def test_a_file_without_write_bits_is_protected(qemu, run, module, options):
 @pytest.mark.parametrize("format", ["qed", "vdi", "parallels", "qcow"])
 def test_a_foreign_format_is_never_taken_for_raw(qemu, run, format):
     disk = qemu.create("disk", M, format)
+    cause = "format qcow," if format == "qcow" else f"{format} image, which can only be read"
 
-    assert f"format {format}," in run.refused("unsupported", "image_resize", path=disk, size="1G").msg
+    assert cause in run.refused("unsupported", "image_resize", path=disk, size="1G").msg
     assert run("image_info", path=disk, format="RAW").images[0]["format"] == "raw"
 
 

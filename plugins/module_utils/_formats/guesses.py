@@ -49,9 +49,14 @@ def doubts(chain: Sequence[Image]) -> Iterator[DiskError]:
 
 
 def misnamed(chain: Sequence[Image]) -> list[str]:
-    """Warnings of raw files that are named like another format."""
+    """Warnings of raw files that are named like another format, and of files named like one layer of a bundle."""
     warnings = []
     for index, image in enumerate(chain):
+        if image.format == "parallels" and image.device.name.lower().endswith("}.hds"):
+            warnings.append(
+                f"{image.device.name} is read as a whole disk. If the DiskDescriptor.xml beside it lists more than one "
+                "image, it is only a part of one: delete the VM's snapshots in Parallels first."
+            )
         named = format_named_by(image.device.name)
         if image.is_guessed and image.format == "raw" and named not in (None, "raw"):
             warnings.append(
@@ -174,6 +179,11 @@ def _no_disk(chain: Sequence[Image], index: int) -> DiskError | None:
 
 
 def _remedy(chain: Sequence[Image], index: int, value: str) -> str:
+    if index and chain[index - 1].format == "qed":
+        return (
+            f"{chain[index - 1].device.name} is QED, which can only record that its backing file is raw. If it is, "
+            "record that with `qemu-img rebase -u -F raw`. If not, copy the disk with `qemu-img convert`."
+        )
     if index:
         return (
             f"{chain[index - 1].device.name} does not record the format of its backing file. To record it, run "

@@ -157,6 +157,9 @@ class Image(ABC):
     def require_readable(self) -> None:  # noqa: B027
         """Raise if the image can be described but not read."""
 
+    def refuse_if_read_only(self) -> None:  # noqa: B027
+        """Raise if images of its kind are never changed, committed or merged."""
+
     def verify(self) -> None:  # noqa: B027
         """Raise unless all of the image's content can be trusted, before it is copied and the original given up."""
 
@@ -208,6 +211,7 @@ class Image(ABC):
 
     def before_parent_changes(self, parent: Image) -> Iterator[Patch]:
         """Make sure of still recognising `parent` at every moment of its `absorb`. This does not spend the image."""
+        self.refuse_if_read_only()
         return iter(())
 
     def after_parent_changed(self, parent: Image) -> Iterator[Patch]:
@@ -216,14 +220,17 @@ class Image(ABC):
 
     def relink(self, name: str, parent: Image) -> Iterator[Patch]:
         """Rest on `parent`, which has just absorbed what lay between, and is found under `name`."""
+        self.refuse_if_read_only()
         raise self.device.error(Code.UNSUPPORTED, f"is {self.format}, which has no backing file.")
 
     def empty(self, name: str, parent: Image) -> Iterator[Patch]:
         """As `relink`, and then let go of all data. Yields nothing if that is so already."""
+        self.refuse_if_read_only()
         raise self.device.error(Code.UNSUPPORTED, f"is {self.format}, which has no backing file.")
 
     def rebase(self, backing: Backing | None, changes: Changes, below: Stack) -> Iterator[Patch]:
         """Take in `changes`, and then rest on `backing`, which shows `below`. Yields nothing if that is so already."""
+        self.refuse_if_read_only()
         raise self.device.error(Code.UNSUPPORTED, f"is {self.format}. Only qcow2 images can be rebased.")
 
     def check(self, found: Report, left: Report, repair: str) -> Iterator[Patch]:

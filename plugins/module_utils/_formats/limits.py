@@ -50,6 +50,11 @@ HEADERS = Limit(64 * MIB, "more than {} of headers and descriptors")
 TABLES = Limit(256 * MIB, "more than {} of top-level tables")
 """What stays in memory while the disk is read."""
 
+TABLES_IN_USE = Limit(1_000_000, "more than {} second-level tables")
+"""Of QED images and ESXi deltas."""
+CLUSTERS_IN_FILES = Limit(1 << 30, "data that is spread over more than 1073741824 clusters")
+"""Of the formats that are only read. It takes a bit for each to find those that are used twice."""
+
 EXTENSIONS = Limit(8192, "more than {} header extensions")
 SNAPSHOTS = Limit(8192, "more than {} internal snapshots", "Delete some with `qemu-img snapshot -d`.")
 SNAPSHOT_TABLES = Limit(GIB, "more than {} of L1 tables in snapshots", SNAPSHOTS.advice)

@@ -6,11 +6,12 @@ raw and qcow2 alone, and is started again with all formats if it meets another.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 from .._protocol.errors import Code, DiskError
-from .._protocol.wire import FORMATS
+from .._protocol.wire import FORMATS, WRITABLE_FORMATS
 from .device import Device
 from .image import Image
 from .options import Options
@@ -39,6 +40,9 @@ _ALIASES = {"vpc": "vhd", "file": "raw", "host_device": "raw"}
 
 
 def load_all() -> None:
+    from .parallels import Parallels
+    from .qed import Qed
+    from .vdi import Vdi
     from .vhd.fixed import is_interrupted_growth
     from .vhd.header import salvage_parent_names
     from .vhd.image import Vhd
@@ -51,6 +55,15 @@ def load_all() -> None:
     _LOADED["vmdk"] = Format(Vmdk, VmdkTarget)
     _LOADED["vhd"] = Format(Vhd, VhdTarget, is_interrupted_growth, salvage_parent_names)
     _LOADED["vhdx"] = Format(Vhdx, VhdxTarget)
+    for reader in (Vdi, Qed, Parallels):
+        _LOADED[reader.format] = Format(reader, functools.partial(_no_target, reader.format))
+
+
+def _no_target(name: str, _options: Options) -> Target:
+    raise DiskError(
+        Code.UNSUPPORTED,
+        f"The format {name} can only be read. For a new image, choose one of {', '.join(WRITABLE_FORMATS)}.",
+    )
 
 
 def lookup(name: str) -> Format:
@@ -76,7 +89,7 @@ def open_without_parts(device: Device, declared: str | None) -> Image:
     if name not in FORMATS:
         raise device.error(
             Code.UNSUPPORTED,
-            f"has the format {name}, which is not supported. Convert it to one of {', '.join(FORMATS)}. "
+            f"has the format {name}, which is not supported. Convert it to one of {', '.join(WRITABLE_FORMATS)}. "
             "If it is a raw disk that only looks like this, set format: raw.",
         )
     try:

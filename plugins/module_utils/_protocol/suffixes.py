@@ -15,6 +15,8 @@ _FORMATS = {
     ".vpc": "vhd",
     ".vhdx": "vhdx",
     ".avhdx": "vhdx",
+    ".vdi": "vdi",
+    ".qed": "qed",
 }
 """The first that fits counts. `.img` says nothing: raw disks have it, and so do cloud images in qcow2."""
 _OVERLAY = re.compile(r".*\.(qcow2?|snap)[^/]*", re.DOTALL)

@@ -21,8 +21,9 @@ Message = dict[str, Any]
 MAX_FIELDS = 8 * MIB
 MAX_DATA = 16 * MIB
 
-Format = Literal["raw", "qcow2", "vmdk", "vhd", "vhdx"]
+Format = Literal["raw", "qcow2", "vmdk", "vhd", "vhdx", "vdi", "qed", "parallels"]
 FORMATS: tuple[Format, ...] = get_args(Format)
+WRITABLE_FORMATS: tuple[Format, ...] = ("raw", "qcow2", "vmdk", "vhd", "vhdx")
 
 
 TAIL = SECTOR

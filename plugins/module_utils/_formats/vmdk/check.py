@@ -40,6 +40,8 @@ class Check:
         for part in parts:
             if part.sparse:
                 self._examine(part.sparse)
+            elif part.delta:
+                part.delta.check(found)
             elif part.device:
                 found.image_end_offset += part.line.offset + part.size
         last = parts[-1]

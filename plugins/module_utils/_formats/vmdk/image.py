@@ -1,4 +1,4 @@
-"""VMDK disks with hosted sparse and flat extents, as an `Image`."""
+"""VMDK disks with hosted sparse and flat extents, and ESXi's deltas, as an `Image`."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from ..._protocol.units import MAX_SIZE, SECTOR
 from ..device import PAST_THE_END, Device
 from ..extents import Extent
 from ..image import Backing, Changes, Image, Report, may_repair, no_changes
+from ..read_only import only_read
 from ..stack import Stack
 from ..windows import find_parent, relative_name
 from . import layout
@@ -30,7 +31,8 @@ SUBFORMATS = (
     "twoGbMaxExtentFlat",
     "vmfs",
 )
-_SPELLINGS = {name.lower(): name for name in SUBFORMATS}
+_READABLE = (*SUBFORMATS, *layout.DELTAS.values())
+_SPELLINGS = {name.lower(): name for name in _READABLE}
 
 
 class Vmdk(Image):
@@ -82,12 +84,15 @@ class Vmdk(Image):
 
     def describe(self) -> dict[str, object]:
         sparse = [part.sparse for part in self._parts if part.sparse]
+        deltas = [part.delta for part in self._parts if part.delta]
+        grains = [extent.grain for extent in sparse] + [delta.cluster for delta in deltas]
+        unclean = [extent.fields["unclean_shutdown"] for extent in sparse] + [delta.is_dirty for delta in deltas]
         files = {part.device for part in self._parts if part.device} - {self.device}
         return {
             **super().describe(),
             "subformat": self._subformat,
-            "cluster_size": sparse[0].grain if sparse else None,
-            "dirty": bool(self._home.journal) or any(extent.fields["unclean_shutdown"] for extent in sparse),
+            "cluster_size": grains[0] if grains else None,
+            "dirty": bool(self._home.journal) or any(unclean),
             "encrypted": self._is_encrypted,
             "details": {
                 "cid": _hex(self._id),
@@ -128,6 +133,13 @@ class Vmdk(Image):
     def require_readable(self) -> None:
         if self._obstacle:
             raise self._obstacle
+
+    def refuse_if_read_only(self) -> None:
+        if self._subformat in layout.DELTAS.values():
+            raise only_read(self.device, self._subformat)
+        for part in self._parts:
+            if part.delta:
+                raise only_read(self.device, part.line.kind)
 
     def verify(self) -> None:
         verify(self._parts)
@@ -170,6 +182,8 @@ class Vmdk(Image):
         yield from Writer(self.device, self._home, self._parts).empty()
 
     def check(self, found: Report, left: Report, repair: str) -> Iterator[Patch]:
+        if repair != "none":
+            self.refuse_if_read_only()
         check = Check(self.device, self._home, self._parts, found)
         if found.problems and check.is_repairable and may_repair(repair, is_corrupt=found.corruptions > 0):
             self._require_writable()
@@ -188,7 +202,7 @@ class Vmdk(Image):
 
     def _refuse_variants(self, own: Sparse | None) -> None:
         descriptor = self._descriptor
-        if self._subformat not in SUBFORMATS:
+        if self._subformat not in _READABLE:
             cause = f"has the createType {self._subformat}, which is not supported. Clone it to another with VMware."
         elif self._is_encrypted:
             cause = "is encrypted, and encrypted images are not supported."
@@ -203,6 +217,7 @@ class Vmdk(Image):
         raise self.device.error(Code.UNSUPPORTED, cause)
 
     def _require_writable(self) -> None:
+        self.refuse_if_read_only()
         for part in self._parts:
             if cause := self._read_only_because(part):
                 raise self.device.error(Code.UNSUPPORTED, cause)
@@ -234,7 +249,10 @@ def _find_descriptor(device: Device) -> tuple[Home, Sparse | None]:
     magic = device.read(0, 4)
     if magic.startswith((b"\xff\xfe", b"\xfe\xff")) or magic[:2].count(0) == 1:
         raise device.error(Code.UNSUPPORTED, "is a descriptor in UTF-16, which no hypervisor reads. Save it as UTF-8.")
-    if magic != layout.MAGIC and magic not in layout.OTHER_MAGICS:
+    if variant := layout.DELTAS.get(magic):
+        cause = f"is the {variant} extent of an ESXi snapshot. Name its descriptor instead, such as disk-000001.vmdk."
+        raise device.error(Code.INVALID_ARGUMENT, cause)
+    if magic != layout.MAGIC:
         return Home(device), None
     sparse = open_sparse(device)
     offset, room = (sparse.fields[field] * SECTOR for field in ("descriptor_offset", "descriptor_size"))

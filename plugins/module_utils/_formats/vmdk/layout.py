@@ -12,7 +12,9 @@ from construct import Bytes, Int8ul, Int16ul, Int32ul, Int64ul, Struct
 from ..._protocol.units import KIB, MIB, SECTOR
 
 MAGIC = b"KDMV"
-OTHER_MAGICS = {b"COWD": "vmfsSparse", b"\xbe\xba\xfe\xca": "seSparse"}
+VMFS_SPARSE_MAGIC, SE_SPARSE_MAGIC = b"COWD", b"\xbe\xba\xfe\xca"
+DELTAS = {VMFS_SPARSE_MAGIC: "vmfsSparse", SE_SPARSE_MAGIC: "seSparse"}
+"""The createTypes of ESXi's snapshots, by the magic of their extents."""
 
 HEADER = Struct(
     "magic" / Bytes(4),

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.wire import PART
+from ..cluster_map import ClusterMap
 from ..device import Device
 from ..extents import DATA, ZERO, Extent, without_holes
 from ..image import Changes
 from . import layout
 from .descriptor import Descriptor, Line
+from .se_sparse import SeSparse
 from .sparse import Sparse, open_sparse
+from .vmfs_sparse import VmfsSparse
 
-_KINDS = ("SPARSE", "FLAT", "VMFS", "ZERO")
+_DELTAS: dict[str, Callable[[Device], ClusterMap]] = {"SESPARSE": SeSparse, "VMFSSPARSE": VmfsSparse}
+_KINDS = ("SPARSE", "FLAT", "VMFS", "ZERO", *_DELTAS)
 
 
 class Part(NamedTuple):
@@ -26,14 +30,19 @@ class Part(NamedTuple):
     device: Device | None = None
     sparse: Sparse | None = None
     reference: str = ""
+    delta: ClusterMap | None = None
+
+    @property
+    def is_flat(self) -> bool:
+        return not self.sparse and not self.delta
 
     @property
     def end(self) -> int:
         return self.start + self.size
 
     def extents(self, start: int, end: int) -> Iterator[Extent]:
-        if self.sparse:
-            return _shifted(self.sparse.extents(start - self.start, end - self.start), self.start)
+        if mapped := self.sparse or self.delta:
+            return _shifted(mapped.extents(start - self.start, end - self.start), self.start)
         if not self.device:
             return iter([Extent(start, end, ZERO)])
         offset = self.line.offset + start - self.start
@@ -77,6 +86,12 @@ def open_parts(owner: Device, descriptor: Descriptor) -> list[Part]:
                 sparse = open_sparse(device)
                 part = part._replace(sparse=sparse, size=sparse.size)
                 tables += sparse.tables_for(sparse.size)
+            elif line.kind in _DELTAS:
+                delta = _DELTAS[line.kind](device)
+                part = part._replace(delta=delta, size=delta.size)
+                tables += delta.table_count
+                if delta.size != line.size:
+                    raise device.corrupt(part.mismatch)
         if tables > layout.MAX_TABLES_IN_ALL:
             raise owner.error(
                 Code.LIMIT_EXCEEDED, f"has more than {layout.MAX_TABLES_IN_ALL} grain tables. {layout.CLONE}"
@@ -102,7 +117,7 @@ def misfits(parts: Sequence[Part]) -> Iterator[tuple[Device, str]]:
     ranges = sorted(
         (
             part.device.number,
-            *((0, 1 << 64) if part.sparse else (part.line.offset, part.line.offset + part.size)),
+            *((part.line.offset, part.line.offset + part.size) if part.is_flat else (0, 1 << 64)),
             index,
         )
         for index, part in enumerate(parts)
@@ -113,7 +128,7 @@ def misfits(parts: Sequence[Part]) -> Iterator[tuple[Device, str]]:
         part = parts[index]
         if part.device and number == previous[0] and start < previous[1]:
             yield part.device, "two extents overlap in it"
-        if part.device and not part.sparse and end > part.device.length:
+        if part.device and part.is_flat and end > part.device.length:
             yield part.device, part.shortfall
         if part.device and part.size != part.line.size and (part.size < part.line.size or part is not parts[-1]):
             yield part.device, part.mismatch

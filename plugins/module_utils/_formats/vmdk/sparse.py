@@ -25,8 +25,8 @@ _READ_AHEAD = 64
 def open_sparse(device: Device) -> Sparse:
     """By its header, or by the footer that stands in for it."""
     sector = device.read(0, SECTOR)
-    if variant := layout.OTHER_MAGICS.get(sector[:4]):
-        raise device.error(Code.UNSUPPORTED, f"is a {variant} extent, which is not supported. Clone it on ESXi first.")
+    if variant := layout.DELTAS.get(sector[:4]):
+        raise device.error(Code.UNSUPPORTED, f"is a {variant} extent, but its descriptor calls it SPARSE.")
     if not sector.startswith(layout.MAGIC):
         raise device.corrupt("it does not start with the header of a sparse extent")
     if device.length < SECTOR:

@@ -41,6 +41,8 @@ def verify(parts: Sequence[Part]) -> None:
     for part in parts:
         if part.sparse:
             verified(part.sparse)
+        elif part.delta:
+            part.delta.verify()
 
 
 class Writer:

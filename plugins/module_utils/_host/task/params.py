@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import bare_size_warning, parse_duration, parse_size
-from ..._protocol.wire import FORMATS, Format
+from ..._protocol.wire import FORMATS, WRITABLE_FORMATS, Format
 from ..storage import paths
 from ..storage.chain import ImageSpec
 from .scope import Scope
@@ -81,7 +81,7 @@ class Params:
         return None if value is None else parse_duration(value, option)
 
     def format(self, option: str) -> Format | None:
-        return checked_format(self._values[option], option)
+        return checked_format(self._values[option], option, FORMATS)
 
     def path(self, option: str) -> str:
         return checked_path(self._values[option], option)
@@ -164,12 +164,14 @@ def format_named(name: str) -> Format | None:
     return next((format for format in FORMATS if format == wanted), None)
 
 
-def checked_format(value: str | None, option: str) -> Format | None:
+def checked_format(value: str | None, option: str, among: tuple[Format, ...] = WRITABLE_FORMATS) -> Format | None:
     if value is None:
         return None
-    if known := format_named(value):
+    known = format_named(value)
+    if known in among:
         return known
-    raise DiskError(Code.UNSUPPORTED, f"{option} {value!r} is not one of {', '.join(FORMATS)}.")
+    advice = " It can only be read. Copy the disk to qcow2 with image_convert." if known else ""
+    raise DiskError(Code.UNSUPPORTED, f"{option} {value!r} is not one of {', '.join(among)}.{advice}")
 
 
 def checked_path(value: str, option: str, folder: str = "") -> str:
