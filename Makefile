@@ -7,7 +7,7 @@ export PATH := $(BIN):$(PATH):/usr/sbin:/sbin
 
 DEMO_PACKAGES := libseccomp2 libzstd1
 VM_PACKAGES := qemu-utils libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients qemu-system-x86
-TEST_PACKAGES := $(DEMO_PACKAGES) $(VM_PACKAGES) e2fsprogs xfsprogs btrfs-progs bindfs strace git libvhdi-utils libvmdk-utils \
+TEST_PACKAGES := $(DEMO_PACKAGES) $(VM_PACKAGES) xz-utils zstd bzip2 e2fsprogs xfsprogs btrfs-progs bindfs strace git libvhdi-utils libvmdk-utils \
 	libdeflate0 libisal2 python3-libvhdi python3-libvmdk python3-cffi python3-construct \
 	openssh-server openssh-client
 GUEST_PACKAGES := binutils binutils-x86-64-linux-gnu

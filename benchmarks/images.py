@@ -100,6 +100,20 @@ def stream(folder: Path, store: Store) -> None:
     tool(folder, f"qemu-img convert -O vmdk -o subformat=streamOptimized {store.top(raw)} top")
 
 
+def raw_xz(folder: Path, store: Store) -> None:
+    _xz(folder, store.top(raw))
+
+
+def qcow2_xz(folder: Path, store: Store) -> None:
+    _xz(folder, store.top(qcow2))
+
+
+def _xz(folder: Path, source: Path) -> None:
+    """The quickest level, since the others would take an hour to make."""
+    with (folder / "top").open("wb") as packed:
+        subprocess.run(["xz", "-0", "-T0", "-c", source], stdout=packed, check=True)
+
+
 def overlay_on_zlib(folder: Path, store: Store) -> None:
     """The guest has written a twentieth as much as the base holds."""
     shutil.copy(store.top(zlib), folder / "base")

@@ -59,7 +59,7 @@ def _is_in_the_base(done: Done) -> None:
 
 
 def _is_a_copy(done: Done) -> None:
-    has_same_content = done.original.name in ("zlib", "zstd", "stream")  # The raw disk is the quicker one to read.
+    has_same_content = done.original.name in ("zlib", "zstd", "stream", "raw_xz", "qcow2_xz")
     tool(
         done.folder,
         f"qemu-img compare {done.store.top(images.raw) if has_same_content else done.original / 'top'} dest",
@@ -101,6 +101,18 @@ def _convert(name: str, title: str, target: float, source: Images, format: str, 
     spelled = "".join(f" -o {key}={value}" for key, value in settings.items())
     commands = [f"qemu-img convert {{flags}}{' -c' * compresses} -O {format}{spelled} {{top}} dest"]
     return Workload(name, title, target, source, "image_convert", options, commands, _is_a_copy, _OF_CONVERT, **more)
+
+
+def _provision(name: str, title: str, source: Images, format: str) -> Workload:
+    options = {"dest": "dest", "min_size": "100G"}
+    commands = [
+        "cp -s {top} disk.xz",
+        "xz -d -f disk.xz",
+        f"qemu-img convert {{flags}} -f {format} -O qcow2 disk dest",
+        "qemu-img resize dest 100G",
+        "rm disk",
+    ]
+    return Workload(name, title, 1.0, source, "image_convert", options, commands, _is_a_copy)
 
 
 def _reading(name: str, title: str, target: float, source: Images) -> Workload:
@@ -161,6 +173,8 @@ WORKLOADS = [
         compresses=True,
         settings={"compression_type": "zstd"},
     ),
+    _provision("xz-raw", "raw.xz to a grown qcow2", images.raw_xz, "raw"),
+    _provision("xz-qcow2", "qcow2.xz to a grown qcow2", images.qcow2_xz, "qcow2"),
     Workload(
         "unchanged",
         "convert with nothing to do, against compare",

@@ -20,6 +20,13 @@ releases:
           repo_snapshot reverts an image under its own path with state reverted, and prunes snapshots with match,
           keep_last and keep_within. Snapshots that earlier releases took have no time, and are kept. Once a revert has
           used a token, earlier releases refuse that repository.
+        - >-
+          image_convert makes a VM's disk in one task that is safe to run again, with if_exists, min_size, align and
+          checksum. It and repo_image read xz, gzip, zstd and bzip2 files, tar archives, OVAs and OVF folders, and
+          check uploads with untrusted and max_size.
+        - >-
+          image_convert writes to block devices, and converts a file under its own name. Both were refused, and both
+          now go ahead in a task that has force set.
       minor_changes:
         - >-
           A repository's images have the result created. repo_snapshot has the results snapshots and snapshots_removed,

@@ -31,7 +31,10 @@ size_t ZSTD_decompressDCtx(void *context, void *target, size_t capacity, const v
 void *ZSTD_createCCtx(void);
 size_t ZSTD_freeCCtx(void *context);
 size_t ZSTD_compressCCtx(void *context, void *target, size_t capacity, const void *source, size_t length, int level);
+struct zstd_buffer { void *data; size_t length, position; };
+size_t ZSTD_decompressStream(void *context, struct zstd_buffer *target, struct zstd_buffer *source);
 unsigned ZSTD_isError(size_t code);
+const char *ZSTD_getErrorName(size_t code);
 
 /* libdeflate. */
 void *libdeflate_alloc_decompressor(void);

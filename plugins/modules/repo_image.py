@@ -13,6 +13,7 @@ extends_documentation_fragment:
   - hermetic.disk.repo.writer
   - hermetic.disk.image.search
   - hermetic.disk.repo.named
+  - hermetic.disk.source
 description:
   - Makes sure that a repository has an image of this name, and returns the path to give a VM. The repository is made
     with its first image.
@@ -25,7 +26,9 @@ options:
     description: The size of an empty image, or the size to grow to. An image never shrinks.
     type: raw
   src:
-    description: An image file or block device to import, in any supported format. It is copied with its whole chain.
+    description:
+      - An image file or block device to import, in any supported format. It is copied with its whole chain.
+      - It may be compressed or lie in an archive, as for M(hermetic.disk.image_convert).
     type: path
   src_format:
     description: The format of O(src). It is detected when omitted, so set it for a raw disk that a guest has written.
@@ -129,7 +132,7 @@ sandbox:
   sample: kvm
 """
 
-from ..module_utils._host.task.module import SEARCH_OPTIONS, Module
+from ..module_utils._host.task.module import SEARCH_OPTIONS, SOURCE_OPTIONS, Module
 from ..module_utils._repository.arguments import NAMED_OPTIONS, PROGRESS_OPTIONS, REPO_OPTIONS
 from ..module_utils._repository.jobs import image
 
@@ -149,6 +152,7 @@ def main() -> None:
             "strategy": {"type": "str", "choices": ["space", "performance"]},
             **PROGRESS_OPTIONS,
             **SEARCH_OPTIONS,
+            **SOURCE_OPTIONS,
         },
         mutually_exclusive=[("size", "src", "parent")],
         required_by={"parent_repo": "parent", "src_format": "src"},

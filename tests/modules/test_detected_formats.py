@@ -264,7 +264,7 @@ def test_a_download_that_is_no_disk_is_named_for_what_it_is(qemu, engine, kind, 
 
     for module, task in [
         ("image_resize", {"path": path, "size": "1M"}),
-        ("image_convert", {"path": path, "dest": new}),
+        *([("image_convert", {"path": path, "dest": new})] if kind in ("zip", "XML", "HTML", "JSON") else []),
         ("image_create", {"path": new, "backing_file": "cloud.img"}),
         ("image_measure", {"path": path}),
         ("image_info", {"paths": [path]}),

@@ -119,8 +119,9 @@ def test_dest_is_no_file_of_the_chain_under_any_name(qemu, engine, victim, alias
     if alias:
         alias(qemu.folder / victim, dest)
     before = fingerprint(qemu.folder)
+    force = dest != top.path  # That would be a repack.
 
-    engine.refused("invalid_argument", "image_convert", path=top, dest=dest, force=True, check_mode=check_mode)
+    engine.refused("invalid_argument", "image_convert", path=top, dest=dest, force=force, check_mode=check_mode)
 
     assert fingerprint(qemu.folder) == before
 
@@ -176,13 +177,12 @@ def test_force_replaces_the_file_that_a_link_leads_to(qemu, engine):
     assert_same(real.content(), source.content())
 
 
-def test_a_block_device_is_a_source_and_no_dest(qemu, engine, loop_device):
+def test_a_block_device_is_a_source(qemu, engine, loop_device):
     flat, dest = qemu.create("flat", "1M", "raw").write(K, K, 1), Disk(qemu.folder / "dest")
     device = loop_device(flat.path)
 
     assert engine("image_convert", path=device, dest=dest).bytes_copied == 64 * K
     assert_same(dest.content(), flat.content())
-    engine.refused("unsupported", "image_convert", path=dest, dest=device, force=True)
 
 
 def test_a_source_that_fails_half_way_leaves_the_old_dest(qemu, engine):

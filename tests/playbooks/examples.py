@@ -1,10 +1,11 @@
 """The examples of the plugins and of the manual, and which of them a test runs."""
 
+import lzma
 import re
 
 import pytest
 import yaml
-from support.qemu import K, Qemu
+from support.qemu import K, M, Qemu
 from support.runners import ROOT
 
 POOL = "/var/lib/libvirt/images"
@@ -54,6 +55,9 @@ def make_host(root):
     Qemu(root / "srv/golden").create("debian.qcow2", "8M").write(0, K, 1)
     Qemu(root / "tmp").create("debian-12-genericcloud-amd64.qcow2", "8M").write(0, K, 1)
     Qemu(root / "tmp").create("debian.vmdk", "8M", "vmdk")
+    Qemu(root / "srv/uploads").create("disk", "8M", "vmdk")
+    (root / "srv/downloads").mkdir()
+    (root / "srv/downloads/debian.raw.xz").write_bytes(lzma.compress(bytes([1]) * K + bytes(M), preset=0))
     (root / "nvme").mkdir()
     (root / "srv/clones").mkdir()
     pool = Qemu(root / POOL[1:])

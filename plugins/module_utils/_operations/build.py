@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from .._formats.blank import laid_out
 from .._formats.chain import chain_of
 from .._formats.device import Host
-from .._formats.extents import Extent
+from .._formats.extents import DATA, Extent
 from .._formats.guesses import contradiction, misnamed
 from .._formats.image import Backing, Image
 from .._formats.options import Options
 from .._formats.registry import lookup, open_image
 from .._formats.stack import NOTHING, Resized, Stack, first_difference
-from .._formats.target import Parent, Target, usage_of
+from .._formats.target import Parent, Target, Usage, usage_of
 from .._formats.under_qcow2 import require_no_misreading
 from .._formats.zeros import without_zeros
 from .._protocol.calls import FileFacts
@@ -32,10 +32,11 @@ from .._protocol.requests import (
     Replaced,
 )
 from .._protocol.suffixes import format_named_by
-from .._protocol.units import SECTOR, round_up, show_size
+from .._protocol.units import SECTOR, grown, round_up, show_size
 from .forecast import forecast
 from .info import description_of
 from .measure import snapshot_of
+from .sources import open_sequential
 
 _NOT_OF_THE_FORMAT = (Code.CORRUPT, Code.UNSUPPORTED, Code.INVALID_ARGUMENT, Code.NOT_FOUND, Code.LIMIT_EXCEEDED)
 
@@ -51,13 +52,14 @@ def outline(host: Host, request: OutlineBuild) -> BuildOutline:
         pass
     target, size, blank = build.target, build.size, build.opened(request.draft)
     blank.require_readable()
-    usage = usage_of(build.view.extents(0, size), target.unit)
+    usage = build.usage()
     required, fully_allocated, _bitmaps = target.measure(size, usage, None)
+    length = fully_allocated if target.preallocation != "off" else required
     if target.preallocation not in ("falloc", "full"):  # Holes take no space, though they count towards a length.
         required = min(required, max(fully_allocated - size, 0) + usage.units * target.unit)
     moved = size if target.preallocation == "full" else usage.data_bytes
     warnings = [*build.warnings, *build.surprises(blank)]
-    return BuildOutline(required, moved, description_of(blank), build.nocow, warnings)
+    return BuildOutline(required, length, moved, description_of(blank), build.nocow, warnings)
 
 
 def rehearse(host: Host, request: RehearseBuild) -> Built:
@@ -101,6 +103,8 @@ class _Build:
         self._request = request
         self._format = request.format
         self.sources = chain_of(host, request.source) if request.source else []
+        if request.sequential:
+            self.sources = [open_sequential(host, request.sequential)]
         self._parents = chain_of(host, request.parent) if request.parent else []
         self.view, self.copied, self._counted = NOTHING, 0, 0
         self.warnings = misnamed(self.sources or self._parents)
@@ -116,6 +120,8 @@ class _Build:
         size = round_up(size, SECTOR)
         if not size:
             raise DiskError(Code.INVALID_ARGUMENT, f"{request.name} would have a size of zero, which no disk has.")
+        self._least = size
+        size = grown(size, request.min_size, request.align)
         self.target = self._target(size)
         if self._parents and request.size is None:
             size = self.target.size_over(self._parents[0])
@@ -125,6 +131,19 @@ class _Build:
                 f"{request.name} cannot be compressed. That takes qcow2 without preallocation, or streamOptimized.",
             )
         self.size = self.target.size_for(size)
+        if self.size % (request.align or 1):
+            raise DiskError(
+                Code.INVALID_ARGUMENT,
+                f"{request.name} would have {self.size} bytes with these target_options, which align rules out.",
+            )
+
+    def usage(self) -> Usage:
+        """At most. Where a packed stream has its data is known only once it has been unpacked."""
+        disk = self._request.sequential
+        is_unknown = disk and disk.kind == "stream"
+        return usage_of(
+            [Extent(0, self._least, DATA)] if is_unknown else self.view.extents(0, self.size), self.target.unit
+        )
 
     def blank(self, draft: FileFacts) -> Iterator[Patch]:
         parent = Parent(self._request.backing_file, self._parents[0], self._parents[1:]) if self._parents else None
@@ -168,7 +187,9 @@ class _Build:
             if error.code not in _NOT_OF_THE_FORMAT:
                 raise
             return f"it cannot be read as {self._format} ({error.msg})"
-        if image.size != self.size and (request.size is not None or self.sources):
+        is_raw_device = image.device.is_block and image.format == "raw" and bool(self.sources)
+        may_differ = (request.min_size or request.align or is_raw_device) and image.size >= self._least
+        if image.size != self.size and not may_differ and (request.size is not None or self.sources):
             return f"it is {show_size(image.size)}, not {show_size(self.size)}"
         if not self._is_our_link(image.backing):
             return f"it rests on {image.backing.name!r}" if image.backing else "it has no backing file"
@@ -195,7 +216,7 @@ class _Build:
         return target
 
     def _difference_in_content(self, image: Image) -> str | None:
-        if image.widest != self.size:
+        if image.widest != image.size:
             return f"it is {show_size(image.widest)} to some readers"
         try:
             image.verify()
@@ -204,7 +225,7 @@ class _Build:
                 raise
             return error.msg
         try:
-            offset = first_difference(self.view, Stack([image]), 0, self.size)
+            offset = first_difference(self.view, Stack([image]), 0, image.size)
         except DiskError as error:
             if error.code is not Code.CORRUPT or not error.msg.startswith(f"{image.device.name} "):
                 raise

@@ -11,10 +11,11 @@ from .._formats.device import Host
 from .._protocol import requests
 from .._protocol.changes import CheckRequest, CommitRequest, ContinueBitmapsRequest, RebaseRequest, ResizeRequest
 from .._protocol.errors import Code, DiskError
+from .._protocol.sources import Extract, Inspect, Locate
 from .._protocol.units import show_size
 from .._protocol.values import validate
 from .._protocol.wire import MAX_FIELDS, Message, OversizedError, Wire
-from . import build, dependents, info, measure, overlap
+from . import build, dependents, info, measure, overlap, sources
 from .bitmaps import ContinueBitmaps
 from .change import Change
 from .check import Check
@@ -74,6 +75,9 @@ _HANDLERS: dict[type[requests.Request], Callable[[Host, Any], tuple[object, ...]
     requests.Perform: _perform,
     requests.ReadReferences: dependents.read_references,
     requests.CompareOverlay: _compare_overlay,
+    Locate: sources.locate,
+    Extract: sources.extract,
+    Inspect: sources.inspect,
     requests.OutlineBuild: build.outline,
     requests.RehearseBuild: build.rehearse,
     requests.PerformBuild: build.perform,
@@ -104,6 +108,7 @@ def _answer(wire: Wire, request: Message) -> None:
 
 def load_all_formats() -> None:
     registry.load_all()
+    sources.load()
 
 
 def serve(wire: Wire) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Union
 
 from .calls import FileFacts
 from .changes import ChangeRequest, Outcome
+from .sources import Extract, Inspect, Locate, Sequential
 from .values import Scalar
 from .wire import Format
 
@@ -256,7 +257,10 @@ class Comparison(NamedTuple):
 
 
 class NewImage(NamedTuple):
-    """It has the content of `source`, or else is empty. It may rest on `parent`, under the name `backing_file`."""
+    """It has the content of `source` or of `sequential`, or else is empty.
+
+    It may rest on `parent`, under the name `backing_file`. With `min_size` or `align`, one that exists may be larger.
+    """
 
     name: str
     format: Format
@@ -267,6 +271,9 @@ class NewImage(NamedTuple):
     snapshot: str | None = None
     parent: ImageFile | None = None
     backing_file: str = ""
+    sequential: Sequential | None = None
+    min_size: int | None = None
+    align: int | None = None
 
 
 class OutlineBuild(NamedTuple):
@@ -277,9 +284,10 @@ class OutlineBuild(NamedTuple):
 
 
 class BuildOutline(NamedTuple):
-    """`space` and `moved` are upper bounds."""
+    """`space`, `length` and `moved` are upper bounds."""
 
     space: int
+    length: int
     moved: int
     description: LayerDescription
     nocow: bool
@@ -340,6 +348,9 @@ Request = Union[
     Perform,
     ReadReferences,
     CompareOverlay,
+    Locate,
+    Extract,
+    Inspect,
     OutlineBuild,
     RehearseBuild,
     PerformBuild,

@@ -87,3 +87,8 @@ def short_size(size: int) -> str:
 def show_size(size: int) -> str:
     """`50 GiB (53687091200 bytes)`."""
     return short_size(size) if size < KIB else f"{short_size(size)} ({size} bytes)"
+
+
+def grown(size: int, min_size: int | None, align: int | None) -> int:
+    """A disk's size under those two options."""
+    return round_up(max(size, min_size or 0), align or SECTOR)

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 
 from .._host.jobs import commit, convert, create, rebase, resize
+from .._host.publish import source as sources
 from .._host.session.describe import Describer
 from .._host.session.session import Session
 from .._host.storage import locks
@@ -82,10 +83,14 @@ def is_copy(repo: Repository, volume: Volume, of: Volume) -> bool:
 def size_of(task: Task, source: ImageSpec) -> int:
     """Raises unless it can be copied right now."""
     with task.step() as step:
-        Session(step.sandbox).survey(step.open(source, locks.READER), source.format)
-        image = Describer(step).whole(source.path, source.format, source.policy(), backing_chain=False)[0].image
-    largest = image.details.get("largest_size")
-    return largest if isinstance(largest, int) else image.virtual_size
+        return sources.size_of(step, sources.open_source(step, source, sources.Expected(), source.path, "qcow2"))
+
+
+def size_of_import(repo: Repository, source: ImageSpec, expected: sources.Expected) -> int:
+    """It stays open, so that it is checked and unpacked only once."""
+    if source.path not in repo.imports:
+        repo.imports[source.path] = sources.open_source(repo.task, source, expected, repo.engine.name, "qcow2")
+    return sources.size_of(repo.task, repo.imports[source.path])
 
 
 def is_in_use(repo: Repository, volume: Volume) -> bool:
@@ -219,7 +224,8 @@ def _make(
     with ExitStack() as own:  # A job that fails lets go of its draft at once, so that the volume can be deleted.
         step = own.enter_context(repo.task.step(rehearsal=rehearse))
         if source:
-            convert.run(step, convert.ConvertOptions(source, path, format, options, file_options=file_options))
+            wanted = convert.ConvertOptions(source, path, format, options, file_options=file_options)
+            convert.run(step, wanted, repo.imports.get(source.path))
             repo.task.warn(*step.warnings)  # In check mode the rehearsal is all that reads the source.
         else:
             parent = _backing_file(repo, path, volume.parent)

@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+from .._host.publish.source import Input
 from .._host.task.task import Task
 from .._protocol.errors import Code, DiskError
 from .catalog import Catalog
@@ -44,6 +45,8 @@ class Repository:
         self.catalog = Catalog(Contents([], [], []))
         self.simulated: set[str] = set()
         """The volumes whose files check mode has only pretended to make or change."""
+        self.imports: dict[str, Input] = {}
+        """The sources from outside that this task has opened, by their paths."""
         self._is_current = False
 
     def require_present(self) -> None:

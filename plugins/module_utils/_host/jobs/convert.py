@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import os
+import time
+from pathlib import Path
 from typing import NamedTuple
 
+from ..._protocol.changes import ResizeRequest
 from ..._protocol.errors import Code, DiskError
-from ..._protocol.requests import NewImage, OpenReplaced, Replaced
+from ..._protocol.requests import NewImage
+from ..._protocol.units import SECTOR, grown, show_size
 from ..._protocol.wire import Format
-from ..publish.build import Build, Input
-from ..publish.stale_files import is_named_after
+from ..publish import repack, replaced
+from ..publish.build import Build, Made
+from ..publish.source import Expected, Input, open_source, read_expected
+from ..session.describe import Describer
 from ..session.session import Session
-from ..storage import locks
+from ..storage import devices, locks, paths
 from ..storage.chain import Chain, ImageSpec
-from ..task.params import FileOptions, Params
+from ..storage.files import File
+from ..task.params import FileOptions, Params, checked_format
 from ..task.results import Diff
 from ..task.task import Task
-from ..users import dependents
+from . import resize
 
 
 class ConvertOptions(NamedTuple):
@@ -28,19 +35,39 @@ class ConvertOptions(NamedTuple):
     compress: bool = False
     force: bool = False
     file_options: FileOptions | None = None
+    expected: Expected = Expected()
+    keeps: bool = False
+    min_size: int | None = None
+    align: int | None = None
+    ignore_snapshots: bool = False
+
+    @property
+    def image(self) -> NewImage:
+        image = NewImage(self.dest, self.format, self.options, compress=self.compress, snapshot=self.snapshot)
+        return image._replace(min_size=self.min_size, align=self.align)
 
 
 def read_options(params: Params) -> ConvertOptions:
-    return ConvertOptions(
+    options = ConvertOptions(
         dest=params.new_path("dest"),
         source=params.image(),
-        format=params.format("target_format") or "qcow2",
+        format=checked_format(params.optional_text("target_format"), "target_format") or "qcow2",
         options=params.mapping("target_options"),
         snapshot=params.optional_text("snapshot"),
         compress=params.flag("compress"),
         force=params.flag("force"),
         file_options=params.file_options,
+        expected=read_expected(params, "format"),
+        keeps=params.text("if_exists") == "keep",
+        min_size=params.size("min_size"),
+        align=params.size("align"),
+        ignore_snapshots=params.flag("ignore_snapshots"),
     )
+    if options.keeps and options.force:
+        raise DiskError(Code.INVALID_ARGUMENT, "if_exists: keep rules out force, which replaces a dest. Choose one.")
+    if options.align is not None and (not options.align or options.align % SECTOR):
+        raise DiskError(Code.INVALID_ARGUMENT, f"align: {options.align} is not a multiple of 512 bytes, such as 1M.")
+    return options
 
 
 class ConvertResult(NamedTuple):
@@ -50,60 +77,135 @@ class ConvertResult(NamedTuple):
     diff: Diff | None = None
 
 
-def run(task: Task, options: ConvertOptions) -> ConvertResult:
-    dest, source = options.dest, task.open(options.source, locks.READER)
-    Session(task.sandbox).survey(source, options.source.format)
-    task.require_no_unfinished_merge(*source.layers)
-    image = NewImage(dest, options.format, options.options, compress=options.compress, snapshot=options.snapshot)
-    build = Build(
-        task, image, options.source.allowed_paths, options.file_options, source=Input(source, options.source.format)
-    )
-    replaced, before = None, {}
-    if os.path.lexists(dest):
-        existing = task.open(options.source.at(dest), locks.READER)
-        difference = build.difference(existing)
-        if not difference:
-            build.keep(existing)
-            return ConvertResult(dest, bytes_copied=0, file_size=existing.layers[0].length)
-        _require_force(options, existing, difference)
-        before = {"path": dest, "file_size": existing.layers[0].length}
-        replaced = _give_up(task, existing, source)
-    made = build.make(replaced)
+def run(task: Task, options: ConvertOptions, opened: Input | None = None) -> ConvertResult:
+    """`opened` is the source, if the caller has opened it."""
+    dest, is_device = options.dest, os.path.exists(options.dest) and Path(options.dest).is_block_device()
+    if is_device and options.format not in ("raw", "qcow2"):
+        raise DiskError(Code.UNSUPPORTED, f"{dest} is a block device, which can hold raw or qcow2. Name a file.")
+    if options.keeps and os.path.lexists(dest):
+        existing = task.open(options.source.at(dest), locks.NONE)
+        if not (is_device and _is_vacant(existing.layers[0])):
+            return _keep_unseen(task, options, existing)
+    if options.force and not is_device and _entry(dest) == _entry(options.source.path):
+        return _repack(task, options)
+    source = opened or open_source(task, options.source, options.expected, dest, options.format)
+    build = Build(task, options.image, options.source.allowed_paths, options.file_options, source=source)
+    if not os.path.lexists(dest):
+        return _result(dest, build.make(), None)
+    existing = task.open(options.source.at(dest), locks.READER)
+    if is_device:
+        return _to_device(task, options, build, existing)
+    difference, length = build.difference(existing), existing.layers[0].length
+    if not difference:
+        return _keep(task, options, build, existing)
+    _require_force(options, existing.layers[0], difference)
+    return _result(dest, build.make(replaced.give_up(task, existing, source.chain.files)), length)
+
+
+def _result(dest: str, made: Made, old_length: int | None) -> ConvertResult:
+    before = {} if old_length is None else {"path": dest, "file_size": old_length}
     return ConvertResult(
         dest, made.bytes_copied, made.file_size, Diff(before, {"path": dest, "file_size": made.file_size})
     )
 
 
-def _require_force(options: ConvertOptions, existing: Chain, difference: str) -> None:
-    image = existing.layers[0]
-    if image.is_block:
+def _entry(path: str) -> tuple[str, str]:
+    """A link to the source is not the source's own name. It may be a slip."""
+    return paths.folder_of(path), os.path.basename(path)
+
+
+def _is_vacant(device: File) -> bool:
+    return devices.is_unfinished(device) or devices.is_blank(device)
+
+
+def _to_device(task: Task, options: ConvertOptions, build: Build, existing: Chain) -> ConvertResult:
+    device, is_blank = existing.layers[0], False
+    if options.format == "raw" and device.length % (options.align or 1):
+        raise DiskError(Code.INVALID_ARGUMENT, f"{device.name} has {device.length} bytes, which align rules out.")
+    if not devices.is_unfinished(device):
+        difference = build.difference(existing)
+        if not difference:
+            return _keep(task, options, build, existing)
+        is_blank = devices.is_blank(device)
+        if not is_blank:
+            _require_force(options, device, difference)
+    replaced.give_up_device(task, existing)
+    return _result(options.dest, build.overwrite(device, is_blank=is_blank), device.length)
+
+
+def _repack(task: Task, options: ConvertOptions) -> ConvertResult:
+    old = repack.look_at(task, options.source, options.format)
+    if options.expected.checksum or options.expected.member or options.snapshot:
         raise DiskError(
-            Code.UNSUPPORTED, f"{image.name} is a block device, which cannot be replaced in one step. Name a file."
+            Code.INVALID_ARGUMENT,
+            f"dest is path itself, so a second run would not find what checksum, member or snapshot name in "
+            f"{options.dest}. Choose another dest.",
         )
-    if not options.force:
+    source = open_source(task, old.image, options.expected, options.dest, options.format)
+    chain = source.chain
+    build = Build(task, options.image, old.image.allowed_paths, options.file_options, source=source, is_repack=True)
+    is_as_asked = old.description.format == options.format and not build.difference(chain)
+    if is_as_asked and repack.is_packed_already(chain.layers[0], build.forecast()):
+        return _keep(task, options, build, chain)
+    repack.require_nothing_lost(old, ignore_snapshots=options.ignore_snapshots)
+    lower = [file for layer in chain.layers[1:] for file in (layer, *layer.parts)]
+    length, made = chain.layers[0].length, build.make(replaced.give_up(task, chain, lower))
+    task.warn(*repack.warnings(old, options.format))
+    return _result(options.dest, made, length)
+
+
+def _keep_unseen(task: Task, options: ConvertOptions, existing: Chain) -> ConvertResult:
+    """Its VM may be running, so this takes no lock unless the disk has to grow."""
+    image, dest = existing.layers[0], options.source.at(options.dest, options.format)
+    found = Describer(task).in_part(dest.path, dest.format, dest.policy(), backing_chain=False)
+    if found.error and image.is_block:
         raise DiskError(
             Code.WOULD_LOSE_DATA,
-            f"{image.name} exists, and is no copy of {options.source.path}: {difference.rstrip('.')}. "
-            "Set force: true to replace it.",
+            f"{image.name} holds data, but no {options.format} image to keep. If nothing needs that data, run the "
+            "task once with force: true in place of if_exists.",
         )
+    if found.error:
+        raise DiskError(
+            found.error.code, f"{image.name} exists, but cannot be kept as {options.format}. {found.error.msg}"
+        )
+    if options.format == "vmdk":
+        Session(task.sandbox).trace(existing, options.format)
+    return _keep(task, options, Build(task, options.image, dest.allowed_paths, options.file_options), existing)
 
 
-def _give_up(task: Task, existing: Chain, source: Chain) -> dependents.Impact:
-    """Lock the files of an image that is to be replaced. Of its parts, only those that are named after it go."""
-    image, session = existing.layers[0], Session(task.sandbox)
-    answer = session.call(OpenReplaced(session.introduce(existing)), Replaced)
-    needed = {file.identity for file in source.files}
-    files = [image]
-    for part in image.parts:
-        is_own = answer.parts_are_its_own and is_named_after(image.real, part.real)
-        if is_own and not part.is_block and part.identity not in needed:
-            files.append(part)
-        else:
-            task.warn(f"{part.name} is kept. The old {image.name} had data in it, and the new one has none.")
-    for file in files:
-        file.lock(locks.WRITER)
-        file.require_deletable()
-    task.require_no_unfinished_merge(image)
-    impact = dependents.Impact(existing, deleted=files, keeps_names=True)
-    dependents.require_none(task, impact)
-    return impact
+def _keep(task: Task, options: ConvertOptions, build: Build, existing: Chain) -> ConvertResult:
+    build.keep(existing)
+    kept = ConvertResult(options.dest, bytes_copied=0, file_size=existing.layers[0].length)
+    if not options.min_size and not options.align:
+        return kept
+    dest, describer = options.source.at(options.dest, options.format), Describer(task)
+    size = describer.whole(dest.path, dest.format, dest.policy(), backing_chain=False)[0].image.virtual_size
+    wanted = grown(size, options.min_size, options.align)
+    if wanted == size:
+        return kept
+    if options.keeps and options.format == "raw":
+        for found in describer.in_part(dest.path, None, dest.policy(), backing_chain=False).layers:
+            if found.image.format != "raw":
+                raise DiskError(
+                    Code.NOT_ALLOWED,
+                    f"{dest.path} looks like {found.image.format}, not raw. Correct target_format, or grow it by "
+                    "image_resize with the right format.",
+                )
+    existing.close()
+    preallocation = resize.checked_preallocation(options.options.get("preallocation") or "off")
+    request = ResizeRequest(wanted, "minimum", preallocation, shrink=False, discard_data=False)
+    resized = resize.run(task, resize.ResizeOptions(dest, resize.NewSize(request)))
+    return kept._replace(file_size=resized.new_file_size, diff=resized.diff)
+
+
+def _require_force(options: ConvertOptions, image: File, difference: str) -> None:
+    if options.force:
+        return
+    written = time.strftime("%Y-%m-%d %H:%M", time.localtime(os.fstat(image.fd).st_mtime))
+    loss = "all that it holds" if image.is_block else f"its {show_size(image.usage)}, last written on {written}"
+    raise DiskError(
+        Code.WOULD_LOSE_DATA,
+        f"{image.name} exists, and is no copy of {options.source.path}: {difference.rstrip('.')}. "
+        "If it is a VM's disk, set if_exists: keep to leave it as it is. "
+        f"force: true would replace it and destroy {loss}, with all that a guest has written there.",
+    )

@@ -15,6 +15,7 @@ from ..._protocol.requests import (
     BuildOutline,
     Built,
     CompareBuild,
+    Effect,
     LayerDescription,
     NewImage,
     OutlineBuild,
@@ -22,25 +23,22 @@ from ..._protocol.requests import (
     RehearseBuild,
 )
 from ..._protocol.units import MAX_SIZE
-from ..._protocol.wire import Format
 from ..session.executor import Executor
 from ..session.session import Session
-from ..storage import atomic, flags, paths, space
+from ..storage import atomic, devices, flags, format_marks, paths, space
 from ..storage.chain import Chain
 from ..storage.files import File, files_of, identity_of, os_errors_as
 from ..task.params import FileOptions
 from ..task.task import Task
 from ..users import dependents
 from ..users.dependents import Impact
+from .device_draft import DeviceDraft, DeviceWriter
 from .draft import Draft
+from .source import Alone
+from .source import Input as Input
 from .stale_files import StaleDraftFiles, record_of
 
-
-class Input(NamedTuple):
-    """A chain that is surveyed and locked."""
-
-    chain: Chain
-    format: Format | None
+_OR_REPACK = ", or set force: true to convert it under its own"
 
 
 class Made(NamedTuple):
@@ -51,7 +49,7 @@ class Made(NamedTuple):
 
 
 class Build:
-    """The new `image` has the content of `source`, or rests on `parent`."""
+    """The new `image` has the content of `source`, or rests on `parent`. A repack replaces its source."""
 
     def __init__(
         self,
@@ -62,6 +60,7 @@ class Build:
         *,
         source: Input | None = None,
         parent: Input | None = None,
+        is_repack: bool = False,
     ) -> None:
         self._task = task
         self._image = image
@@ -73,7 +72,9 @@ class Build:
         self._chains = [each.chain for each in (source, parent) if each]
         self._session = Session(task.sandbox)
         self._nocow = False
-        self.require_apart(image.name)
+        self._is_repack = is_repack
+        if not is_repack:
+            self.require_apart(image.name)
         if not task.check_mode:  # A killed run may have renamed or deleted files in the page cache only.
             atomic.sync_if_writable(os.path.dirname(os.path.realpath(image.name)))
 
@@ -82,10 +83,11 @@ class Build:
         identity = identity_of(os.stat(name)) if os.path.exists(name) else None
         for chain in self._chains:
             if twin := next((file for file in chain.files if file.identity == identity), None):
+                can_repack = self._source and name == chain.layers[0].name and not twin.is_block
                 raise DiskError(
                     Code.INVALID_ARGUMENT,
                     f"{name} is {twin.name}, which belongs to the chain of {chain.layers[0].name}. "
-                    "Choose another name for the new image.",
+                    f"Choose another name for the new image{_OR_REPACK if can_repack else ''}.",
                 )
 
     def difference(self, existing: Chain) -> str | None:
@@ -93,7 +95,7 @@ class Build:
         facts = self._session.introduce(existing)
         answer = self._session.call(CompareBuild(self._request(), facts), BuildDifference)
         self._take_notes(answer)
-        needed = {file.identity for file in self._inputs}
+        needed = set() if self._is_repack else {file.identity for file in self._inputs}
         if shared := next((part for part in existing.layers[0].parts if part.identity in needed), None):
             return f"it keeps its data in {shared.name}"
         return answer.difference
@@ -101,7 +103,7 @@ class Build:
     def keep(self, existing: Chain) -> None:
         """For an image that is as it should be. The task that made it may not have got to its end."""
         image = existing.layers[0]
-        for file in files_of([image]):
+        for file in [image] if image.is_block else files_of([image]):
             self._set_file_options(file)
             if self._nocow and not flags.read(file.fd) & flags.NOCOW:
                 self._task.warn(f"{file.name} exists without nocow, which only a new file can get. Make a copy.")
@@ -110,6 +112,41 @@ class Build:
             self._task.changed = True
             if not self._task.check_mode:
                 stale.remove()
+
+    def forecast(self) -> Made:
+        """It reads the whole source."""
+        with contextlib.closing(Draft(os.path.realpath(self._name))) as draft:
+            session = Session(self._task.sandbox)
+            facts, image = session.introduce(draft), self._request(session)
+            outline = session.call(OutlineBuild(image, facts), BuildOutline)
+            return _forecast_of(outline, session.call(RehearseBuild(image, facts), Built), facts)
+
+    def overwrite(self, device: File, *, is_blank: bool) -> Made:
+        """Old data goes only once all of the source is known to be sound."""
+        task, session = self._task, self._session
+        if any(devices.overlap(file, device) for file in self._inputs):
+            raise DiskError(Code.INVALID_ARGUMENT, f"{self._name} holds its own source, or lies in it. Choose another.")
+        draft = task.keep_open(DeviceDraft(device))
+        facts = session.introduce(draft)
+        outline = session.call(OutlineBuild(self._request(), facts), BuildOutline)
+        self._take_notes(outline)
+        if task.check_mode or not is_blank or outline.length > device.length:
+            forecast = _forecast_of(outline, session.call(RehearseBuild(self._request(), facts), Built), facts)
+            space.require(self._name, forecast.file_size, device.length, forecast.file_size, is_block=True)
+            if task.check_mode:
+                task.changed = True
+                return forecast._replace(file_size=device.length, disk_usage=device.length)
+        device.open_for_writing()
+        task.progress.expect(outline.moved)
+        task.progress.enter("copy")
+        writer = session.executor = DeviceWriter(session.files, draft, task.progress, is_blank=is_blank)
+        task.changed = True
+        writer.begin()
+        built = session.call(PerformBuild(self._request(), facts), Built)
+        writer.finish(device.length if self._image.format == "raw" else draft.length)
+        writer.drop_cache()
+        self._set_file_options(device)
+        return Made(outline.description, built.bytes_copied, device.length, device.length)
 
     def make(self, old: Impact | None = None) -> Made:
         """`old` deletes the old image and its parts.
@@ -138,6 +175,8 @@ class Build:
         stale.remove()
         model = min(replaced or stale.orphans, key=_readers, default=None)
         draft.open(model, self._new_mode(), self._configure)
+        if self._is_repack:
+            format_marks.mark_converted(draft.image, self._image.format)
         stale.close()  # An open file keeps its space.
         task.progress.expect(outline.moved)
         task.progress.enter("copy")
@@ -207,6 +246,12 @@ class Build:
             )
         for part in draft.parts:
             part.require_writable()
+            if self._is_repack and part.real in given_up:  # The name would lead nowhere for a moment.
+                raise DiskError(
+                    Code.UNSUPPORTED,
+                    f"{self._name} cannot be replaced in one step, since the old and the new disk both need "
+                    f"{part.real}. Convert it to another name, or to a subformat with one file.",
+                )
             if os.path.lexists(part.real) and part.real not in given_up:
                 self.require_apart(part.real)
                 raise DiskError(
@@ -216,15 +261,29 @@ class Build:
 
     def _rehearse(self, draft: FileFacts, outline: BuildOutline, free: int) -> Made:
         built = self._session.call(RehearseBuild(self._request(), draft), Built)
-        # What is first set aside and then written counts twice in `space`.
-        spaces = {effect.device: min(effect.space, effect.length) for effect in built.effects}
-        lengths = {effect.device: effect.length for effect in built.effects}
-        space.require(self._name, sum(spaces.values()), free, sum(lengths.values()))
-        return Made(outline.description, built.bytes_copied, lengths.get(draft.number, 0), spaces.get(draft.number, 0))
+        spaces = sum(map(_space_of, built.effects))
+        space.require(self._name, spaces, free, sum(effect.length for effect in built.effects))
+        return _forecast_of(outline, built, draft)
 
-    def _request(self) -> NewImage:
-        source, parent = (self._session.image(*each) if each else None for each in (self._source, self._parent))
-        return self._image._replace(source=source, parent=parent)
+    def _request(self, session: Session | None = None) -> NewImage:
+        session, image = session or self._session, self._image
+        if self._parent:
+            return image._replace(parent=session.image(self._parent.chain, self._parent.format))
+        if self._source and self._source.sequential:
+            holder, disk = self._source.sequential
+            packing = disk.packing._replace(file=session.introduce(Alone(holder)))
+            return image._replace(sequential=disk._replace(packing=packing))
+        return image._replace(source=session.image(self._source.layers, self._source.format)) if self._source else image
+
+
+def _forecast_of(outline: BuildOutline, built: Built, draft: FileFacts) -> Made:
+    own = [effect for effect in built.effects if effect.device == draft.number]
+    return Made(outline.description, built.bytes_copied, sum(each.length for each in own), sum(map(_space_of, own)))
+
+
+def _space_of(effect: Effect) -> int:
+    """What is first set aside and then written counts twice in `space`."""
+    return min(effect.space, effect.length)
 
 
 def _readers(file: File) -> int:

@@ -40,9 +40,14 @@ _WRITTEN_AT_ONCE = 16 * MIB
 
 
 class Executor:
-    """Applies patches to `files`, by device number. Only those in `allowances` are writable, up to that offset."""
+    """Applies patches to `files`, by device number. Only those in `allowances` are writable, up to that offset.
 
-    def __init__(self, files: Sequence[File], allowances: Mapping[File, int], progress: Progress) -> None:
+    It `keeps_cached` what is about to be read again and thrown away.
+    """
+
+    def __init__(
+        self, files: Sequence[File], allowances: Mapping[File, int], progress: Progress, *, keeps_cached: bool = False
+    ) -> None:
         from ..._protocol import libc  # Not at the top: a host without cffi must get as far as saying so.
 
         self._c = libc
@@ -56,6 +61,7 @@ class Executor:
         self._direct = direct.DirectWrites()
         self._may_share: dict[tuple[File, File], bool] = {}
         self._moved = 0
+        self._keeps_cached = keeps_cached
         self.has_written = False
 
     def expect(self, batch: Sequence[Patch]) -> None:
@@ -84,7 +90,8 @@ class Executor:
         if isinstance(patch, Delete) and not any(file in layer.parts for layer in self._files):
             raise ValueError("the deletion of a file that is not a part of the image")
         self._unsynced.add(file)
-        if not self._behind and self._moved >= _WRITTEN_AT_ONCE and not self._progress.is_limited:
+        wants_thread = self._moved >= _WRITTEN_AT_ONCE and not self._progress.is_limited and not self._keeps_cached
+        if wants_thread and not self._behind:
             from .write_behind import WriteBehind  # Not at the top: a small task starts faster without it.
 
             self._behind = WriteBehind(self._perform)
@@ -196,7 +203,7 @@ class Executor:
     def _copy_some(self, source: File, source_offset: int, fd: int, offset: int, length: int) -> int:
         """The kernel may copy less than it was asked to, or nothing."""
         try:
-            if copied := os.copy_file_range(source.fd, fd, length, source_offset, offset):
+            if copied := os.copy_file_range(source.fd, fd, length, source.position_of(source_offset), offset):
                 self._wrote(fd, copied)
                 return copied
         except OSError as error:
@@ -237,7 +244,8 @@ class Executor:
         self._wrote(fd, len(data))
 
     def _wrote(self, fd: int, written: int) -> None:
-        self._cache.wrote(fd, written)
+        if not self._keeps_cached:
+            self._cache.wrote(fd, written)
         self._progress.advance(written)
 
     def _fallocate(self, fd: int, mode: int, offset: int, length: int) -> bool:

@@ -48,11 +48,12 @@ class PageCache:
             self._drop_used()  # Now, and not in the midst of the batch.
         short = [copy for copy in copies if 0 < copy.length <= _SHORT and copy.source < len(self._files)]
         for copy in sorted(short, key=lambda copy: (copy.source, copy.source_offset)):
-            _advise(self._files[copy.source].fd, copy.source_offset, copy.length, os.POSIX_FADV_WILLNEED)
+            source = self._files[copy.source]
+            _advise(source.fd, source.position_of(copy.source_offset), copy.length, os.POSIX_FADV_WILLNEED)
 
     def reading(self, file: File, offset: int) -> None:
         """What lies around here has been read ahead, and is yet to be used."""
-        self._places[file] = offset
+        self._places[file] = file.position_of(offset)
 
     def wrote(self, fd: int, length: int) -> None:
         """Keep the disk busy, so that the next sync has little to wait for, and drop what has reached it.
@@ -97,5 +98,5 @@ def _drop(fd: int) -> None:
 
 
 def _advise(fd: int, offset: int, length: int, advice: int) -> None:
-    with contextlib.suppress(OSError):
+    with contextlib.suppress(OSError, OverflowError):
         os.posix_fadvise(fd, offset, length, advice)

@@ -28,7 +28,7 @@ _MAP_BATCH = 4096
 
 
 class Layers(Protocol):
-    """A `Chain` or a `Draft`."""
+    """A `Chain`, or what stands in for one: a draft, or the members of a package."""
 
     layers: list[File]
 
@@ -88,7 +88,7 @@ class Session:
         finally:
             self._stop_threads()
 
-    def survey(self, chain: Chain, format: Format | None) -> list[SurveyedLayer]:
+    def survey(self, chain: Layers, format: Format | None) -> list[SurveyedLayer]:
         """Open and lock every file of a chain."""
         layers = self.call(Survey(self.image(chain, format)), Surveyed).layers
         if len(layers) != len(chain.layers):

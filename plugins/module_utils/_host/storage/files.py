@@ -189,6 +189,10 @@ class File:
             raise _disk_error(error, f"{self.name} cannot be read") from None
         buffer[:] = bytes(len(buffer))
 
+    def position_of(self, offset: int) -> int:
+        """Where a byte of its data lies in `fd`."""
+        return offset
+
     def stored(self, start: int) -> tuple[int, int] | None:
         """The start and end of the first range from `start` on that is not a hole."""
         try:

@@ -42,6 +42,12 @@ GUARD_OPTIONS: dict[str, dict[str, Any]] = {
     **DEPENDENTS_OPTIONS,
     "ignore_snapshots": {"type": "bool", "default": False},
 }
+SOURCE_OPTIONS: dict[str, dict[str, Any]] = {
+    "member": {"type": "raw"},
+    "checksum": {"type": "str"},
+    "untrusted": {"type": "bool", "default": False},
+    "max_size": {"type": "raw"},
+}
 FILE_OPTIONS: dict[str, dict[str, Any]] = {
     "mode": {"type": "raw"},
     **{name: {"type": "str"} for name in ("owner", "group", "seuser", "serole", "selevel", "setype")},

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from typing import NamedTuple
 
+from ..._host.publish.source import Expected, read_expected
 from ..._host.storage.chain import ImageSpec
 from ..._host.task.params import Params
 from ..._host.task.results import Diff
@@ -29,12 +30,16 @@ class ImageOptions(NamedTuple):
     mutable: bool | None
     strategy: Strategy | None
     src: ImageSpec | None
+    expected: Expected
     parent: str | None
     parent_repo: str | None
 
 
 def read_options(params: Params) -> ImageOptions:
     size, src, parent = params.size("size"), params.optional_path("src"), params.optional_text("parent")
+    expected = read_expected(params, "src_format")
+    if src is None and expected != Expected():
+        raise DiskError(Code.INVALID_ARGUMENT, "member, checksum, untrusted and max_size describe a src. Give one.")
     return ImageOptions(
         image=arguments.read_named(params),
         size=None if size is None else round_up(size, SECTOR),
@@ -43,6 +48,7 @@ def read_options(params: Params) -> ImageOptions:
         mutable=params.optional_flag("mutable"),
         strategy=None if params.raw("strategy") is None else params.choice("strategy", STRATEGIES),
         src=None if src is None else ImageSpec(src, params.format("src_format"), params.paths("allowed_paths")),
+        expected=expected,
         parent=None if parent is None else arguments.name(parent, "parent"),
         parent_repo=params.optional_path("parent_repo"),
     )
@@ -116,7 +122,10 @@ class _Job:
         return self._add(tag, None)
 
     def _add(self, tag: Tag, source: ImageSpec | None) -> Tag:
-        size = content.size_of(self._task, source) if source else self._given.size or 0
+        if self._given.src:
+            size = content.size_of_import(self.repo, self._given.src, self._given.expected)
+        else:
+            size = content.size_of(self._task, source) if source else self._given.size or 0
         volume = Volume(new_id(), tag.format, size, tag.options)
         content.rehearse(self.repo, volume, source)
         return steps.add(self.repo, tag, volume, source, self._user_data)
