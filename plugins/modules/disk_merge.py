@@ -54,7 +54,8 @@ options:
   targets:
     description:
       - The disks of O(domain) to merge, such as V(vda). By default all.
-      - Read-only, shareable, encrypted and network disks, and all that are not hard disks, are skipped and reported.
+      - Read-only, shareable and network disks, and all that are not hard disks, are skipped and reported.
+      - So are encrypted disks, except that qcow2 with LUKS is merged while its domain runs, with O(if_running=live).
     type: list
     elements: str
   keep:

@@ -20,6 +20,7 @@ description:
   - Does what M(hermetic.disk.image_resize) does, finds a domain's disk through libvirt, and extends a logical volume
     that is too small.
   - The size of a raw volume rounds up to whole extents. Volumes are never reduced.
+  - A qcow2 disk with LUKS can grow, and is never shrunk. Other encrypted disks are refused.
   - A domain's disk that anything else in libvirt uses is refused with C(has_dependents).
 options:
   target:

@@ -18,6 +18,7 @@ description:
     format, but not its header, fails with C(corrupt).
   - It fails with C(corrupt) while corruptions remain. Leaks only waste space, and do not fail the task.
   - A repair never changes what a guest sees. An image with damage that it cannot mend is not written at all.
+  - A qcow2 image with LUKS is checked and repaired without its key.
 options:
   path:
     description: The image file or block device.

@@ -15,6 +15,7 @@ description:
   - Tells how large a new image would be, either empty or holding what a guest sees through an existing chain.
   - For raw and qcow2 the figures equal those of C(qemu-img measure). For the other formats, a conversion never needs
     more. This goes by what is allocated, and never looks at content.
+  - A qcow2 source with LUKS needs no key. The new image is taken to be unencrypted.
   - It fails with C(in_use) while the source is being written.
 options:
   path:

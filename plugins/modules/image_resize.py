@@ -19,6 +19,8 @@ description:
   - Sets the size that a guest sees. Partitions and filesystems inside the disk are left alone.
   - An added range always reads as zeros, whatever lay there before or lies in a backing file.
   - Internal snapshots keep their own size and content. Bitmaps are resized with the disk.
+  - A qcow2 image with LUKS grows without its key. Shrinking it, preallocating, and any growth that would write to its
+    data clusters fail with C(unsupported).
 options:
   path:
     description: The image file or block device.

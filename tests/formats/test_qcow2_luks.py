@@ -133,6 +133,12 @@ class TestWhatNeedsTheKey:
         assert "needs the key" in refused(engine, qemu, "image_convert", path=top, dest=new)
         assert "needs the key" in refused(engine, qemu, "image_create", path=new, backing_file=top)
 
+    def test_an_import_into_a_repository(self, qemu, engine, secret):
+        (repo := qemu.folder / "repo").mkdir()
+        engine("repo_image", repo=repo, name="plain", size=M)
+
+        assert "needs the key" in refused(engine, qemu, "repo_image", repo=repo, name="copy", src=secret)
+
     def test_an_encrypted_sibling_is_not_compared(self, qemu, engine):
         base = qemu.create("base", M)
         encrypt(overlay(base, "sibling")).write(0, 4 * K, 1)

@@ -169,8 +169,8 @@ class Planner:
         if name == PRESENT:
             return f"{state.path} has nothing to do with the snapshot. The domain leaves it, and it stays as it is."
         return (
-            f"The domain no longer has the disk that was {self._forest.target} in the snapshot {name!r}, so "
-            f"{state.path} stays as it is."
+            f"The domain no longer has the disk that was {self._forest.target} in the snapshot {name!r}, or it is one "
+            f"that snapshots leave out, so {state.path} stays as it is."
         )
 
     def _drop(self, layers: list[Layer]) -> None:

@@ -172,6 +172,8 @@ def _require_no_decryption(span: MergeRange, layers: list[LayerInfo]) -> None:
 
 def _require_within_qemus_means(span: MergeRange, layers: list[LayerInfo], *, prunes: bool) -> None:
     base, remedy = layers[span.base], "Merge it while the domain is off, or with if_running: restart."
+    if span.chain.encrypted:
+        remedy = "A cold merge would need the key, so choose another range or other options."
     if span.child:
         sizes = [layers[index].image.virtual_size for index in (span.top - 1, span.top, span.base)]
         if sizes[0] > sizes[1] < sizes[2]:
