@@ -29,6 +29,9 @@ releases:
           now go ahead in a task that has force set.
       minor_changes:
         - >-
+          qcow2 with LUKS can be grown, measured, checked and repaired without its key, and disk_merge merges it while
+          the VM runs.
+        - >-
           A repository's images have the result created. repo_snapshot has the results snapshots and snapshots_removed,
           and the options search_paths, ignore_unreadable, progress_file and rate_limit.
         - >-
@@ -37,6 +40,8 @@ releases:
         - >-
           Long writes go past the page cache on ext4, XFS and block devices.
       bugfixes:
+        - >-
+          disk_merge and disk_resize took a disk whose backing store is raw LUKS for an ordinary one.
         - >-
           disk_merge dropped a snapshot that left the merged disk out. Such a snapshot now stays.
         - >-

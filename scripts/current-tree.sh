@@ -11,6 +11,7 @@ set -euo pipefail
 scripts=$(dirname "$(realpath "$0")")
 folder=$(realpath --canonicalize-missing "${1:-/var/cache/hermetic-disk/debian-13}")
 packages=qemu-utils,qemu-system-x86,libvirt-clients,libvirt-daemon,libvirt-daemon-driver-qemu,libvirt-daemon-driver-storage
+packages+=,libvirt-daemon-driver-secret
 
 die() {
   echo "current-tree.sh: $*" >&2

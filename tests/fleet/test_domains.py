@@ -18,11 +18,11 @@ def names(*disks):
 
 
 def before_virsh(word, callback):
-    """Calls back before each command that has `word` among its arguments."""
+    """Calls back before each command that has `word` among its arguments, or in the script that is its last one."""
     output = programs.output
 
     def spy(*arguments, **options):
-        if word in arguments:
+        if word in arguments or word in arguments[-1].replace(";", " ").split():
             callback()
         return output(*arguments, **options)
 

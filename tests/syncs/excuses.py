@@ -19,13 +19,23 @@ _OF_OTHER_PROCESSES = (
     "Watch._flush: _sync(path)",
     "_sync: os.fdatasync(file.fileno())",
     "write_state_of: base.sync()",
+    "discard: repoint.sync_definitions(domain)",
+    "Pull.reconcile: repoint.sync_definitions(domain)",
+    "Pull._require_complete: new.layers[0].sync()",
+    "RecordStore.save: repoint.sync_definitions(self._domain)",
+    "RecordStore.save_with: repoint.sync_definitions(self._domain)",
+    "_switch: top.sync()",
+    "_switch_cold: parent.sync()",
 )
 
 EXCUSED = {
     **dict.fromkeys(
         _OF_OTHER_PROCESSES, "It flushes what qemu or libvirtd has written, which the simulator cannot see."
     ),
-    "_zero: os.fsync(device.fileno())": "It flushes a logical volume, and the simulator models only files and folders.",
+    **dict.fromkeys(
+        ("_zero: os.fsync(device.fileno())", "Overlays._create_volume: os.fsync(device.fileno())"),
+        "It flushes a logical volume, and the simulator models only files and folders.",
+    ),
     "Raw.grow: yield Sync()": "It makes reserved space durable, which the simulator does not model.",
     "Metadata.drop_blocks: yield Sync()": (
         "It follows holes punched into unused space. What is put there next has a barrier before anything points at it."

@@ -14,7 +14,7 @@ from ..._protocol.errors import DiskError
 from ..._protocol.units import SECTOR, div_up, round_up
 from ..vmdk import layout
 from ..vmdk.descriptor import NO_PARENT, Descriptor
-from ..vmdk.layout import ENTRY, GRAIN_MARKER, MARKER, TABLE_ENTRIES
+from ..vmdk.layout import DEFLATE, ENTRY, GRAIN_MARKER, MARKER, TABLE_ENTRIES
 from .head import Head
 from .readers import Reader, chunks
 
@@ -23,7 +23,6 @@ _MOST_TABLES = 1 << 17
 _PLACE = struct.Struct("<QQ")
 _DIGEST = hashlib.sha256()
 _SAME_IN_THE_FOOTER = [field.name for field in layout.HEADER.subcons if field.name not in ("gd_offset", "rgd_offset")]
-_NOT_ALONE = ("parentfilenamehint", "encryption.keysafe", "encryption.data")
 
 
 class Marked(NamedTuple):
@@ -91,19 +90,17 @@ class VmdkStream:
 
     def _has_usual_header(self) -> bool:
         header, needed = self._header, layout.COMPRESSED | layout.MARKERS
-        is_stream = header.magic == layout.MAGIC and header.flags & needed == needed and header.version <= 3
+        is_stream = header.magic == layout.MAGIC and header.flags & needed == needed and header.compression == DEFLATE
+        is_known = 1 <= header.version <= layout.MAX_VERSION and header.line_ends == layout.LINE_ENDS
         has_tables = header.table_entries == TABLE_ENTRIES and self.grain == layout.DEFAULT_GRAIN
-        if not is_stream or not has_tables or header.descriptor_offset != 1 or header.compression != layout.DEFLATE:
+        has_descriptor = header.descriptor_offset == 1 and header.descriptor_size < header.overhead
+        if not (is_stream and is_known and has_tables and has_descriptor and 0 < self._tables <= _MOST_TABLES):
             return False
         text, nul, _rest = self._head.data[SECTOR : SECTOR + header.descriptor_size * SECTOR].partition(b"\0")
         try:
-            descriptor = Descriptor(self._head, text)
-            is_alone = descriptor.content_id("parentcid") in (None, NO_PARENT) and len(descriptor.lines) == 1
-            is_alone = is_alone and not any(map(descriptor.raw, _NOT_ALONE))
-            is_alone = is_alone and not descriptor.value("ddb.uuid.parent").strip("0-")
+            return bool(nul) and _stands_alone(Descriptor(self._head, text))
         except DiskError:
             return False
-        return bool(nul) and is_alone and 0 < self._tables <= _MOST_TABLES and header.overhead > 1
 
     @property
     def _tables(self) -> int:
@@ -135,6 +132,14 @@ class VmdkStream:
         if has_footer:
             return rest[1:] == bytes(SECTOR)
         return bool(rest) and not any(chunk.strip(b"\0") for chunk in chunks(self._reader, end))
+
+
+def _stands_alone(descriptor: Descriptor) -> bool:
+    if descriptor.value("createtype").lower() != "streamoptimized" or descriptor.content_id("cid") is None:
+        return False
+    has_parent = descriptor.content_id("parentcid") not in (None, NO_PARENT) or descriptor.raw("parentfilenamehint")
+    has_key = descriptor.raw("encryption.keysafe") or descriptor.raw("encryption.data")
+    return len(descriptor.lines) == 1 and not (has_parent or has_key or descriptor.value("ddb.uuid.parent").strip("0-"))
 
 
 def _take(digest: hashlib._Hash, index: int, table: bytes) -> bool:

@@ -73,7 +73,7 @@ class Bulk:
         job = self._jobs.pop(number)
         return job.result() if isinstance(job, Future) else job()
 
-    def before_sync(self) -> None:
+    def before_barrier(self) -> None:
         """What a job reads may be given up afterwards, and its place be used again."""
         for number, job in self._jobs.items():
             self._jobs[number] = job if isinstance(job, Future) else self._start(job)

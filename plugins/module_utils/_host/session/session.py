@@ -147,7 +147,7 @@ class Session:
         has_streams = any(isinstance(patch, patches.Unpack) for patch in batch)
         for patch in self._threads().resolved(batch) if has_streams else batch:
             if self._bulk and isinstance(patch, patches.Sync):
-                self._bulk.before_sync()
+                self._bulk.before_barrier()
             self.executor.apply(patch)
 
     def _threads(self) -> Bulk:
