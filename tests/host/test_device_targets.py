@@ -8,6 +8,7 @@ from unittest import mock
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._host.session.executor import Executor
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol.sources import UNFINISHED
 from support.packages import compressed, sample
 from support.qemu import Disk, K, M, assert_same, qemu_img
 
@@ -134,3 +135,9 @@ def test_a_mounted_device_is_refused(engine, raw, filesystem):
     device = subprocess.check_output(["findmnt", "-no", "SOURCE", folder], text=True).strip()
 
     assert "mounted" in engine.refused("in_use", "image_convert", path=raw, dest=device, force=True).msg
+
+
+def test_a_half_written_device_that_was_partitioned_since_is_not_vacant(engine, raw, volume):
+    device = volume(UNFINISHED.ljust(510, b"\0") + b"\x55\xaa" + OLD * (8 * M - 512), "raw")
+
+    engine.refused("would_lose_data", "image_convert", path=raw, dest=device, target_format="raw")

@@ -120,6 +120,7 @@ def test_a_repack_of_an_overlay_leaves_its_parent_alone(engine, raw):
     top, before = raw.overlay("top").write(0, K, 1), raw.path.read_bytes()
     content = top.content()
     engine.refused("invalid_argument", "image_convert", path=top, dest=raw, force=True)
+    engine.refused("invalid_argument", "image_convert", path=top, dest=raw, target_format="raw", if_exists="keep")
 
     assert "stops resting on" in engine("image_convert", path=top, dest=top, force=True).warnings[0]
 
@@ -152,3 +153,24 @@ def test_a_repack_loses_nothing_else(engine, qemu, raw, tmp_path):
     assert "snapshots" not in kept.info()
     assert_same(split.content(), raw.content())
     assert not (tmp_path / "vm-s001.vmdk").exists()
+
+
+def test_a_file_that_was_overwritten_since_its_conversion_is_not_taken_for_converted(engine, raw, tmp_path):
+    disk = converted(raw, tmp_path / "vm", "qcow2")
+    task, qcow2 = {"path": disk, "dest": disk, "format": "qcow2", "target_format": "raw"}, disk.path.read_bytes()
+    engine("image_convert", force=True, **task)
+    disk.path.write_bytes(qcow2)
+
+    assert "no longer looks so" in engine.refused("not_allowed", "image_convert", force=True, **task).msg
+
+
+def test_a_repack_grows_a_stream_in_one_run(engine, raw, tmp_path):
+    disk, target = (
+        Disk(tmp_path / "vm", "vmdk"),
+        {"target_format": "vmdk", "target_options": {"subformat": "streamOptimized"}},
+    )
+    engine("image_convert", path=raw, dest=disk, **target)
+    task = {"path": disk, "dest": disk, "force": True, "min_size": "8M", **target}
+
+    assert [engine("image_convert", **task).changed for _run in range(2)] == [True, False]
+    assert_same(disk.content(), raw.content() + bytes(2 * M))

@@ -1,6 +1,8 @@
 """Sources that lie in a tar archive, an OVA or an OVF folder."""
 
+import functools
 import io
+import os
 import tarfile
 
 import pytest
@@ -154,3 +156,21 @@ def test_archives_that_are_damaged_ambiguous_or_endless(refusal, raw, tmp_path):
     assert "holds no disk" in refusal("unsupported", by_hand(package, ("README", b"text"))).msg
     assert "4096 members" in refusal("limit_exceeded", by_hand(package, *((str(n), b"") for n in range(4100)))).msg
     assert "headers" in refusal("limit_exceeded", by_hand(package, ("n" * 2 * M, b""))).msg
+
+
+def test_a_box_whose_descriptor_was_renamed_after_its_manifest_was_made(unpacks, raw, loose, export, tmp_path):
+    (loose / "vm.ovf").rename(loose / "box.ovf")
+
+    unpacks(tarred(tmp_path / "box", loose, "box.ovf", *export[1:]), raw, member=1)
+
+
+def test_holes_that_would_have_to_be_read_meet_the_limit(engine, raw, loose, tmp_path):
+    names, padded = appliance(loose, "disk.raw"), compressed(raw, "gzip", loose / "padded")
+    Disk(loose / "hole", "raw").create(T)
+    with (loose / "vm.mf").open("a") as manifest:
+        manifest.write(f"SHA1(hole)= {'0' * 40}\n")
+    os.truncate(padded, T)
+
+    refusal_of = functools.partial(engine.refused, "not_allowed", "image_convert", dest=tmp_path / "d", max_size="8M")
+    assert refusal_of(path=tarred(tmp_path / "a", loose, *names, "hole", options=["-S"])).failed_checks == ["max_size"]
+    assert refusal_of(path=tarred(tmp_path / "b", loose, "padded", options=["-S"]), member="padded").failed_checks

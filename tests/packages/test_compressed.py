@@ -186,3 +186,12 @@ def test_a_repository_imports_through_the_same_code(engine, raw, loose, tmp_path
 
     assert_same(Disk(image["path"]).content(), raw.content())
     assert not engine("repo_image", **task).changed
+
+
+def test_the_largest_window_fits_in_the_sandbox_in_every_pass(run, qemu, raw, tmp_path):
+    package, dest = tmp_path / "download", qemu.create("dest", "6M")
+    package.write_bytes(subprocess.run(["zstd", "--long"], input=raw.content(), capture_output=True, check=True).stdout)
+
+    run("image_convert", path=package, dest=dest, force=True)
+
+    assert_same(dest.content(), raw.content())

@@ -3,7 +3,7 @@
 import struct
 
 import pytest
-from support.packages import compressed, converted, stream, tarred
+from support.packages import compressed, converted, ovf, stream, tarred
 from support.qemu import Disk, K, M
 
 
@@ -112,3 +112,22 @@ def test_vmdk(failed, engine, raw, loose):
 )
 def test_partition_tables(failed, raw, entries):
     assert failed(partitioned(raw, *entries), "raw") == ["mbr"]
+
+
+def test_an_upload_cannot_reach_its_neighbours(failed, unpacks, raw, loose):
+    converted(raw, loose / "other.qcow2", "qcow2")
+    (loose / "upload.ovf").write_text(ovf("other.qcow2"))
+    child = converted(raw, loose / "other.vmdk", "vmdk").overlay("upload.vmdk", format="vmdk")
+    hint = b'parentFileNameHint="other.vmdk"\n\n# E'
+    child.path.write_bytes(child.path.read_bytes().replace(hint, b'\xef\xbb\xbfparentfilenamehint="other.vmdk"\n#'))
+
+    assert failed(loose / "upload.ovf", "qcow2") == ["descriptor"]
+    assert failed(child, "vmdk") == ["backing_file"]
+    unpacks(loose, raw, format="qcow2", untrusted=True)
+
+
+def test_max_size_is_that_of_the_snapshot(refusal, qemu):
+    image = qemu.create("upload", "1G").snapshot("large")
+    image.img("resize", "--shrink", image, "1M")
+
+    assert refusal("not_allowed", image, snapshot="large", max_size="10M").failed_checks == ["max_size"]

@@ -149,6 +149,8 @@ def _partition_table(sector: bytes) -> Iterator[FailedCheck]:
 def _structure(device: Device, declared: str) -> Iterator[FailedCheck]:
     try:
         image = open_image(device, declared)
+        if image.backing:
+            yield FailedCheck("backing_file", f"it rests on {image.backing.name[:200]!r}")
         image.require_readable()
         image.verify()
     except DiskError as error:

@@ -124,8 +124,8 @@ def serve(wire: Wire) -> None:
             raise
         except Exception as error:  # noqa: BLE001
             wire.send_error(_bug(error))
-        if request["kind"].startswith("Rehearse"):
-            gc.collect()  # The performance needs the same memory again.
+        if request["kind"].startswith(("Rehearse", "Locate", "Extract")) or request["kind"].endswith("Build"):
+            gc.collect()  # The next request needs the same memory again.
 
 
 def _bug(error: Exception) -> DiskError:

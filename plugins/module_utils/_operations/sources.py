@@ -28,6 +28,7 @@ from .._protocol.sources import (
 )
 from .._protocol.units import KIB, show_size
 from .._protocol.wire import zero_flags
+from .measure import snapshot_of
 
 _HOLE = 64 * KIB
 
@@ -84,9 +85,14 @@ def inspect(host: Host, request: Inspect) -> Inspection:
         failed = _loaded().failed_checks(device, request.format)
     if request.max_size is not None:
         with contextlib.suppress(DiskError):  # Then it fails another check, or its conversion.
-            size = open_without_parts(device, None if failed else request.format).widest
+            image = open_without_parts(device, None if failed else request.format)
+            size = image.widest if request.snapshot is None else snapshot_of(image, request.snapshot, _ignore).size
             failed += too_large(size, request.max_size)
     return Inspection(failed)
+
+
+def _ignore(_warning: str) -> None:
+    """The conversion gives it again."""
 
 
 def _sparse_copy(chunks: Iterator[bytes], target: Device, request: Extract) -> Iterator[Patch]:

@@ -76,12 +76,13 @@ class Extract(NamedTuple):
 
 
 class Inspect(NamedTuple):
-    """Judge one file, and open no other. Unless it is `untrusted`, only its size counts."""
+    """Judge one file by itself. Unless it is `untrusted`, only its size counts, or its `snapshot`'s."""
 
     file: FileFacts
     format: Format | None
     untrusted: bool
     max_size: int | None
+    snapshot: str | None = None
 
 
 class FailedCheck(NamedTuple):

@@ -6,14 +6,14 @@ import posixpath
 import re
 
 from ..._protocol.errors import Code, DiskError
-from ..._protocol.sources import Member, shown
+from ..._protocol.sources import Member, Packing, shown
 from ..._protocol.units import KIB, MIB, SECTOR
 from ..._protocol.wire import PART
 from ..device import Device, abridged
 from ..signatures import content_in, detect, has_partition_table
 from . import ovf, tar
 from .head import Head
-from .readers import Reader, Slice, Whole, chunks, damaged
+from .readers import Reader, Slice, Whole, chunks, damaged, require_within_limit
 
 _RAW_NAMES = (".raw", ".img")
 _QUOTED = re.compile(rb'"([^"\r\n]{1,255})"')
@@ -38,16 +38,17 @@ def choose_in_folder(descriptor: Device, wanted: str | None) -> Device:
         if error.code is not Code.NOT_FOUND:
             raise
         return device
-    listed = [disk.removeprefix("./")]
-    ovf.check_manifest(manifest.name, ovf.text_of(manifest), listed, lambda name: Whole(beside(name)))
+    for name, digest in ovf.digests_in(manifest.name, ovf.text_of(manifest), disk.removeprefix("./")).items():
+        ovf.require_digest(descriptor.host, Whole(beside(name)), digest)
     return device
 
 
 class Archive:
     """Constructing it reads a compressed one to its end."""
 
-    def __init__(self, device: Device, reader: Reader) -> None:
+    def __init__(self, device: Device, reader: Reader, packing: Packing) -> None:
         self._device = device
+        self._packing = packing
         self._reader = reader
         self.members: dict[str, Member] = {}
         self._descriptors: dict[str, str] = {}
@@ -83,7 +84,22 @@ class Archive:
         folder = posixpath.dirname(manifest)
         required = chosen.name.removeprefix(f"{folder}/") if folder else chosen.name
         name = shown(self._reader.name, manifest)
-        ovf.check_manifest(name, text, [required], lambda file: self._open(self._member(folder, file)))
+        listed = ovf.digests_in(name, text, required)
+        # A Vagrant box has its descriptor renamed, and may keep the manifest of the export.
+        files = [
+            (self._member(folder, file), digest)
+            for file, digest in listed.items()
+            if not self._is_renamed(folder, file)
+        ]
+        if len({member.name for member, _digest in files}) < len(files):
+            raise damaged(name, "it lists a file twice")
+        holes = sum(member.length - sum(run[2] for run in member.runs) for member, _digest in files)
+        require_within_limit(self._packing, holes)
+        for member, digest in files:
+            ovf.require_digest(self._device.host, self._open(member), digest)
+
+    def _is_renamed(self, folder: str, name: str) -> bool:
+        return name.endswith(".ovf") and posixpath.normpath(posixpath.join(folder, name)) not in self.members
 
     def _member(self, folder: str, name: str) -> Member:
         member = self.members.get(posixpath.normpath(posixpath.join(folder, name)))

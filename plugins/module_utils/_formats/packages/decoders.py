@@ -99,7 +99,10 @@ class _Zstd:
         made = ffi.new("struct zstd_buffer *", (target, max_length, 0))
         status = library.ZSTD_decompressStream(self._context, made, taken)
         if library.ZSTD_isError(status):
-            raise WindowError if b"too much memory" in ffi.string(library.ZSTD_getErrorName(status)) else DamageError
+            cause = ffi.string(library.ZSTD_getErrorName(status))
+            if b"not enough memory" in cause:
+                raise MemoryError
+            raise WindowError if b"too much memory" in cause else DamageError
         self.eof, self.unused_data = not status, data[taken.position :]
         self.needs_input = not self.unused_data and made.position < max_length
         return bytes(memoryview(output)[: made.position])

@@ -29,7 +29,7 @@ def locate(host: Host, request: Locate) -> Located:
     _stated_length(packing, reader)
     siblings: list[Member] = []
     if not is_in_folder and package_in(Head(device, reader)) == "tar":
-        archive = archives.Archive(device, reader)
+        archive = archives.Archive(device, reader, packing)
         member = archive.choose(wanted)
         name = shown(device.name, member.name)
         inner = compression_of(Head(device, Slice(name, reader, member)))

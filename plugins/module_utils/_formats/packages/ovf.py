@@ -6,17 +6,17 @@ import codecs
 import hashlib
 import pyexpat
 import re
-from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.units import MIB
+from ..device import Host
 from .readers import Reader, chunks, damaged
 
 _LONGEST = 4 * MIB
 _DIGESTS = {name: hashlib.new(name, usedforsecurity=False) for name in ("sha1", "sha256", "sha512")}
 """Made now, since OpenSSL reads files when it is first used."""
-_MANIFEST_LINE = re.compile(r"(SHA1|SHA256|SHA512) ?\((.{1,1024})\) ?= ?([0-9a-f]{40,128})", re.IGNORECASE)
+_MANIFEST_LINE = re.compile(r"(SHA1|SHA256|SHA512) ?\((.{1,1024})\) ?= ?([0-9a-f]{40,128})", re.IGNORECASE | re.ASCII)
 _ESCAPES = re.compile(r"(?:%[0-9A-Fa-f]{2})+")
 
 
@@ -25,6 +25,11 @@ class Disk(NamedTuple):
 
     name: str
     obstacle: str | None = None
+
+
+class Digest(NamedTuple):
+    algorithm: str
+    value: str
 
 
 def text_of(reader: Reader) -> str:
@@ -73,21 +78,25 @@ def _disk(disk: dict[str, str], file: dict[str, str]) -> Disk:
     return Disk(name)
 
 
-def check_manifest(name: str, manifest: str, required: list[str], open_file: Callable[[str], Reader]) -> None:
-    """Every file that it lists must match, and it must list the `required` ones."""
-    wanted: dict[str, tuple[str, str]] = {}
+def digests_in(name: str, manifest: str, disk: str) -> dict[str, Digest]:
+    """By the names of their files, among which the `disk` must be."""
+    digests: dict[str, Digest] = {}
     for number, line in enumerate(manifest.splitlines(), 1):
         if entry := _MANIFEST_LINE.fullmatch(line.strip()):
-            digest = entry[1].lower(), entry[3].lower()
-            if wanted.setdefault(entry[2].removeprefix("./"), digest) != digest:
+            digest = Digest(entry[1].lower(), entry[3].lower())
+            if digests.setdefault(entry[2].removeprefix("./"), digest) != digest:
                 raise damaged(name, f"it lists {entry[2]!r} twice")
         elif line.strip():
             raise damaged(name, f"its line {number} is not a SHA1, SHA256 or SHA512 digest")
-    for missing in set(required) - set(wanted):
-        raise damaged(name, f"it has no digest of {missing!r}")
-    for file, (algorithm, expected) in wanted.items():
-        reader, state = open_file(file), _DIGESTS[algorithm].copy()
-        for chunk in chunks(reader):
-            state.update(chunk)
-        if state.hexdigest() != expected:
-            raise damaged(reader.name, f"its {algorithm} digest is not the one in the manifest")
+    if disk not in digests:
+        raise damaged(name, f"it has no digest of {disk!r}")
+    return digests
+
+
+def require_digest(host: Host, reader: Reader, digest: Digest) -> None:
+    state = _DIGESTS[digest.algorithm].copy()
+    for chunk in chunks(reader):
+        state.update(chunk)
+        host.worked(len(chunk) // 16)
+    if state.hexdigest() != digest.value:
+        raise damaged(reader.name, f"its {digest.algorithm} digest is not the one in the manifest")

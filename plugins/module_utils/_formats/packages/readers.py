@@ -130,12 +130,14 @@ class Decompressed:
 
     def _decoded(self) -> Iterator[bytes]:
         """Streams may follow each other, with zeros between them. Anything else there may be a damaged one."""
-        taken, data = 0, b""
+        taken, padding, data = 0, 0, b""
         for _stream in range(_MOST_STREAMS):
             while not (data := data.lstrip(b"\0")):
                 if not (data := self.source.read(taken, _INPUT)):
                     return
-                taken += len(data)
+                taken, padding = taken + len(data), padding + data.count(0)
+                require_within_limit(self._packing, padding)  # It may be a hole of any length.
+                self._host.worked(len(data) // 16)
             decoder = decoders.decoder_for(self.compression)
             while not decoder.eof:
                 if decoder.needs_input and not data:

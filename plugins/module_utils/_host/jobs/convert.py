@@ -88,7 +88,9 @@ def run(task: Task, options: ConvertOptions, opened: Input | None = None) -> Con
             return _keep_unseen(task, options, existing)
     if options.force and not is_device and _entry(dest) == _entry(options.source.path):
         return _repack(task, options)
-    source = opened or open_source(task, options.source, options.expected, dest, options.format)
+    source = opened or open_source(
+        task, options.source, options.expected._replace(snapshot=options.snapshot), dest, options.format
+    )
     build = Build(task, options.image, options.source.allowed_paths, options.file_options, source=source)
     if not os.path.lexists(dest):
         return _result(dest, build.make(), None)
@@ -144,8 +146,9 @@ def _repack(task: Task, options: ConvertOptions) -> ConvertResult:
     source = open_source(task, old.image, options.expected, options.dest, options.format)
     chain = source.chain
     build = Build(task, options.image, old.image.allowed_paths, options.file_options, source=source, is_repack=True)
-    is_as_asked = old.description.format == options.format and not build.difference(chain)
-    if is_as_asked and repack.is_packed_already(chain.layers[0], build.forecast()):
+    size = old.description.virtual_size
+    is_as_asked = old.description.format == options.format and grown(size, options.min_size, options.align) == size
+    if is_as_asked and not build.difference(chain) and repack.is_packed_already(chain.layers[0], build.forecast()):
         return _keep(task, options, build, chain)
     repack.require_nothing_lost(old, ignore_snapshots=options.ignore_snapshots)
     lower = [file for layer in chain.layers[1:] for file in (layer, *layer.parts)]
@@ -157,6 +160,7 @@ def _repack(task: Task, options: ConvertOptions) -> ConvertResult:
 def _keep_unseen(task: Task, options: ConvertOptions, existing: Chain) -> ConvertResult:
     """Its VM may be running, so this takes no lock unless the disk has to grow."""
     image, dest = existing.layers[0], options.source.at(options.dest, options.format)
+    _require_no_parent(task, options.source, image)
     found = Describer(task).in_part(dest.path, dest.format, dest.policy(), backing_chain=False)
     if found.error and image.is_block:
         raise DiskError(
@@ -171,6 +175,19 @@ def _keep_unseen(task: Task, options: ConvertOptions, existing: Chain) -> Conver
     if options.format == "vmdk":
         Session(task.sandbox).trace(existing, options.format)
     return _keep(task, options, Build(task, options.image, dest.allowed_paths, options.file_options), existing)
+
+
+def _require_no_parent(task: Task, source: ImageSpec, dest: File) -> None:
+    """As far as the source is still there."""
+    try:
+        chain = task.open(source, locks.NONE)
+    except DiskError:
+        return
+    Session(task.sandbox).trace(chain, source.format)
+    if any(file.identity == dest.identity for file in chain.files[1:]):
+        raise DiskError(
+            Code.INVALID_ARGUMENT, f"{dest.name} belongs to the chain of {source.path}. Choose another dest."
+        )
 
 
 def _keep(task: Task, options: ConvertOptions, build: Build, existing: Chain) -> ConvertResult:

@@ -26,16 +26,23 @@ class Repacked(NamedTuple):
 def look_at(task: Task, image: ImageSpec, target: Format) -> Repacked:
     """The task's `format` is out of date once an earlier run has converted the file. A mark on it says so."""
     describer = Describer(task)
-    if format_marks.converted_to(image.path) == target:
+    detected = describer.in_part(image.path, None, image.policy(), backing_chain=False).layers
+    found = detected[0].image.format if detected else None
+    is_marked = format_marks.converted_to(image.path) == target
+    if is_marked and found == target:
         image = image._replace(format=target)
-    elif image.format == "raw" != target:
-        found = describer.in_part(image.path, None, image.policy(), backing_chain=False).layers
-        if found and found[0].image.format == target:
-            raise DiskError(
-                Code.NOT_ALLOWED,
-                f"{image.path} is stated to be raw, but looks like {target} already. If it has been converted, set "
-                f"format: {target}. If its guest wrote that header, convert it to another name.",
-            )
+    elif is_marked and target == "raw" != image.format:
+        raise DiskError(
+            Code.NOT_ALLOWED,
+            f"{image.path} was converted to raw, but no longer looks so. If its guest has done that, set format: raw. "
+            "If the file was overwritten since, convert it to another name.",
+        )
+    elif image.format == "raw" != target and found == target:
+        raise DiskError(
+            Code.NOT_ALLOWED,
+            f"{image.path} is stated to be raw, but looks like {target} already. If it has been converted, set "
+            f"format: {target}. If its guest wrote that header, convert it to another name.",
+        )
     return Repacked(image, describer.whole(image.path, image.format, image.policy(), backing_chain=False)[0].image)
 
 

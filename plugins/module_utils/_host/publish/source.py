@@ -42,6 +42,7 @@ class Expected(NamedTuple):
     checksum: Checksum | None = None
     untrusted: bool = False
     max_size: int | None = None
+    snapshot: str | None = None
 
 
 def read_expected(params: Params, format_option: str) -> Expected:
@@ -61,7 +62,7 @@ class Input(NamedTuple):
 
     chain: Chain
     format: Format | None
-    members: Members | None = None
+    members: Layers | None = None
     sequential: tuple[File, Sequential] | None = None
 
     @property
@@ -74,13 +75,20 @@ def open_source(task: Task, image: ImageSpec, expected: Expected, dest: str, tar
     chain = task.open(image._replace(path=_descriptor_in(image.path)), locks.READER)
     if expected.checksum:
         expected.checksum.require_match(chain.layers[0])
+    # A stranger's descriptor could name any file beside it, unless the task has named their folder.
+    is_alone = expected.untrusted and not os.path.isdir(image.path)
+    source = Input(chain, image.format, Alone(chain.layers[0]) if is_alone else None)
     try:
-        source = _unpacked(task, Input(chain, image.format), expected, dest, target)
+        source = _unpacked(task, source, expected, dest, target)
     except DiskError as error:
         if expected.max_size is not None and error.msg.endswith(sources.RAISE_MAX_SIZE):
             raise DiskError(Code.NOT_ALLOWED, error.msg, failed_checks=["max_size"]) from None
+        if expected.untrusted and error.code is Code.NOT_ALLOWED:
+            raise DiskError(Code.NOT_ALLOWED, error.msg, failed_checks=["descriptor"]) from None
         raise
     _inspect(task, source, expected)
+    if expected.untrusted:  # Whatever the gate has overlooked.
+        source = source._replace(members=Alone(source.layers.layers[0]))
     if not source.sequential:
         Session(task.sandbox).survey(source.layers, image.format)
     task.require_no_unfinished_merge(*chain.layers)
@@ -114,7 +122,7 @@ def _unpacked(task: Task, source: Input, expected: Expected, dest: str, target: 
     """The gate needs a whole file to look at, and a VMDK takes its hardware from one."""
     kinds: list[SequentialKind] = [] if expected.untrusted else ["raw"] if target == "vmdk" else ["raw", "stream"]
     session, chain = Session(task.sandbox), source.chain
-    request = Locate(session.introduce(chain), source.format, expected.member, expected.max_size, kinds)
+    request = Locate(session.introduce(source.layers), source.format, expected.member, expected.max_size, kinds)
     packing, sequential, siblings = session.call(request, Located)
     if not packing:
         return source
@@ -158,7 +166,8 @@ def _inspect(task: Task, source: Input, expected: Expected) -> None:
     elif expected.untrusted or expected.max_size is not None:
         session = Session(task.sandbox)
         facts = session.introduce(Alone(source.layers.layers[0]))
-        failed = session.call(Inspect(facts, source.format, expected.untrusted, expected.max_size), Inspection).failed
+        request = Inspect(facts, source.format, expected.untrusted, expected.max_size, expected.snapshot)
+        failed = session.call(request, Inspection).failed
     if failed:
         raise DiskError(
             Code.NOT_ALLOWED,

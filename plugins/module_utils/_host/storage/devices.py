@@ -7,15 +7,15 @@ import os
 from pathlib import Path
 
 from ..._protocol.sources import UNFINISHED
-from ..._protocol.units import MIB
+from ..._protocol.units import MIB, SECTOR
 from .files import File, Identity, identity_of
 
 _AT_ONCE = 4 * MIB
 
 
 def is_unfinished(device: File) -> bool:
-    """Whether a conversion to it was interrupted."""
-    return device.read(0, len(UNFINISHED)) == UNFINISHED
+    """Whether a conversion to it was interrupted. Partitioning it since would have left the text itself in place."""
+    return device.read(0, SECTOR) == UNFINISHED.ljust(SECTOR, b"\0")
 
 
 def is_blank(device: File) -> bool:
