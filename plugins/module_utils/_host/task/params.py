@@ -170,7 +170,7 @@ def checked_format(value: str | None, option: str, among: tuple[Format, ...] = W
     known = format_named(value)
     if known in among:
         return known
-    advice = " It can only be read. Copy the disk to qcow2 with image_convert." if known else ""
+    advice = f" {known} can only be read, as by image_convert." if known else ""
     raise DiskError(Code.UNSUPPORTED, f"{option} {value!r} is not one of {', '.join(among)}.{advice}")
 
 
