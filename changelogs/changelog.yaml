@@ -27,6 +27,9 @@ releases:
         - >-
           image_convert writes to block devices, and converts a file under its own name. Both were refused, and both
           now go ahead in a task that has force set.
+        - >-
+          VDI, QED, Parallels and ESXi's seSparse and vmfsSparse snapshots can be described, measured, checked and
+          converted from, and can be lower layers of a chain. Writing to them is refused.
       minor_changes:
         - >-
           qcow2 with LUKS can be grown, measured, checked and repaired without its key, and disk_merge merges it while

@@ -96,7 +96,7 @@ images:
       description: Whether it is marked as corrupt.
       type: bool
     encrypted:
-      description: Whether it is encrypted. No other module takes such an image.
+      description: Whether it is encrypted. For qcow2, C(details.encryption) is V(luks) or V(aes).
       type: bool
     in_use:
       description: Whether another process holds one of qemu's locks on it.

@@ -142,6 +142,11 @@ def test_it_is_not_committed_or_merged_into_its_parent(engine, tmp_path, kind):
     refused(engine, tmp_path, "image_merge", path=disk.overlay("top.qcow2"), keep=1)
 
 
+def test_a_merge_never_deletes_one(engine, qemu):
+    top = qemu.chain(2)[1].overlay("between.qed", format="qed").overlay("top.qcow2")
+    refused(engine, qemu.folder, "image_merge", path=top, keep=1)
+
+
 def test_the_layers_below_a_qed_are_not_merged_as_it_would_have_to_be_relinked(engine, qemu):
     top = qemu.chain(2)[1].overlay("top.qed", format="qed")
     refused(engine, qemu.folder, "image_merge", path=top, keep=1)
@@ -237,7 +242,7 @@ def test_deltas_that_were_copied_from_a_datastore_find_their_parents(engine, tmp
 
 def test_the_se_sparse_extent_that_esxi_wrote(engine, corpus):
     extent = corpus("dissect/sesparse.vmdk")
-    assert "descriptor" in engine.refused("invalid_argument", "image_measure", path=extent).msg
+    assert "descriptor" in engine.refused("unsupported", "image_measure", path=extent).msg
     disk = esxi.describe(extent.with_name("disk.vmdk"), "seSparse", G // 2, extent, flat_base(extent.parent, G // 2))
 
     assert engine("image_info", path=disk).images[0]["subformat"] == "seSparse"

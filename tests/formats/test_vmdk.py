@@ -219,7 +219,7 @@ def test_extents_are_not_disks(engine, tmp_path):
     refusal = engine.refused("invalid_argument", "image_resize", path=tmp_path / "disk-s001.vmdk", size=2 * M)
     assert "descriptor" in refusal.msg
     (tmp_path / "delta.vmdk").write_bytes(b"COWD".ljust(2 * K, b"\0"))
-    assert "vmfsSparse" in engine.refused("invalid_argument", "image_info", path=tmp_path / "delta.vmdk").msg
+    assert "vmfsSparse" in engine.refused("unsupported", "image_info", path=tmp_path / "delta.vmdk").msg
 
 
 def test_a_block_device_is_only_read(engine, tmp_path, loop_device):

@@ -67,14 +67,14 @@ _MESSAGES = [
     *(({"kind": "apply", "patches": [[kind, 0, 100, 5000]]}, b"") for kind in (2, 3, 4, 5)),
     ({"kind": "apply", "patches": [[6, 0, 4096]]}, b""),
     ({"kind": "apply", "patches": [[7, 0]]}, b""),
-    *(({"kind": kind, "patches": [[9, 0, 512, 8, 0, 1, 8, 4, 8, 0, 0]]}, b"") for kind in ("apply", "verify")),
+    *(({"kind": kind, "patches": [[9, 0, 512, 8, 0, 1, 8, 4, 512, 0, 0]]}, b"") for kind in ("apply", "verify")),
     *(
         ({"kind": "submit", "number": 1, "task": task, "pieces": pieces, "unit": 512, "codec": 0}, b"")
         for task in ("scan", "compare", "compress")
         for pieces in ([[1, 0, 512], [512]], [[1, 8, 4, 512, 0, 0, 0, 512], [0, 0, 512]])
     ),
     ({"kind": "collect", "number": 1}, b""),
-    ({"kind": "result", "sound": 1}, b"unpacked"),
+    ({"kind": "result", "sound": 1}, b"unpacked" * 64),
     ({"kind": "result", "lengths": [3, 3]}, b"packed"),
 ]
 _VALUES = [

@@ -43,17 +43,18 @@ class Content(NamedTuple):
 
 
 _UNPACK = "Unpack it first."
+_CONVERT = "Make a disk from it with image_convert."
 _EXTRACT = "Extract the disk from it first."
 _DOWNLOAD = "If it was downloaded, the server sent this in place of the image."
 _TEXT = rb"(?:\xef\xbb\xbf)?\s*"
 _MARKUP = _TEXT + rb"(?:<\?xml[^>]*>\s*)?(?:<!--[^>]*>\s*)*"
 
 _CONTENTS = (
-    Content("tar", "a tar archive, such as an OVA", _EXTRACT, rb"[^\0].{256}ustar(?:\x0000|  \0)"),
-    Content("xz", "compressed with xz", _UNPACK, rb"\xfd7zXZ\0"),
-    Content("gzip", "compressed with gzip", _UNPACK, rb"\x1f\x8b\x08[\0-\x1f]"),
-    Content("zstd", "compressed with zstd", _UNPACK, rb"(?:\x50\x2a\x4d\x18\x04\0\0\0.{4})?\x28\xb5\x2f\xfd"),
-    Content("bzip2", "compressed with bzip2", _UNPACK, rb"BZh[1-9]1AY&SY"),
+    Content("tar", "a tar archive, such as an OVA", _CONVERT, rb"[^\0].{256}ustar(?:\x0000|  \0)"),
+    Content("xz", "compressed with xz", _CONVERT, rb"\xfd7zXZ\0"),
+    Content("gzip", "compressed with gzip", _CONVERT, rb"\x1f\x8b\x08[\0-\x1f]"),
+    Content("zstd", "compressed with zstd", _CONVERT, rb"(?:\x50\x2a\x4d\x18\x04\0\0\0.{4})?\x28\xb5\x2f\xfd"),
+    Content("bzip2", "compressed with bzip2", _CONVERT, rb"BZh[1-9]1AY&SY"),
     Content("lz4", "compressed with lz4", _UNPACK, rb"\x04\x22\x4d\x18|\x02\x21\x4c\x18"),
     Content("lzop", "compressed with lzop", _UNPACK, rb"\x89LZO\0\r\n\x1a\n"),
     Content("lzip", "compressed with lzip", _UNPACK, rb"LZIP\x01"),
@@ -64,7 +65,7 @@ _CONTENTS = (
     Content("vma", "a Proxmox backup (VMA)", _EXTRACT, rb"VMA\0\0\0\0\x01"),
     Content("wim", "a Windows file archive (WIM)", "Apply it to a disk first.", rb"MSWIM\0\0\0"),
     Content("save", "the saved memory of a VM", "Name the VM's disk.", rb"LibvirtQemud(?:Save|Part)|QEVM\0\0\0\x03"),
-    Content("ovf", "an OVF descriptor", "Name the disk that it lists.", _MARKUP + rb"<(?:\w+:)?Envelope\s"),
+    Content("ovf", "an OVF descriptor", _CONVERT, _MARKUP + rb"<(?:\w+:)?Envelope\s"),
     Content("html", "an HTML page", _DOWNLOAD, _MARKUP + rb"(?i:<(?:!doctype\s+html|html|head|body|title|h1)[\s>])"),
     Content("xml", "an XML document", _DOWNLOAD, _TEXT + rb"<(?:\?xml\s|[A-Za-z][\w:-]+[\s>][^\0]*</[A-Za-z])"),
     Content("json", "a JSON document", _DOWNLOAD, _TEXT + rb'\{\s*"[\w$@. -]+"\s*:'),

@@ -57,6 +57,8 @@ class Commit(Change):
             self._incomplete_bitmaps = self._dropped_bitmaps = set(request.lost_bitmaps)
 
     def validate(self) -> None:
+        for image in self.images[self._top : self._base + 1]:
+            image.refuse_if_read_only()
         for image in self.images[self._top : self._base]:
             image.verify()
         self._misreading = find_misreading(self.images)

@@ -50,7 +50,8 @@ def _sequential(host: Host, request: Locate, packing: Packing) -> Sequential | N
     head = Head(host.device(packing.file), reader, packing.name)
     format, is_declared = request.format or detect(head.data, b""), bool(request.format)
     if format == "raw" and not is_declared and (content := content_in(head)):
-        raise head.error(Code.UNSUPPORTED, f"is {content.description}, not a disk image. {content.advice}")
+        advice = "Unpack the outer file first." if package_in(head) else content.advice
+        raise head.error(Code.UNSUPPORTED, f"is {content.description}, not a disk image. {advice}")
     if format == "vmdk" and "stream" in request.kinds:
         stream = VmdkStream(head, reader)
         return Sequential(packing, "stream", stream.size, is_declared) if stream.is_regular() else None

@@ -251,7 +251,7 @@ def _find_descriptor(device: Device) -> tuple[Home, Sparse | None]:
         raise device.error(Code.UNSUPPORTED, "is a descriptor in UTF-16, which no hypervisor reads. Save it as UTF-8.")
     if variant := layout.DELTAS.get(magic):
         cause = f"is the {variant} extent of an ESXi snapshot. Name its descriptor instead, such as disk-000001.vmdk."
-        raise device.error(Code.INVALID_ARGUMENT, cause)
+        raise device.error(Code.UNSUPPORTED, cause)
     if magic != layout.MAGIC:
         return Home(device), None
     sparse = open_sparse(device)

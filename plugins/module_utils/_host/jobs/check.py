@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, get_args
 
 from ..._protocol.changes import CheckOutcome, CheckReport, CheckRequest, Repair
 from ..._protocol.errors import Code, DiskError
+from ..._protocol.wire import WRITABLE_FORMATS
 from ..session.describe import Describer, LayerInfo
 from ..session.plan import Plan, plan_for_top
 from ..storage import locks
@@ -16,6 +17,8 @@ from ..task.results import Diff, failure
 from ..task.task import Task
 
 _PROBLEMS_LISTED = 100
+
+_BEYOND_REPAIR = "This is beyond repair: restore it from a copy."
 
 
 class CheckOptions(NamedTuple):
@@ -74,7 +77,7 @@ def run(task: Task, options: CheckOptions) -> CheckResult:
         report = _unopened(error, image.length)
         return _result(options, report, [CheckedLayer(image.name, format, report, error)])
     outcome = plan.outcome
-    advice = "This is beyond repair: restore it from a copy." if options.repair == "all" else "Try repair: all."
+    advice = "Try repair: all." if options.repair != "all" and outcome.format in WRITABLE_FORMATS else _BEYOND_REPAIR
     layers = [CheckedLayer(image.name, outcome.format, outcome.left, _corruption(image.name, outcome.left, advice))]
     if outcome.has_parent and options.ancestors != "ignore":
         reached, broken = _follow_links(task, options.image)
@@ -109,9 +112,8 @@ def _check_parent(task: Task, top: ImageSpec, child: LayerInfo, parent: LayerInf
     except DiskError as error:
         return CheckedLayer(path, format, _unopened(error, parent.file.file_size), error)
     report = plan.outcome.left
-    return CheckedLayer(
-        path, format, report, _corruption(path, report, "Run image_check on that file with repair: all.")
-    )
+    advice = "Run image_check on that file with repair: all." if format in WRITABLE_FORMATS else _BEYOND_REPAIR
+    return CheckedLayer(path, format, report, _corruption(path, report, advice))
 
 
 def _unopened(error: DiskError, length: int) -> CheckReport:
