@@ -14,6 +14,7 @@ AS_NOBODY = {
     "ansible_become_method": "su",
     "ansible_become_flags": "--shell /bin/sh",
 }
+NEED_LIBVIRT = ("domain_snapshot",)
 
 
 def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **variables):
@@ -41,7 +42,7 @@ def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **varia
         "repo_info": repo,
         "repo_fix": repo,
     }
-    assert set(steps) == {module.stem for module in ROOT.glob("plugins/modules/[!_]*.py")}
+    assert {*steps, *NEED_LIBVIRT} == {module.stem for module in ROOT.glob("plugins/modules/[!_]*.py")}
     tasks = [
         {f"hermetic.disk.{module}": options, "register": module, **(keywords or {})}
         for module, options in steps.items()

@@ -87,7 +87,13 @@ class TestKills:
             engine.attempt("disk_merge", **LIVE, keep=0)
         was_reached = web.domain.state == "shut off"
         web.assert_nothing_lost()
-        engine("disk_merge", **LIVE, keep=0)
+        second = engine.attempt("disk_merge", **LIVE, keep=0)
+        if second.get("failed"):
+            # qemu died between relinking the child and flushing the base. Do as the message says.
+            assert (second.error_code, "which lacks data" in second.msg) == ("would_lose_data", True), second.msg
+            _, middle, top = web.layers
+            engine("image_rebase", path=top, backing_file=middle, backing_format="qcow2", unsafe=True)
+            engine("disk_merge", **LIVE, keep=0)
         web.assert_merged(web.layers[0])
         web.virsh("undefine", "--snapshots-metadata", "--checkpoints-metadata")
         return was_reached
