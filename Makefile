@@ -9,10 +9,10 @@ DEMO_PACKAGES := libseccomp2 libzstd1
 VM_PACKAGES := qemu-utils libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients qemu-system-x86
 TEST_PACKAGES := $(DEMO_PACKAGES) $(VM_PACKAGES) xz-utils zstd bzip2 e2fsprogs xfsprogs btrfs-progs bindfs strace git libvhdi-utils libvmdk-utils \
 	libdeflate0 libisal2 python3-libvhdi python3-libvmdk python3-cffi python3-construct \
-	openssh-server openssh-client
+	openssh-server openssh-client chromium chromium-driver
 GUEST_PACKAGES := binutils binutils-x86-64-linux-gnu
 
-.PHONY: help demo test lint guest bench bench-live docs fuzz test-molecule test-long test-current test-lvm test-python test-nested sanity test-tools guest-tools
+.PHONY: help demo test lint guest bench bench-live bench-audit docs fuzz test-molecule test-long test-current test-lvm test-python test-nested sanity test-tools guest-tools
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -79,6 +79,9 @@ bench: test-tools ## Time the modules against qemu-img 10. Needs root, /dev/kvm 
 
 bench-live: test-tools ## Time a live merge against virsh blockcommit, and a run over 200 domains. Needs 5 GiB
 	PYTHONPATH=tests python -m benchmarks.live $(BENCH)
+
+bench-audit: test-tools ## Time disk_info on 200 domains against a shell loop of virsh and qemu-img
+	PYTHONPATH=tests python -m benchmarks.audit $(BENCH)
 
 docs: guest-tools ## Build the reference of modules and roles into build/docs, as reStructuredText
 	mkdir -p -m 700 build/docs

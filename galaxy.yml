@@ -17,6 +17,7 @@ tags:
 build_ignore:
   - ".*"
   - ansible.cfg
+  - audit_disks.yml
   - benchmarks
   - build
   - collections  # Holds a link back to this folder.

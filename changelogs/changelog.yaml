@@ -2,17 +2,41 @@
 ancestor: null
 releases:
   1.2.0:
+    plugins:
+      filter:
+        - name: audit_report
+          description: Join the results of disk_info on many hosts into one report
+          namespace: null
+        - name: audit_view
+          description: Show a report of disks as a tree, as metrics or as a web page
+          namespace: null
     modules:
+      - name: disk_fix
+        description: Drop a broken checkpoint, abort a stuck block job, or correct a domain's definition
+        namespace: ""
+      - name: disk_info
+        description: Describe every disk of a libvirt host, and say what is wrong and what to do about it
+        namespace: ""
+      - name: show_lines
+        description: Print lines as they are, under the name of the host
+        namespace: ""
       - name: domain_snapshot
         description: Take, delete, revert to and rotate the external snapshots of a libvirt domain
         namespace: ""
     objects:
       role:
+        - name: audit
+          description: Report the state of every disk on the fleet, and what to do about it
+          namespace: null
         - name: snapshots
           description: Take a snapshot of each VM, and delete the old ones
           namespace: null
     changes:
       major_changes:
+        - >-
+          The module disk_info, the role audit and the playbook audit_disks report every disk of a fleet, what is wrong
+          with it, and a task that mends it. The module disk_fix is that task for broken checkpoints, stuck block jobs
+          and definitions that differ from the running domain.
         - >-
           The module domain_snapshot, the role snapshots and the playbook rotate_snapshots take, delete, revert to and
           rotate the snapshots of VMs.
@@ -42,6 +66,8 @@ releases:
           A new compressed image may be up to 5% larger than before.
         - >-
           Long writes go past the page cache on ext4, XFS and block devices.
+        - >-
+          The roles print their tables as plain lines. A program that reads them from a callback still finds them in msg.
       bugfixes:
         - >-
           disk_merge and disk_resize took a disk whose backing store is raw LUKS for an ordinary one.

@@ -3,6 +3,8 @@
 requires_ansible: ">=2.15.0"
 action_groups:
   image:
+    - disk_fix
+    - disk_info
     - disk_merge
     - disk_resize
     - domain_snapshot

@@ -39,24 +39,24 @@ EXAMPLES = r"""
   register: merged
 
 - name: Show what was merged
-  ansible.builtin.debug:
-    msg: "{{ merged.results | hermetic.disk.disk_table(check_mode=ansible_check_mode) }}"
+  hermetic.disk.show_lines:
+    lines: "{{ merged.results | hermetic.disk.disk_table(check_mode=ansible_check_mode) }}"
 """
 
 RETURN = r"""
 _value:
-  description: The lines of the table.
+  description: The lines of the table, which M(hermetic.disk.show_lines) prints.
   type: list
   elements: str
 """
 
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from ansible.errors import AnsibleFilterError
 
 from ..module_utils._protocol.units import short_size
+from ..plugin_utils._text import columns, printable
 
 Row = Mapping[str, Any]
 
@@ -113,10 +113,7 @@ def _snapshot_outcome(results: list[Row], *, check_mode: bool) -> str:
 
 
 def _lines(cells: list[list[str]], notes: list[str]) -> list[str]:
-    cells = [[_printable(cell) for cell in line] for line in cells]
-    widths = [max(map(_width, column)) for column in zip(*cells)]
-    padded = ([cell + " " * (width - _width(cell)) for cell, width in zip(line, widths)] for line in cells)
-    return ["  ".join(line).rstrip() for line in padded] + [_printable(note) for note in notes]
+    return columns(cells) + [printable(note) for note in notes]
 
 
 def _rows(result: Row) -> list[Row]:
@@ -173,15 +170,6 @@ def _notes(row: Row) -> Iterator[str]:
         yield f"deleted earlier, and still named in libvirt until now: {', '.join(row['vanished'])}"
     for name in row.get("obsolete", []):
         yield f"{name} is left behind"
-
-
-def _width(text: str) -> int:
-    """On a terminal."""
-    return sum(1 + (unicodedata.east_asian_width(char) in "WF") for char in text if not unicodedata.combining(char))
-
-
-def _printable(text: str) -> str:
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 class FilterModule:

@@ -157,12 +157,13 @@ def test_the_commands_of_the_manual(ansible, domain, tmp_path, example):
     ansible.write("group_vars/all", {"ansible_become": False, "ansible_pipelining": True})
     ansible.write("tasks.yml", Example("docs/getting-started.md").under(tmp_path)[:3])
 
-    _inventory, setup, forecast, _tasks, one, both = map(ansible.shell, example.commands)
+    _inventory, setup, forecast, _tasks, audit, one, both = map(ansible.shell, example.commands)
 
     assert "sandbox" in setup.words
     assert forecast.stdout.count("| CHANGED") == 2
     assert (top.info()["backing-filename"], top.size) == ("web1.qcow2", 50 * M)
     assert_same(top.content()[: len(content)], content)
+    assert "2 domains, 2 disks: no findings." in audit.words
     assert "web1:vda 3 -> 2 " in one.words
     assert "db1:vda 3 -> 1 " in both.words
     assert [layers_left(each.layers) for each in domains] == [[0, 1, 2]] * 2

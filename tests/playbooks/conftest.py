@@ -30,8 +30,13 @@ class Output:
     @property
     def tables(self):
         """The table that a role ends with, for each host."""
-        parts = re.split(r"ok: \[(\S+)\] => ", self.stdout.split(": Show the table]")[1].split("\nTASK [")[0])
-        return {host: json.JSONDecoder().raw_decode(text)[0]["msg"] for host, text in zip(parts[1::2], parts[2::2])}
+        return self.shown("Show the table")
+
+    def shown(self, task):
+        """The lines that a task has printed for each host."""
+        part = self.stdout.split(f"{task}]")[1].split("\nTASK [")[0]
+        blocks = re.findall(r"^\[(\S+)\]\n((?:(?:  .*)?\n)+)", part, re.MULTILINE)
+        return {host: [line[2:] for line in lines.split("\n")[:-1]] for host, lines in blocks}
 
     @property
     def table(self):

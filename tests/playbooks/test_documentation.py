@@ -10,9 +10,9 @@ import yaml
 from ansible.module_utils.basic import AnsibleModule
 from ansible.module_utils.common.arg_spec import ArgumentSpecValidator
 from ansible_collections.hermetic.disk.plugins.module_utils._host.storage import atomic
+from support.runners import MODULE_NAMES as NAMES
 from support.runners import MODULES, ROOT
 
-NAMES = sorted(module.stem for module in ROOT.glob("plugins/modules/[!_]*.py"))
 UNSTATED = {"type": "str", "elements": None, "required": False, "default": None, "choices": None, "aliases": None}
 
 
@@ -125,5 +125,6 @@ def test_changelog_has_every_module_and_role():
     releases = read("changelogs/changelog.yaml")["releases"].values()
     roles = [role["name"] for release in releases for role in release.get("objects", {}).get("role", ())]
 
-    assert sorted(module["name"] for release in releases for module in release.get("modules", ())) == NAMES
+    modules = [module["name"] for release in releases for module in release.get("modules", ())]
+    assert sorted(modules) == sorted(module.stem for module in ROOT.glob("plugins/modules/*.py"))
     assert sorted(roles) == sorted(role.name for role in ROOT.glob("roles/*"))

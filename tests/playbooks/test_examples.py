@@ -14,6 +14,7 @@ from support.vhd import Vhd
 
 def test_every_example_has_a_test():
     importlib.import_module("fleet.test_examples")
+    importlib.import_module("fleet.audit.test_reports")
     importlib.import_module("fleet.snapshots.test_playbooks")
 
     assert set(SOURCES) - TESTED == set(), "Write a test for these, and mark it with @runs."

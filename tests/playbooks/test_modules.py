@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 from support.qemu import Disk, M, Qemu, assert_same
-from support.runners import ROOT
+from support.runners import MODULE_NAMES
 
 AS_NOBODY = {
     "ansible_become": True,
@@ -14,7 +14,7 @@ AS_NOBODY = {
     "ansible_become_method": "su",
     "ansible_become_flags": "--shell /bin/sh",
 }
-NEED_LIBVIRT = ("domain_snapshot",)
+NEED_LIBVIRT = ("disk_fix", "disk_info", "domain_snapshot")
 
 
 def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **variables):
@@ -42,7 +42,7 @@ def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **varia
         "repo_info": repo,
         "repo_fix": repo,
     }
-    assert {*steps, *NEED_LIBVIRT} == {module.stem for module in ROOT.glob("plugins/modules/[!_]*.py")}
+    assert {*steps, *NEED_LIBVIRT} == set(MODULE_NAMES)
     tasks = [
         {f"hermetic.disk.{module}": options, "register": module, **(keywords or {})}
         for module, options in steps.items()

@@ -55,7 +55,7 @@ def declared_by(root):
                 demands.add(f"{owner} required {json.dumps([name])}")
             add_options(label, option.get("options", {}))
 
-    names = sorted(path.stem for path in root.glob("plugins/modules/[a-z]*.py"))
+    names = sorted(path.stem for path in root.glob("plugins/modules/[a-z]*.py") if "def main(" in path.read_text())
     environment = {**os.environ, "PYTHONPATH": str(root / "collections")}
     modules = json.loads(subprocess.check_output([sys.executable, "-c", _DECLARATIONS, *names], env=environment))
     for name, module in modules.items():

@@ -27,6 +27,8 @@ device._UNPACKED_HERE = 128 << 10  # So that small images take both ways.
 
 ROOT = Path(__file__).resolve().parents[2]
 MODULES = "ansible_collections.hermetic.disk.plugins.modules"
+MODULE_NAMES = sorted(file.stem for file in ROOT.glob("plugins/modules/*.py") if "def main(" in file.read_text())
+"""Of those that run on a managed host."""
 
 
 class Result(dict):

@@ -34,14 +34,35 @@ def at_domain(task: Task, uuid: str) -> Iterator[None]:
     if task.check_mode:
         yield
         return
-    folder = "/run/hermetic.disk" if os.geteuid() == 0 else os.path.expanduser("~/.cache/hermetic.disk")
-    with os_errors_as(f"The lock file in {folder} cannot be opened"):
-        os.makedirs(folder, 0o700, exist_ok=True)
-        fd = os.open(os.path.join(folder, "domains.lock"), os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+    path = _domains_lock()
+    with os_errors_as(f"The lock file in {os.path.dirname(path)} cannot be opened"):
+        os.makedirs(os.path.dirname(path), 0o700, exist_ok=True)
+        fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
     try:
         task.progress.enter("wait")
-        locks.control(fd, fcntl.F_OFD_SETLKW, fcntl.F_WRLCK, int(uuid.replace("-", ""), 16) % (1 << 61))
+        locks.control(fd, fcntl.F_OFD_SETLKW, fcntl.F_WRLCK, _byte_of(uuid))
         task.progress.enter("prepare")
         yield
     finally:
         os.close(fd)
+
+
+def is_taken(uuid: str) -> bool:
+    """Whether a task is `at_domain` now."""
+    try:
+        fd = os.open(_domains_lock(), os.O_RDONLY | os.O_NOFOLLOW)
+    except OSError:
+        return False
+    try:
+        return locks.control(fd, fcntl.F_OFD_GETLK, fcntl.F_WRLCK, _byte_of(uuid)) != fcntl.F_UNLCK
+    finally:
+        os.close(fd)
+
+
+def _domains_lock() -> str:
+    folder = "/run/hermetic.disk" if os.geteuid() == 0 else os.path.expanduser("~/.cache/hermetic.disk")
+    return os.path.join(folder, "domains.lock")
+
+
+def _byte_of(uuid: str) -> int:
+    return int(uuid.replace("-", ""), 16) % (1 << 61)

@@ -167,6 +167,10 @@ class Image(ABC):
         """Where all that its header and tables account for ends in its own file. See `guesses`."""
         return self.device.length
 
+    def used_length(self) -> int:
+        """How much of a device it takes, if that can be told without a walk through its tables."""
+        return 0
+
     def snapshots(self) -> list[Snapshot]:
         return []
 

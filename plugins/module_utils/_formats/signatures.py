@@ -74,6 +74,21 @@ _CONTENTS = (
 )
 _CONTENT_SIGNATURES = [(content, re.compile(content.signature, re.DOTALL)) for content in _CONTENTS]
 _PARTITION_TABLE = re.compile(rb".{446}(?:[\0\x80].{15}){4}\x55\xaa", re.DOTALL)
+_MARKS_OF_DISKS = (
+    (510, b"\x55\xaa"),  # A boot sector: MBR, GPT, FAT or NTFS.
+    (0x438, b"\x53\xef"),  # ext2, 3 and 4.
+    (0, b"XFSB"),
+    (0x10040, b"_BHRfS_M"),
+    (SECTOR, b"LABELONE"),  # A physical volume of LVM.
+)
+_MARKS_OF_OTHERS = (
+    (0x8001, b"CD001"),  # ISO 9660.
+    (0x8001, b"BEA01"),  # UDF.
+    (0x202, b"HdrS"),  # A Linux kernel.
+    (0x28, b"_FVH"),  # UEFI firmware, or its variables.
+    (0xFF6, b"SWAPSPACE2"),
+)
+_LAST_MARK = 0x11000
 
 
 def detect(head: bytes, tail: bytes) -> str:
@@ -94,6 +109,19 @@ def content_in(device: Device) -> Content | None:
     if has_partition_table(head):  # Partitioning a disk leaves its first bytes as they were.
         return None
     return next((content for content, signature in _CONTENT_SIGNATURES if signature.match(head)), None)
+
+
+def is_raw_disk(device: Device) -> bool:
+    """Whether anything speaks for that, in a file that has no format. CD images and kernels do not count."""
+    if device.length < MIB or device.length % SECTOR or content_in(device):
+        return False
+    head = device.read(0, _LAST_MARK)
+    if any(head.startswith(mark, offset) for offset, mark in _MARKS_OF_OTHERS):
+        return False
+    if any(head.startswith(mark, offset) for offset, mark in _MARKS_OF_DISKS):
+        return True
+    is_blank = head.count(0) == len(head)
+    return device.length % MIB == 0 and (is_blank or device.name.lower().endswith((".raw", ".img")))
 
 
 def has_partition_table(head: bytes) -> bool:

@@ -1,18 +1,20 @@
-"""Letting a parent's dirty bitmaps go on in a new overlay, as libvirt does when it snapshots a running domain."""
+"""Changes to nothing but the dirty bitmaps of a chain's newest layer."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
-from .._formats.chain import chain_of
+from .._formats.chain import chain_of, tables_of
 from .._formats.device import Host
-from .._protocol.changes import ContinueBitmapsOutcome, ContinueBitmapsRequest
+from .._protocol.changes import ContinueBitmapsOutcome, ContinueBitmapsRequest, DropBitmapsOutcome, DropBitmapsRequest
 from .._protocol.patches import Patch
 from .._protocol.requests import ImageFile
 from .change import Change
 
 
 class ContinueBitmaps(Change):
+    """A parent's bitmaps go on in a new overlay, as when libvirt snapshots a running domain."""
+
     def __init__(self, host: Host, image: ImageFile, request: ContinueBitmapsRequest) -> None:
         self.images = chain_of(host, image)
         wanted = set(request.continued) - {bitmap.name for bitmap in self.images[0].bitmaps()}
@@ -25,3 +27,15 @@ class ContinueBitmaps(Change):
 
     def outcome(self) -> ContinueBitmapsOutcome:
         return ContinueBitmapsOutcome([bitmap.name for bitmap in self._added])
+
+
+class DropBitmaps(Change):
+    def __init__(self, host: Host, image: ImageFile, request: DropBitmapsRequest) -> None:
+        self.images = tables_of(host, image)
+        self._names = [bitmap.name for bitmap in self.images[0].bitmaps() if bitmap.name in request.unwanted]
+
+    def patches(self) -> Iterator[Patch]:
+        return self.images[0].drop_bitmaps(self._names)
+
+    def outcome(self) -> DropBitmapsOutcome:
+        return DropBitmapsOutcome(self._names)

@@ -9,14 +9,21 @@ from typing import Any
 from .._formats import guesses, registry
 from .._formats.device import Host
 from .._protocol import requests
-from .._protocol.changes import CheckRequest, CommitRequest, ContinueBitmapsRequest, RebaseRequest, ResizeRequest
+from .._protocol.changes import (
+    CheckRequest,
+    CommitRequest,
+    ContinueBitmapsRequest,
+    DropBitmapsRequest,
+    RebaseRequest,
+    ResizeRequest,
+)
 from .._protocol.errors import Code, DiskError
 from .._protocol.sources import Extract, Inspect, Locate
 from .._protocol.units import show_size
 from .._protocol.values import validate
 from .._protocol.wire import MAX_FIELDS, Message, OversizedError, Wire
-from . import build, dependents, info, measure, overlap, sources
-from .bitmaps import ContinueBitmaps
+from . import audit, build, dependents, info, measure, overlap, sources
+from .bitmaps import ContinueBitmaps, DropBitmaps
 from .change import Change
 from .check import Check
 from .commit import Commit
@@ -38,6 +45,8 @@ def _change(host: Host, request: requests.Rehearse | requests.Perform) -> Change
         return Check(host, request.image, change)
     if isinstance(change, ContinueBitmapsRequest):
         return ContinueBitmaps(host, request.image, change)
+    if isinstance(change, DropBitmapsRequest):
+        return DropBitmaps(host, request.image, change)
     return Finish(host, request.image, change)
 
 
@@ -71,6 +80,9 @@ _HANDLERS: dict[type[requests.Request], Callable[[Host, Any], tuple[object, ...]
     requests.MeasureOverlap: overlap.measure_overlap,
     requests.AskIfEmpty: overlap.emptiness,
     requests.AskIfPulled: overlap.pulled,
+    requests.MeasureMerge: audit.measure_merge,
+    requests.AskUsedLength: audit.used_length,
+    requests.Identify: audit.identify,
     requests.Rehearse: _rehearse,
     requests.Perform: _perform,
     requests.ReadReferences: dependents.read_references,

@@ -145,5 +145,19 @@ class ContinueBitmapsOutcome(NamedTuple):
     bitmaps_added: list[str]
 
 
-ChangeRequest = Union[CommitRequest, RebaseRequest, ResizeRequest, CheckRequest, FinishRequest, ContinueBitmapsRequest]
-Outcome = Union[CommitOutcome, RebaseOutcome, ResizeOutcome, CheckOutcome, FinishOutcome, ContinueBitmapsOutcome]
+class DropBitmapsRequest(NamedTuple):
+    """From the newest layer."""
+
+    unwanted: list[str]
+
+
+class DropBitmapsOutcome(NamedTuple):
+    bitmaps_removed: list[str]
+
+
+ChangeRequest = Union[
+    CommitRequest, RebaseRequest, ResizeRequest, CheckRequest, FinishRequest, ContinueBitmapsRequest, DropBitmapsRequest
+]
+Outcome = Union[
+    CommitOutcome, RebaseOutcome, ResizeOutcome, CheckOutcome, FinishOutcome, ContinueBitmapsOutcome, DropBitmapsOutcome
+]

@@ -145,6 +145,43 @@ class Pulled(NamedTuple):
     is_complete: bool
 
 
+# Auditing
+
+
+class MeasureMerge(NamedTuple):
+    """Of so many `layers`, from `image` down, into the next one."""
+
+    image: ImageFile
+    layers: int
+
+
+class MergeSizes(NamedTuple):
+    """The bytes of data that those layers show, and the part of them for which the base has no room yet."""
+
+    moved: int
+    added: int
+
+
+class AskUsedLength(NamedTuple):
+    image: ImageFile
+
+
+class UsedLength(NamedTuple):
+    """How much of its device an image takes."""
+
+    length: int
+
+
+class Identify(NamedTuple):
+    files: list[FileFacts]
+
+
+class Identified(NamedTuple):
+    """None for a file that is no disk image."""
+
+    formats: list[str | None]
+
+
 # Changing a chain
 
 
@@ -344,6 +381,9 @@ Request = Union[
     MeasureOverlap,
     AskIfEmpty,
     AskIfPulled,
+    MeasureMerge,
+    AskUsedLength,
+    Identify,
     Rehearse,
     Perform,
     ReadReferences,

@@ -89,6 +89,14 @@ def show_size(size: int) -> str:
     return short_size(size) if size < KIB else f"{short_size(size)} ({size} bytes)"
 
 
+def short_duration(seconds: float) -> str:
+    """`3 days`, rounded down."""
+    units = (("day", 86400), ("hour", 3600), ("minute", 60))
+    unit, length = next((each for each in units if seconds >= each[1]), ("second", 1))
+    count = max(0, int(seconds // length))
+    return f"{count} {unit}{'' if count == 1 else 's'}"
+
+
 def grown(size: int, min_size: int | None, align: int | None) -> int:
     """A disk's size under those two options."""
     return round_up(max(size, min_size or 0), align or SECTOR)

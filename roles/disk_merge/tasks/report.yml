@@ -1,7 +1,7 @@
 ---
 - name: Show the table
-  ansible.builtin.debug:
-    msg: >-
+  hermetic.disk.show_lines:
+    lines: >-
       {{ (disk_merge_result.results + disk_merge_domain_result.results)
          | hermetic.disk.disk_table(check_mode=ansible_check_mode) }}
   when: disk_merge_run.disks is truthy or disk_merge_run.domains is truthy

@@ -37,8 +37,8 @@
   ignore_errors: true  # Failures come last, after the table.
 
 - name: Show the table
-  ansible.builtin.debug:
-    msg: "{{ disk_resize_result.results | hermetic.disk.disk_table('resize', check_mode=ansible_check_mode) }}"
+  hermetic.disk.show_lines:
+    lines: "{{ disk_resize_result.results | hermetic.disk.disk_table('resize', check_mode=ansible_check_mode) }}"
   when: disk_resize_result is not skipped
 
 - name: Fail if any disk did

@@ -94,8 +94,8 @@
   ignore_errors: true
 
 - name: Show the table
-  ansible.builtin.debug:
-    msg: >-
+  hermetic.disk.show_lines:
+    lines: >-
       {{ (snapshots_taken.results + snapshots_pruned.results)
          | hermetic.disk.disk_table('snapshots', check_mode=ansible_check_mode) }}
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from ..._host.merge.default_base import default_base
@@ -185,20 +185,8 @@ class DomainChain:
             raise DiskError(Code.INVALID_ARGUMENT, disagreement)
 
     def disagreement(self) -> str | None:
-        """libvirt follows its XML where that has a chain, whereas a merge follows the images."""
-        left = {*self.journalled, *map(key_of, self.vanished_from_xml)} - set(self._keys)
-        stated = [each for each in self.disk.layers if not each.path or key_of(each.path) not in left]
-        agrees = len(stated) == len(self.layers) if self.disk.is_complete else len(stated) <= len(self.layers)
-        for source, layer, key in zip(stated, self.layers, self._keys):
-            agrees &= key_of(source.path or "") == key and source.format in (None, libvirt_format(layer.image.format))
-        if agrees:
-            return None
-        in_xml = " > ".join(f"{each.path} ({each.format})" for each in stated)
-        in_images = " > ".join(f"{layer.path} ({layer.image.format})" for layer in self.layers)
-        return (
-            f"The XML of {self.domain.name} has the chain {in_xml}, but the images have {in_images}. "
-            "Correct the one that is wrong, with virsh edit or image_rebase."
-        )
+        left = {*self.journalled, *map(key_of, self.vanished_from_xml)}
+        return disagreement(self.domain, self.disk, self.layers, left)
 
     def _move(self) -> Move | None:
         """The state of the newest merged layer lives on in the base, unless the domain is to write to that."""
@@ -236,10 +224,10 @@ class DomainChain:
                     Code.INVALID_ARGUMENT, f"The base {named} is not in the chain {' > '.join(self.names)}."
                 )
             return self._keys.index(key_of(named))
-        home = _home(self.names[0])
+        home = home_of(self.names[0])
         with contextlib.closing(Chain(self.names[0], self.options.image.policy())) as chain:
             Session(self._task.sandbox).trace(chain, self.layers[0].image.format)
-            found = default_base(chain.layers[: max(end, 1)], lambda index: _home(self.names[index]) == home)
+            found = default_base(chain.layers[: max(end, 1)], lambda index: home_of(self.names[index]) == home)
         self.why_layers_stay = found.reason
         encrypted = [index for index in range(self.top, found.base + 1) if self.layers[index].image.encrypted]
         if not encrypted or encrypted[-1] == found.base:
@@ -252,7 +240,28 @@ class DomainChain:
         return base
 
 
-def _home(path: str) -> tuple[str, str]:
+def disagreement(domain: Domain, disk: XmlDisk, layers: Sequence[LayerInfo], left: Collection[object]) -> str | None:
+    """libvirt follows its XML where that has a chain, whereas a merge follows the images.
+
+    The XML may still name the layers with the keys `left`, which have left the images' chain.
+    """
+    keys = [key_of(layer.path) for layer in layers]
+    ignored = set(left).difference(keys)
+    stated = [each for each in disk.layers if not each.path or not ignored or key_of(each.path) not in ignored]
+    agrees = len(stated) == len(layers) if disk.is_complete else len(stated) <= len(layers)
+    for source, layer, key in zip(stated, layers, keys):
+        agrees &= key_of(source.path or "") == key and source.format in (None, libvirt_format(layer.image.format))
+    if agrees:
+        return None
+    in_xml = " > ".join(f"{each.path} ({each.format})" for each in stated)
+    in_images = " > ".join(f"{layer.path} ({layer.image.format})" for layer in layers)
+    return (
+        f"The XML of {domain.name} has the chain {in_xml}, but the images have {in_images}. "
+        "Correct the one that is wrong, with virsh edit or image_rebase."
+    )
+
+
+def home_of(path: str) -> tuple[str, str]:
     """A file's folder, or a volume's group."""
     if not Path(path).is_block_device():
         return "folder", paths.folder_of(os.path.realpath(path))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 import shlex
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from ..keys import has_vanished, key_of
@@ -41,11 +41,19 @@ class StaleSnapshot(NamedTuple):
 
 def find(domain: Domain, chain: Sequence[object], merging: Collection[object]) -> list[StaleSnapshot]:
     """`chain` has the keys of a disk's layers, newest first. An unfinished merge sees to the layers `merging`."""
+    snapshots = domain.snapshots().items()
+    disks = (disk for name, snapshot in snapshots for disk in disks_in(domain.libvirt, name, snapshot))
+    return among(disks, domain, chain, merging)
+
+
+def among(
+    in_snapshots: Iterable[SnapshotDisk], domain: Domain, chain: Sequence[object], merging: Collection[object]
+) -> list[StaleSnapshot]:
+    """As `find`, for snapshots that have been read already."""
     external: dict[tuple[str, str], SnapshotDisk] = {}
-    for name, snapshot in domain.snapshots().items():
-        for disk in disks_in(domain.libvirt, name, snapshot):
-            if disk.overlays and not any(key in merging for key in (disk.state_key, *disk.overlay_keys)):
-                external.setdefault((name, disk.state.target), disk)
+    for disk in in_snapshots:
+        if disk.overlays and not (merging and any(key in merging for key in (disk.state_key, *disk.overlay_keys))):
+            external.setdefault((disk.snapshot, disk.state.target), disk)
     disks = list(external.values())
     stale = [disk for disk in disks if _contradicts(disk, chain, disks)]
     for known in stale:  # It grows: those that share a layer outside the chain were merged together.

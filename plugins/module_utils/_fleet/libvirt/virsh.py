@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import re
 import shlex
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
@@ -15,6 +16,7 @@ from . import connection, markup
 _NOT_TEXT = re.compile(r"-?[0-9.]+|True|False|None")
 _TIME_TO_START = 3600.0  # Waking a saved domain reads all its memory.
 _BATCH = 64  # The script is one argument, which may have 128 KiB.
+_LONGEST_SCRIPT = 30_000  # Characters, of up to four bytes each.
 _ONLY_READING = {
     *("hostname", "uri", "list", "vol-path", "pool-dumpxml"),
     *("dominfo", "domjobinfo", "domstate", "domblkinfo", "domtime", "dumpxml", "managedsave-dumpxml"),
@@ -42,13 +44,23 @@ class Libvirt:
         script = "; ".join([*map(shlex.join, commands), "echo"])
         return programs.output("virsh", "--quiet", *self._connect, script)
 
+    def read_each(self, commands: Sequence[Sequence[str]], seconds: float | None = None) -> list[str]:
+        """What each prints, which is nothing if it fails. Raises if the connection is lost on the way."""
+        mark, answers = os.urandom(8).hex(), []
+        for batch in _in_scripts(f"{shlex.join(command)}; echo {mark}; " for command in commands):
+            text = programs.output("virsh", "--quiet", *self._connect, batch + "uri", seconds=seconds)
+            answers += [answer.strip("\n") for answer in text.split(mark)[:-1]]
+        if len(answers) != len(commands):
+            raise DiskError(Code.IO_ERROR, f"virsh answered {len(answers)} of {len(commands)} questions.")
+        return answers
+
     def domains(self, *filters: str) -> list[Domain]:
         lines = self.ask("list", "--uuid", "--name", *filters).split("\n")
         return [Domain(self, *line.split(" ", 1)) for line in lines if line]
 
-    def domain(self, name: str) -> Domain:
+    def domain(self, name: str, among: Sequence[Domain] | None = None) -> Domain:
         """virsh itself would take a name that is a number for the id of some other domain."""
-        domains = self.domains("--all")
+        domains = self.domains("--all") if among is None else among
         found = [each for each in domains if each.name == name] or [each for each in domains if each.uuid == name]
         if not found:
             advice = "Check the name and uri."
@@ -62,6 +74,17 @@ class Libvirt:
 
     def pool_folder(self, pool: str) -> str | None:
         return markup.parse(self.ask("pool-dumpxml", f"--pool={pool}")).findtext("target/path")
+
+
+def _in_scripts(commands: Iterable[str]) -> Iterator[str]:
+    script = ""
+    for command in commands:
+        if len(script) + len(command) > _LONGEST_SCRIPT:
+            yield script
+            script = ""
+        script += command
+    if script:
+        yield script
 
 
 class Domain(NamedTuple):

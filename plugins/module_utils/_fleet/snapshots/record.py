@@ -123,7 +123,7 @@ class RecordStore:
     def __init__(self, task: Task, domain: Domain) -> None:
         self._task = task
         self._domain = domain
-        self._blank = Record(VERSION, domain.uuid, None, None, None, [], None)
+        self._blank = blank(domain)
         self.value = self._read(domain.definition())
 
     def save(self, record: Record) -> None:
@@ -172,24 +172,31 @@ class RecordStore:
         self._domain.ask("metadata", f"--uri={_NAMESPACE}", scope, *change)
 
     def _read(self, xml: Element) -> Record:
-        domain, found = self._domain, markup.metadata_in(xml, _NAMESPACE)
-        if not found:
-            return self._blank
-        try:
-            content = json.loads(found[0].text or "")
-            if (version := validate(_Version, content).version) != VERSION:
-                raise DiskError(
-                    Code.UNSUPPORTED,
-                    f"The snapshot record of {domain.name} has version {version}. Use a newer release.",
-                )
-            record = validate(Record, content)
-        except ValueError as error:
+        return read(self._domain, xml)
+
+
+def blank(domain: Domain) -> Record:
+    return Record(VERSION, domain.uuid, None, None, None, [], None)
+
+
+def read(domain: Domain, xml: Element) -> Record:
+    found = markup.metadata_in(xml, _NAMESPACE)
+    if not found:
+        return blank(domain)
+    try:
+        content = json.loads(found[0].text or "")
+        if (version := validate(_Version, content).version) != VERSION:
             raise DiskError(
-                Code.CORRUPT,
-                f"The snapshot record in the metadata of {domain.name} is damaged ({error}). Remove it with: "
-                f"virsh metadata {domain.uuid} {_NAMESPACE} --config --remove",
-            ) from None
-        return record if record.domain == domain.uuid else self._blank
+                Code.UNSUPPORTED, f"The snapshot record of {domain.name} has version {version}. Use a newer release."
+            )
+        record = validate(Record, content)
+    except ValueError as error:
+        raise DiskError(
+            Code.CORRUPT,
+            f"The snapshot record in the metadata of {domain.name} is damaged ({error}). Remove it with: "
+            f"virsh metadata {domain.uuid} {_NAMESPACE} --config --remove",
+        ) from None
+    return record if record.domain == domain.uuid else blank(domain)
 
 
 def _text_of(record: Record) -> str:

@@ -98,6 +98,9 @@ class Qcow2(Image):
             return end
         return max(end, Census(self.metadata).report.image_end_offset)
 
+    def used_length(self) -> int:
+        return refblocks.end_in_use(self._header)
+
     def snapshots(self) -> list[Snapshot]:
         return [Snapshot(entry.id, entry.name, self.metadata.snapshot_map(entry)) for entry in self.metadata.snapshots]
 

@@ -230,7 +230,7 @@ def location_for(base: File, state_dir: str | None) -> str:
 def find(base: File, state_dir: str | None) -> MergeJournal | None:
     """The journal of the merge into `base`, if one is unfinished."""
     if not base.is_block and os.path.lexists(beside := location_for(base, None)):
-        return _load(beside)
+        return load(beside)
     for folder in filter(None, (state_dir, DEVICE_STATE_DIR if base.is_block else None)):
         for journal in all_in(folder):
             with contextlib.suppress(OSError):
@@ -240,14 +240,18 @@ def find(base: File, state_dir: str | None) -> MergeJournal | None:
 
 
 def all_in(folder: str) -> Iterator[MergeJournal]:
-    with os_errors_as(f"{folder} cannot be searched for journals"):
-        names = os.listdir(folder) if os.path.isdir(folder) else []
-    for name in sorted(names):
-        if name.endswith(SUFFIX) and (journal := _load(os.path.join(folder, name))):
+    for location in locations_in(folder):
+        if journal := load(location):
             yield journal
 
 
-def _load(location: str) -> MergeJournal | None:
+def locations_in(folder: str) -> list[str]:
+    with os_errors_as(f"{folder} cannot be searched for journals"):
+        names = os.listdir(folder) if os.path.isdir(folder) else []
+    return [os.path.join(folder, name) for name in sorted(names) if name.endswith(SUFFIX)]
+
+
+def load(location: str) -> MergeJournal | None:
     """None if it has just been removed."""
     try:
         with os_errors_as(f"The journal {location} cannot be read"):

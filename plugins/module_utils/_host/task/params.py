@@ -152,7 +152,8 @@ class Params:
 
     def subject(self) -> str | None:
         """What the task works on, for the log. None if it only reads."""
-        if "progress_file" not in self._values and self._values.get("repair", "none") == "none":
+        writes = self._values.keys() & {"progress_file", "finding"} or self._values.get("repair", "none") != "none"
+        if not writes:
             return None
         named = (self._values.get(key) for key in ("domain", "repo", "dest", "path"))
         return next((str(value) for value in named if value is not None), "all domains")

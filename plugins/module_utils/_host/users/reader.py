@@ -84,7 +84,7 @@ def _ask(task: Task, batch: Sequence[_Opened]) -> list[ImageReferences | DiskErr
     session = Session(task.neighbours_sandbox)  # One that cannot start fails the task.
     try:
         neighbours = [
-            Neighbour(session.introduce(_Alone(file)), head.rstrip(b"\0").hex(), wanted.declared)
+            Neighbour(session.introduce(Alone(file)), head.rstrip(b"\0").hex(), wanted.declared)
             for wanted, file, head in batch
         ]
         answers = session.call(ReadReferences(neighbours), References).images
@@ -113,7 +113,7 @@ def _key(wanted: Wanted) -> object:
     return identity_of(status), status.st_size, status.st_mtime_ns, status.st_ctime_ns, own_name, wanted.declared
 
 
-class _Alone:
+class Alone:
     """A file from which the sandbox can open no other."""
 
     def __init__(self, file: File) -> None:
