@@ -18,6 +18,7 @@ from fleet.guests import (
 )
 from fleet.hypervisor import disk_xml, wait_for
 from fleet.live.steps import LIVE, at_each_step, kill_before
+from fleet.live.test_merging import group  # noqa: F401
 from fleet.test_interruptions import Killed
 from fleet.writer import Writer
 from support.qemu import Disk, K, M, Qemu, assert_same, pattern
@@ -256,6 +257,7 @@ class TestBrokenCheckpoint:
         web = Writer(libvirt, pool, 1)
         web.virsh("checkpoint-create-as", "daily")
         web.virsh("destroy")
+        content = web.domain.content()
         assert kinds(engine) == []
         assert not engine("disk_fix", domain="web", target="vda", finding="broken_checkpoint").changed
         web.virsh("start", "--paused")
@@ -274,9 +276,9 @@ class TestBrokenCheckpoint:
         web.virsh("checkpoint-create-as", "daily")
         write(web.domain, 60 * M, 0)
         assert incremental_backup(web.domain, "daily") == {60 * M}
-        web.assert_nothing_lost()
+        assert_same(web.domain.content(), content)
 
-    def test_an_image_that_another_host_could_have_open_is_not_written(self, libvirt, pool, engine, group):
+    def test_an_image_that_another_host_could_have_open_is_not_written(self, libvirt, pool, engine, group):  # noqa: F811
         volume = group.volume("web", 4 * M).create(M)
         volume.path.chmod(0o666)
         web = libvirt.define("web", pool.folder, disk_xml(volume))
@@ -358,7 +360,7 @@ class TestUnfinishedMerge:
     def test_a_snapshot_task_that_was_killed(self, libvirt, pool, engine, state):
         web = with_live_snapshots(libvirt, pool)
         web.virsh("destroy")
-        name, step = ("new", "snapshot-create") if state == "present" else ("mon", "snapshot-delete")
+        name, step = ("new", "snapshot-create") if state == "present" else ("mon", "delete")
         with at_each_step(lambda each: each == step and kill()), pytest.raises(Killed):
             engine("domain_snapshot", domain="web", name=name, state=state)
 
@@ -499,7 +501,7 @@ class TestLowSpace:
 
         assert kinds(engine, min_free="100%") == []
 
-    def test_a_volume_that_its_image_has_nearly_filled(self, libvirt, pool, engine, group):
+    def test_a_volume_that_its_image_has_nearly_filled(self, libvirt, pool, engine, group):  # noqa: F811
         volume = group.volume("web", 4 * M).create(64 * M).put(0, pattern(1, 3 * M))
         libvirt.define("web", pool.folder, disk_xml(volume))
         assert kinds(engine) == []

@@ -178,9 +178,12 @@ def differences(disk: Disk, remedies: Remedies) -> Iterator[Finding]:
     fix = remedies.on_domain("disk_fix", record.name, disk.allowed, target=disk.target, finding="definition_differs")
     if runs_apart(disk):
         twin = defined_twin(disk)
+        used, defined = activity.shown(disk.xml), activity.shown(twin)
+        if disk.xml.path and (not twin or (twin.path and key_of(twin.path) != key_of(disk.xml.path))):
+            used, defined = disk.xml.path, twin.path if twin else defined  # The tops say enough.
         msg = (
-            f"{record.name} {'runs' if record.is_on else 'was saved'} with {activity.shown(disk.xml)} as "
-            f"{disk.target}, but is defined with {activity.shown(twin)}, which its next boot would use."
+            f"{record.name} {'runs' if record.is_on else 'was saved'} with {used} as {disk.target}, but is defined "
+            f"with {defined}, which its next boot would use."
         )
         obstacle = obstacle_to_defining(disk)
         advice = obstacle or "Unless that is intended, the remedy makes the definition name the disk that is in use."

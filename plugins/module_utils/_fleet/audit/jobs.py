@@ -83,7 +83,7 @@ def of_domain(record: DomainRecord, disks: Sequence[Disk], remedies: Remedies) -
         remedy = remedies.on_domain("domain_snapshot", name, allowed, name=pending.take.name, targets=targets)
         yield Finding("unfinished_merge", msg, remedy, domain=name, name=pending.take.name)
     elif pending.deletion or set_aside.left_in(record.definition):
-        msg = f"A merge or a deletion of snapshots of {name} was interrupted."
+        msg = f"A merge or a deletion of snapshots of {name} was interrupted. The remedy ends what it had begun."
         # A task that deletes nothing more first finishes what was begun. No snapshot has a slash in its name.
         remedy = remedies.on_domain("domain_snapshot", name, allowed, state="absent", match="/", keep_last=0)
         yield Finding("unfinished_merge", msg, remedy, domain=name)

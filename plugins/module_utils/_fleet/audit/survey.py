@@ -102,14 +102,18 @@ class Survey:
 
     def _of_domain(self, record: DomainRecord, snapshots: Sequence[history.SnapshotEntry]) -> Iterator[Finding]:
         disks, remedies = self._disks[record], self._remedies
+        of_domain = list(jobs.of_domain(record, disks, remedies))
+        yield from of_domain
+        is_in_a_task = any(finding.kind == "unfinished_merge" and finding.remedy for finding in of_domain)
         for disk in disks:
-            yield from (chain_faults.about(disk, finding) for finding in self._of_disk(disk))
+            for finding in self._of_disk(disk):
+                if not (is_in_a_task and finding.kind == "unfinished_merge" and finding.remedy):  # That finishes it.
+                    yield chain_faults.about(disk, finding)
         stale = list(history.stale_snapshots(record, disks, remedies))
         yield from stale
         sound = [each for each in snapshots if each.name not in {finding.name for finding in stale}]
         yield from history.old_snapshots(sound, disks, self._options.max_age, remedies)
         yield from history.checkpoint_findings(record, disks, remedies)
-        yield from jobs.of_domain(record, disks, remedies)
 
     def _of_disk(self, disk: Disk) -> Iterator[Finding]:
         options, remedies = self._options, self._remedies
