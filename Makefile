@@ -46,7 +46,7 @@ test-long: test-tools ## Run the format, forest and repository tests with many m
 	LONG=1 scripts/pytest.sh "$(BIN)/python" tests/formats tests/repository tests/host/test_forests.py \
 		tests/fleet/test_interruptions.py tests/fleet/live tests/fleet/snapshots
 
-CURRENT_TESTS ?= tests/formats tests/modules tests/host tests/repository tests/playbooks tests/fleet
+CURRENT_TESTS ?= tests/formats tests/modules tests/packages tests/host tests/repository tests/playbooks tests/fleet
 test-current: test-tools ## Run the tests that ask qemu or libvirt against qemu 10 and libvirt 11, from Debian 13. Needs root
 	tree=$$(scripts/current-tree.sh $(CURRENT_TREE)) && CURRENT_TREE=$$tree scripts/pytest.sh "$(BIN)/python" $(CURRENT_TESTS)
 
@@ -62,10 +62,11 @@ test-python: OTHER = $(CURDIR)/.cache/python/$(shell "$(PYTHON)" -c 'import plat
 test-python: test-tools ## Run the module, sandbox and playbook tests on PYTHON=/path/to/python
 	$(if $(PYTHON),,$(error Name the interpreter: make test-python PYTHON=/path/to/python))
 	"$(PYTHON)" -m venv "$(OTHER)"
-	"$(OTHER)/bin/python" -m pip install --quiet --upgrade --requirement requirements-any-python.txt
+	"$(OTHER)/bin/python" -m pip install --quiet --upgrade --prefer-binary --requirement requirements-any-python.txt
 	"$(OTHER)/bin/python" -m pip freeze | grep -E '^(ansible-core|cffi|construct)='
-	scripts/pytest.sh "$(OTHER)/bin/python" tests/modules tests/sandbox tests/host/test_coders.py \
-		tests/playbooks/test_modules.py tests/playbooks/test_cold_merge.py tests/playbooks/test_host_setup.py
+	scripts/pytest.sh "$(OTHER)/bin/python" tests/modules tests/sandbox tests/packages tests/host/test_coders.py \
+		tests/playbooks/test_modules.py tests/playbooks/test_cold_merge.py tests/playbooks/test_host_setup.py \
+		tests/fleet/audit/test_reports.py
 	MANAGED_PYTHON="$(OTHER)/bin/python" pytest -n 2 tests/playbooks/test_modules.py -k "async or pipelining"
 
 test-nested: test-tools ## Run the sandbox tests and a real merge on stock kvm-amd, under software emulation

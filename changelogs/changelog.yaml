@@ -4,13 +4,13 @@ releases:
   1.2.0:
     plugins:
       filter:
-        - name: audit_report
-          description: Join the results of disk_info on many hosts into one report
-          namespace: null
         - name: audit_view
           description: Show a report of disks as a tree, as metrics or as a web page
           namespace: null
     modules:
+      - name: audit_report
+        description: Join the results of disk_info on all hosts of the play into one report
+        namespace: ""
       - name: disk_fix
         description: Drop a broken checkpoint, abort a stuck block job, or correct a domain's definition
         namespace: ""
@@ -69,6 +69,8 @@ releases:
         - >-
           The roles print their tables as plain lines. A program that reads them from a callback still finds them in msg.
       bugfixes:
+        - >-
+          On a managed host with Python 3.9, every task failed with sandbox_unavailable.
         - >-
           disk_merge and disk_resize took a disk whose backing store is raw LUKS for an ordinary one.
         - >-

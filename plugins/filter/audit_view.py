@@ -12,7 +12,7 @@ description:
 positional: view, host
 options:
   _input:
-    description: A report from P(hermetic.disk.audit_report#filter).
+    description: A report from M(hermetic.disk.audit_report).
     type: dict
     required: true
   view:
@@ -31,7 +31,7 @@ options:
 EXAMPLES = r"""
 - name: Show this host's part of the report
   hermetic.disk.show_lines:
-    lines: "{{ report | hermetic.disk.audit_view('tree', inventory_hostname) }}"
+    lines: "{{ fleet.report | hermetic.disk.audit_view('tree', inventory_hostname) }}"
 """
 
 RETURN = r"""

@@ -180,7 +180,7 @@ unused:
   type: list
   elements: dict
 used:
-  description: An id of each file that this host uses, by which P(hermetic.disk.audit_report#filter) knows it on others.
+  description: An id of each file that this host uses, by which M(hermetic.disk.audit_report) knows it on others.
   returned: success
   type: list
   elements: dict

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import subprocess
 import sys
 from typing import Literal, NamedTuple
@@ -74,3 +75,15 @@ def use(options: MergeOptions, result: MergeResult) -> object:
     output = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False).stdout
 
     assert [line.split(":")[1] for line in output.splitlines() if ": error: " in line] == ["6", "7", "8"], output
+
+
+def test_nothing_is_used_that_only_fails_on_python_3_9_and_only_at_run_time():
+    """`make test-python` tries the real one. It has no `|` for types, and no `__package__` inside a zip file."""
+    sources = {file: ast.parse(file.read_text()) for file in ROOT.glob("plugins/module_utils/**/*.py")}
+    nodes = [(file, node) for file, tree in sources.items() for node in ast.walk(tree)]
+    records = [node for file, node in nodes if isinstance(node, ast.ClassDef) and file.parent.name == "_protocol"]
+    fields = [ast.unparse(x.annotation) for record in records for x in record.body if isinstance(x, ast.AnnAssign)]
+
+    assert "Format | None" in fields
+    assert [text for text in fields if "| None]" in text] == []
+    assert [file for file, node in nodes if isinstance(node, ast.Name) and node.id == "__package__"] == []

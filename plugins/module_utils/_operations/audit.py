@@ -44,6 +44,6 @@ def identify(host: Host, request: Identify) -> Identified:
     return Identified([_format_of(host.device(file)) for file in request.files])
 
 
-def _format_of(device: Device) -> str | None:
+def _format_of(device: Device) -> str:
     format = detect_in(device)
-    return format if format != "raw" or is_raw_disk(device) else None
+    return format if format != "raw" or is_raw_disk(device) else ""

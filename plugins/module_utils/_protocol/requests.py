@@ -177,9 +177,9 @@ class Identify(NamedTuple):
 
 
 class Identified(NamedTuple):
-    """None for a file that is no disk image."""
+    """Empty for a file that is no disk image."""
 
-    formats: list[str | None]
+    formats: list[str]
 
 
 # Changing a chain

@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 KVM_DEVICE = "/dev/kvm"
 
 _SO_SNDBUFFORCE = 32
-_WORKER = f"{__package__}.worker"
+_WORKER = __name__.rpartition(".")[0] + ".worker"
+"""Python 3.9 leaves `__package__` unset while it runs a module from a zip file, which is how Ansible ships them."""
 _PACKAGES = {"_cffi_backend": "cffi", "construct": "construct"}
 _BOOTSTRAP = """
 import gc, importlib, sys, zipimport

@@ -14,22 +14,21 @@
   ignore_unreachable: true
 
 - name: Join the results of all hosts  # noqa: run-once[task]  A host that has no result yet counts as not audited.
-  ansible.builtin.set_fact:
-    audit_report: >-
-      {{ dict(ansible_play_hosts_all
-              | zip(ansible_play_hosts_all | map('extract', hostvars, 'audit_result') | map('default', none)))
-         | hermetic.disk.audit_report }}
+  hermetic.disk.audit_report:
+    registered: audit_result
+  register: audit_fleet
   run_once: true
 
 - name: Show the tree
   hermetic.disk.show_lines:
-    lines: "{{ audit_report | hermetic.disk.audit_view('tree', inventory_hostname) }}"
+    lines: "{{ audit_fleet.report | hermetic.disk.audit_view('tree', inventory_hostname) }}"
 
 # A report differs from the last one by its time. That is no change to a host.
 - name: Write the reports on the controller  # noqa: run-once[task]
   ansible.builtin.copy:
     content: >-
-      {{ audit_report | hermetic.disk.audit_view('html') if audit_file.key == 'html' else audit_report | to_nice_json }}
+      {{ audit_fleet.report | hermetic.disk.audit_view('html') if audit_file.key == 'html'
+         else audit_fleet.report | to_nice_json }}
     dest: "{{ audit_file.value | expanduser | realpath }}"
     mode: "0644"
   loop: "{{ {'html': audit_html, 'json': audit_json} | dict2items | selectattr('value') | list }}"
@@ -46,7 +45,7 @@
 
 - name: Write the host's metrics
   ansible.builtin.copy:
-    content: "{{ audit_report | hermetic.disk.audit_view('metrics', inventory_hostname) }}"
+    content: "{{ audit_fleet.report | hermetic.disk.audit_view('metrics', inventory_hostname) }}"
     dest: "{{ audit_metrics }}"
     mode: "0644"
   when: audit_metrics is truthy and audit_result is not unreachable
@@ -57,13 +56,13 @@
   ansible.builtin.fail:
     msg: "{{ audit_error or 'The audit has found: ' ~ audit_bad | map(attribute='kind') | unique | join(', ') ~ '.' }}"
   vars:
-    audit_error: "{{ audit_report.hosts[inventory_hostname].error or '' }}"
+    audit_error: "{{ audit_fleet.report.hosts[inventory_hostname].error or '' }}"
     audit_severities:
       never: []
       error: [error]
       warning: [error, warning]
       info: [error, warning, info]
     audit_bad: >-
-      {{ audit_report.findings | selectattr('host', 'eq', inventory_hostname)
+      {{ audit_fleet.report.findings | selectattr('host', 'eq', inventory_hostname)
          | selectattr('severity', 'in', audit_severities[audit_fail_at]) | list }}
   when: audit_error is truthy or audit_bad is truthy

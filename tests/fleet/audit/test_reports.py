@@ -197,6 +197,7 @@ def test_the_playbook_prints_lines_writes_its_files_and_fails_last(ansible, resu
     assert '"The audit has found: deep_chain."' in failing.stdout
     assert re.findall(r"(\w+) +: ok=.* failed=1", failing.stdout) == ["down", "here"]
     saved = json.loads((tmp_path / "disks.json").read_text())
+    assert "{{ 6 * 7 }}" in (tmp_path / "disks.prom").read_text()
     assert (saved["hosts"]["here"]["disks"], saved["doubts"]) == (result["disks"], ["down was not audited."])
     assert "hermetic_disk_orphans_certain 0\n" in (tmp_path / "disks.prom").read_text()
 

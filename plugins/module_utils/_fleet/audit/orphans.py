@@ -78,8 +78,8 @@ class Search:
         usage = sum(_usage_of(file.name) for file in files)
         return Unused(node.file.name, format, usage, int(node.file.status.st_mtime), self._mounts.id_of(node.file.name))
 
-    def _formats_of(self, candidates: Sequence[Candidate]) -> dict[str, str | None]:
-        formats: dict[str, str | None] = {}
+    def _formats_of(self, candidates: Sequence[Candidate]) -> dict[str, str]:
+        formats: dict[str, str] = {}
         for start in range(0, len(candidates), _BATCH):
             with contextlib.ExitStack() as held:
                 files = []
@@ -91,7 +91,7 @@ class Search:
                 formats.update(self._identify(files))
         return formats
 
-    def _identify(self, files: Sequence[File]) -> dict[str, str | None]:
+    def _identify(self, files: Sequence[File]) -> dict[str, str]:
         if not files:
             return {}
         session = Session(self._task.neighbours_sandbox)
