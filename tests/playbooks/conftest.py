@@ -34,8 +34,10 @@ class Output:
 
     def shown(self, task):
         """The lines that a task has printed for each host."""
-        part = self.stdout.split(f"{task}]")[1].split("\nTASK [")[0]
-        blocks = re.findall(r"^\[(\S+)\]\n((?:(?:  .*)?\n)+)", part, re.MULTILINE)
+        before, after = self.stdout.split(f"{task}]")[:2]
+        block = re.compile(r"^\[(\S+)\]\n((?:(?:  .*)?\n)+)", re.MULTILINE)
+        # Where skipped tasks are hidden, Ansible prints a task's name only with its first result.
+        blocks = block.findall(after.split("\nTASK [")[0]) or block.findall(before.split("\nTASK [")[-2])
         return {host: [line[2:] for line in lines.split("\n")[:-1]] for host, lines in blocks}
 
     @property
@@ -62,7 +64,10 @@ class Ansible:
             "ANSIBLE_REMOTE_TMP": str(home / "remote"),
             "ANSIBLE_CALLBACK_RESULT_FORMAT": "json",
             "ANSIBLE_COLLECTIONS_PATH": str(ROOT / "collections"),
+            "ANSIBLE_CALLBACK_PLUGINS": str(Path(__file__).with_name("callbacks")),
+            "KEPT_PAYLOADS": str(home.parent / "payloads"),
         }
+        (home.parent / "payloads").mkdir(exist_ok=True)
 
     def __call__(self, tool, *arguments, status=0):
         return self._run([Path(sys.executable).with_name(f"ansible-{tool}"), *arguments], status)

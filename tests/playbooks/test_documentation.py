@@ -53,7 +53,7 @@ def test_examples_have_valid_arguments(name):
 
     assert calls
     for arguments in calls:
-        assert not ArgumentSpecValidator(**rules).validate(arguments).error_messages
+        assert not ArgumentSpecValidator(**rules).validate(arguments or {}).error_messages
 
 
 def test_a_refusal_suggests_ignore_dependents_only_where_there_is_such_an_option(qemu, engine):
