@@ -15,7 +15,7 @@ from ..._host.task.task import Task
 from ..._protocol.changes import CheckOutcome, CheckRequest
 from ..._protocol.errors import Code, DiskError
 from ..._protocol.wire import WRITABLE_FORMATS
-from ..keys import has_vanished, key_of
+from ..keys import key_of
 from ..libvirt import activity
 from ..libvirt.disks import XmlDisk
 from ..libvirt.domain_chain import disagreement
@@ -168,11 +168,6 @@ def obstacle_to_defining(disk: Disk) -> str | None:
     return None
 
 
-def vanished_from_xml(disk: Disk) -> list[str]:
-    named = (layer.path for layer in disk.xml.layers[1:] if layer.path)
-    return [path for path in named if has_vanished(path) and key_of(path) not in disk.journalled]
-
-
 def differences(disk: Disk, remedies: Remedies) -> Iterator[Finding]:
     record, domain = disk.record, disk.record.domain
     fix = remedies.on_domain("disk_fix", record.name, disk.allowed, target=disk.target, finding="definition_differs")
@@ -191,7 +186,7 @@ def differences(disk: Disk, remedies: Remedies) -> Iterator[Finding]:
         yield finding if twin else finding._replace(unusual_severity="warning")
     elif not disk.is_whole or disk.xml.format in ("iso", "luks") or any(x.format == "luks" for x in disk.xml.layers):
         return
-    elif vanished := vanished_from_xml(disk):
+    elif vanished := disk.xml.vanished_layers(disk.journalled):
         msg = f"The XML of {record.name} names {vanished[0]}, which is gone, though the images' own chain is whole."
         if disagreement(domain, disk.xml, disk.layers, [*disk.journalled, *map(key_of, vanished)]) is None:
             options = {"targets": [disk.target], "keep": MAX_LAYERS}

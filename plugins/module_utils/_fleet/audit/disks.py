@@ -15,7 +15,7 @@ from ..._host.task.params import format_named
 from ..._host.task.task import Task
 from ..._host.users.graph import Graph
 from ..._host.users.listing import Candidate, is_the_kernels
-from ..._protocol.errors import Code, DiskError, MissingLibraryError
+from ..._protocol.errors import Code, DiskError
 from ..._protocol.requests import LayerDescription
 from ..._protocol.wire import Format
 from ..keys import key_of
@@ -80,7 +80,7 @@ def unless_unreadable() -> Iterator[None]:
 
 def _raise_if_the_hosts(error: DiskError) -> None:
     """Such an error says nothing of any image."""
-    if isinstance(error, MissingLibraryError) or error.code is Code.SANDBOX_UNAVAILABLE:
+    if error.code is Code.SANDBOX_UNAVAILABLE:
         raise error
 
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
-from xml.etree.ElementTree import Element
 
 from ..._host.session.describe import LayerInfo
 from ..._protocol.units import short_duration
 from ..keys import has_vanished, key_of
 from ..libvirt import markup, stale
+from ..libvirt.checkpoints import bitmap_names, bitmaps_in, has_no_bad_part
 from ..programs import NoAnswerError
 from .disks import Disk
 from .findings import Finding, Remedies
@@ -54,13 +54,7 @@ def snapshots_of(record: DomainRecord, now: int) -> Iterator[SnapshotEntry]:
 def checkpoints_of(record: DomainRecord, now: int) -> Iterator[CheckpointEntry]:
     for name, xml in record.checkpoints.items():
         created = int(xml.findtext("creationTime", "0"))
-        yield CheckpointEntry(record.name, name, created, max(0, now - created), sorted(bitmaps_of(xml)))
-
-
-def bitmaps_of(checkpoint: Element) -> dict[str, str]:
-    """By target."""
-    disks = checkpoint.findall("disks/disk[@checkpoint='bitmap']")
-    return {disk.get("name", ""): disk.get("bitmap", checkpoint.findtext("name", "")) for disk in disks}
+        yield CheckpointEntry(record.name, name, created, max(0, now - created), sorted(bitmaps_in(xml)))
 
 
 def old_snapshots(
@@ -110,7 +104,7 @@ def broken_checkpoints(record: DomainRecord, disks: Sequence[Disk]) -> dict[tupl
     usable = _usable_in_qemu(record) if record.is_on else {}
     broken = {}
     for name, xml in record.checkpoints.items():
-        bitmaps = bitmaps_of(xml)
+        bitmaps = bitmaps_in(xml)
         for disk in disks:
             if disk.target not in bitmaps or disk.merge.journal or disk.xml.element.find("mirror") is not None:
                 continue
@@ -152,8 +146,4 @@ def _usable_in_qemu(record: DomainRecord) -> dict[str, set[str]]:
 
 
 def _is_sound(bitmap: str, layers: Sequence[LayerInfo]) -> bool:
-    """libvirt's rule: it is enabled and consistent in each layer, from the top down to where it starts."""
-    parts = [next((each for each in layer.image.bitmaps if each.name == bitmap), None) for layer in layers]
-    while parts and not parts[-1]:
-        parts.pop()
-    return bool(parts) and all(part and part.enabled and not part.in_use for part in parts)
+    return bitmap in bitmap_names(layers) and has_no_bad_part(bitmap, layers)

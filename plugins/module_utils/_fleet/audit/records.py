@@ -1,4 +1,4 @@
-"""All that libvirt records of a host, read with a few calls of virsh. None waits for a guest or looks into an image."""
+"""All that libvirt records of a host, read with a few calls of virsh. None looks into an image."""
 
 from __future__ import annotations
 

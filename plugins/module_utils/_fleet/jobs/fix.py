@@ -22,6 +22,7 @@ from ..audit.disks import Disk, DiskReader, is_locked
 from ..audit.mounts import Mounts
 from ..keys import key_of
 from ..libvirt import activity, markup, repoint, snapshots
+from ..libvirt.checkpoints import bitmaps_in
 from ..libvirt.disks import XmlDisk, disk_at, disks_of
 from ..libvirt.domain_chain import disagreement
 from ..libvirt.live.block_job import BlockJob
@@ -98,7 +99,7 @@ def _drop_bitmaps(task: Task, disks: list[Disk], names: list[str]) -> None:
     with task.step() as step:
         plans, mounts = [], Mounts()
         for disk in disks:
-            bitmaps = {name: history.bitmaps_of(xml).get(disk.target) for name, xml in disk.record.checkpoints.items()}
+            bitmaps = {name: bitmaps_in(xml).get(disk.target) for name, xml in disk.record.checkpoints.items()}
             unwanted = {bitmaps[name] for name in names} - {bitmaps[name] for name in bitmaps if name not in names}
             held = [each.name for layer in disk.layers[:1] for each in layer.image.bitmaps if each.name in unwanted]
             if held and not mounts.id_of(disk.xml.path).origin:
@@ -211,7 +212,7 @@ def _must_follow_images(disk: Disk) -> bool:
         raise disk.error
     if not disk.is_whole:
         return False
-    if not chain_faults.vanished_from_xml(disk):
+    if not disk.xml.vanished_layers(disk.journalled):
         if text := disagreement(disk.record.domain, disk.xml, disk.layers, ()):
             raise DiskError(Code.UNSUPPORTED, text)
         return False

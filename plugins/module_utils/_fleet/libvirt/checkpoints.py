@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
+from xml.etree.ElementTree import Element
 
 from ..._host.session.describe import LayerInfo
 from .virsh import Domain
@@ -10,12 +11,14 @@ from .virsh import Domain
 
 def bitmaps_on(domain: Domain, target: str) -> dict[str, str]:
     """The name of each checkpoint's bitmap on one disk."""
-    return {
-        name: disk.get("bitmap", name)
-        for name, checkpoint in domain.checkpoints().items()
-        for disk in checkpoint.findall("disks/disk[@checkpoint='bitmap']")
-        if disk.get("name") == target
-    }
+    each = ((name, bitmaps_in(checkpoint)) for name, checkpoint in domain.checkpoints().items())
+    return {name: bitmaps[target] for name, bitmaps in each if target in bitmaps}
+
+
+def bitmaps_in(checkpoint: Element) -> dict[str, str]:
+    """The name of its bitmap on each disk, by target."""
+    disks = checkpoint.findall("disks/disk[@checkpoint='bitmap']")
+    return {disk.get("name", ""): disk.get("bitmap", checkpoint.findtext("name", "")) for disk in disks}
 
 
 def relying_on(domain: Domain, target: str, bitmaps: Collection[str]) -> list[str]:
@@ -32,3 +35,11 @@ def without_bitmap(domain: Domain, target: str, layers: Iterable[LayerInfo]) -> 
 
 def bitmap_names(layers: Iterable[LayerInfo]) -> set[str]:
     return {bitmap.name for layer in layers for bitmap in layer.image.bitmaps}
+
+
+def has_no_bad_part(bitmap: str, layers: Sequence[LayerInfo]) -> bool:
+    """Whether it is enabled and consistent from the first of these layers down to where it starts."""
+    parts = [next((each for each in layer.image.bitmaps if each.name == bitmap), None) for layer in layers]
+    while parts and not parts[-1]:
+        parts.pop()
+    return all(part and part.enabled and not part.in_use for part in parts)

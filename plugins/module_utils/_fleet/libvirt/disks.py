@@ -14,7 +14,7 @@ from xml.etree.ElementTree import Element, SubElement
 from ..._host.storage.chain import ImageSpec
 from ..._host.task.params import checked_format, checked_path
 from ..._protocol.errors import Code, DiskError
-from ..keys import key_of
+from ..keys import has_vanished, key_of
 from ..programs import NoAnswerError
 from .markup import attribute
 from .virsh import Libvirt
@@ -112,6 +112,11 @@ class XmlDisk:
 
     def rests_on(self, keys: Container[object]) -> bool:
         return any(source.path and key_of(source.path) in keys for source in self.layers[1:])
+
+    def vanished_layers(self, ignoring: Container[object]) -> list[str]:
+        """The backing layers that it names, though they are gone. Those with the keys `ignoring` do not count."""
+        named = (source.path for source in self.layers[1:] if source.path)
+        return [path for path in named if has_vanished(path) and key_of(path) not in ignoring]
 
     def forget(self, gone: Container[object]) -> bool:
         """Take the backing layers with these keys out of the XML. Returns whether there were any."""

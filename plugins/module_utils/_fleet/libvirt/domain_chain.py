@@ -18,7 +18,7 @@ from ..._host.storage.chain import Chain
 from ..._host.task.params import format_named
 from ..._host.task.task import Task
 from ..._protocol.errors import Code, DiskError
-from ..keys import has_vanished, key_of
+from ..keys import key_of
 from ..lvm import lvm
 from ..options import SnapshotDeletion
 from ..report import SharedLayer
@@ -124,8 +124,7 @@ class DomainChain:
     @property
     def vanished_from_xml(self) -> list[str]:
         """The backing layers that the XML names, though they are gone and no unfinished merge knows them."""
-        named = (source.path for source in self.disk.layers[1:] if source.path)
-        return [path for path in named if has_vanished(path) and key_of(path) not in self.journalled]
+        return self.disk.vanished_layers(self.journalled)
 
     @functools.cached_property
     def stale_snapshots(self) -> list[stale.StaleSnapshot]:

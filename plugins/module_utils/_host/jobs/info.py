@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..._protocol.errors import Code, DiskError, MissingLibraryError
+from ..._protocol.errors import Code, DiskError
 from ..._protocol.suffixes import mismatch_warnings
 from ..._protocol.wire import Format
 from ..session.describe import Describer, FileInfo, LayerInfo
@@ -74,7 +74,7 @@ def _entry_in_folder(describer: Describer, path: str, policy: Policy, options: I
     try:
         found = describer.in_part(path, options.format, policy, backing_chain=options.backing_chain)
     except DiskError as error:
-        if isinstance(error, MissingLibraryError) or error.code is Code.SANDBOX_UNAVAILABLE:
+        if error.code is Code.SANDBOX_UNAVAILABLE:
             raise
         return ImageEntry(path, error=error)
     return ImageEntry(path, found.layers, found.top, found.error)

@@ -25,7 +25,7 @@ def lost_in_merge(domain: Domain, target: str, layers: Sequence[LayerInfo], top:
         lost.update(in_range)
         if top == 0:  # qemu stores a new bitmap only when it closes the layer.
             lost.update(checkpoints.bitmaps_on(domain, target).values())
-    lost.update(name for name in in_range if not _is_sound(name, layers[max(top, 1) :]))
+    lost.update(name for name in in_range if not checkpoints.has_no_bad_part(name, layers[max(top, 1) :]))
     return sorted(lost)
 
 
@@ -62,11 +62,3 @@ def remove(domain: Domain, target: str, names: Collection[str]) -> None:
 def _has_size(domain: Domain, target: str, checkpoint: str) -> bool:
     disks = domain.checkpoint(checkpoint, with_sizes=True).findall("disks/disk")
     return any(disk.get("name") == target and disk.get("size") is not None for disk in disks)
-
-
-def _is_sound(name: str, frozen: Sequence[LayerInfo]) -> bool:
-    """Whether it is enabled and consistent from the first of these layers down to where it starts."""
-    parts = [next((each for each in layer.image.bitmaps if each.name == name), None) for layer in frozen]
-    while parts and not parts[-1]:
-        parts.pop()
-    return all(part and part.enabled and not part.in_use for part in parts)
