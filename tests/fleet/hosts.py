@@ -6,6 +6,7 @@ import os
 import signal
 import socket
 import subprocess
+import weakref
 from pathlib import Path
 
 from fleet.hypervisor import wait_for
@@ -20,8 +21,13 @@ class Host:
     def __init__(self, folder):
         self.folder, self.name = folder, folder.name
         folder.mkdir()
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.port = free.getsockname()[1]
+        # A port that is only found free may go to another test or host before sshd takes it, or while sshd is down.
+        # This socket keeps it. It does not listen, so sshd can bind beside it.
+        self._reservation = socket.socket()
+        self._reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        self._reservation.bind(("127.0.0.1", 0))
+        weakref.finalize(self, self._reservation.close)
+        self.port = self._reservation.getsockname()[1]
         make_key(folder / "user_key")
         (folder / "known_hosts").write_text(f"[127.0.0.1]:{self.port} {make_key(folder / 'host_key')}")
         (folder / "sshd_config").write_text(
@@ -50,7 +56,11 @@ class Host:
         (self.folder / "sshd.pid").unlink(missing_ok=True)
         command = ["/usr/sbin/sshd", "-D", "-f", self.folder / "sshd_config", "-E", self.folder / "sshd.log"]
         self._server = subprocess.Popen(command)
-        wait_for((self.folder / "sshd.pid").exists, f"the sshd of {self.name}")
+        wait_for(self._is_listening, f"the sshd of {self.name}")
+
+    def _is_listening(self):
+        assert self._server.poll() is None, (self.folder / "sshd.log").read_text()
+        return (self.folder / "sshd.pid").exists()
 
     def disconnect(self):
         """Ends the server and its connections. A job that has detached itself goes on."""
