@@ -6,71 +6,15 @@ import gc
 from collections.abc import Callable
 from typing import Any
 
-from .._formats import guesses, registry
+from .._formats import registry
 from .._formats.device import Host
 from .._protocol import requests
-from .._protocol.changes import (
-    CheckRequest,
-    CommitRequest,
-    ContinueBitmapsRequest,
-    DropBitmapsRequest,
-    RebaseRequest,
-    ResizeRequest,
-)
 from .._protocol.errors import Code, DiskError
 from .._protocol.sources import Extract, Inspect, Locate
 from .._protocol.units import show_size
 from .._protocol.values import validate
 from .._protocol.wire import MAX_FIELDS, Message, OversizedError, Wire
-from . import audit, build, dependents, info, measure, overlap, sources
-from .bitmaps import ContinueBitmaps, DropBitmaps
-from .change import Change
-from .check import Check
-from .commit import Commit
-from .finish import Finish
-from .forecast import forecast
-from .rebase import Rebase
-from .resize import Resize
-
-
-def _change(host: Host, request: requests.Rehearse | requests.Perform) -> Change:
-    change = request.change
-    if isinstance(change, CommitRequest):
-        return Commit(host, request.image, change)
-    if isinstance(change, RebaseRequest):
-        return Rebase(host, request.image, request.parent, change)
-    if isinstance(change, ResizeRequest):
-        return Resize(host, request.image, change)
-    if isinstance(change, CheckRequest):
-        return Check(host, request.image, change)
-    if isinstance(change, ContinueBitmapsRequest):
-        return ContinueBitmaps(host, request.image, change)
-    if isinstance(change, DropBitmapsRequest):
-        return DropBitmaps(host, request.image, change)
-    return Finish(host, request.image, change)
-
-
-def _rehearse(host: Host, request: requests.Rehearse) -> requests.Rehearsal:
-    change = _change(host, request)
-    if change.only_reads:
-        warnings = guesses.warnings_for_reader(change.images)
-    else:
-        guesses.require_plausible(change.images)
-        warnings = guesses.misnamed(change.images)
-    change.validate()
-    effects = forecast(host, change.patches())
-    warnings += change.warnings()
-    return requests.Rehearsal(effects, change.outcome(), warnings, guesses.to_mark(change.images))
-
-
-def _perform(host: Host, request: requests.Perform) -> requests.Done:
-    host.apply(_change(host, request).patches())
-    return requests.Done()
-
-
-def _compare_overlay(host: Host, request: requests.CompareOverlay) -> requests.Comparison:
-    return dependents.compare(host, request, _change(host, request.plan))
-
+from . import audit, build, dependents, info, measure, overlap, planning, sources
 
 _HANDLERS: dict[type[requests.Request], Callable[[Host, Any], tuple[object, ...]]] = {
     requests.Describe: info.describe,
@@ -83,10 +27,10 @@ _HANDLERS: dict[type[requests.Request], Callable[[Host, Any], tuple[object, ...]
     requests.MeasureMerge: audit.measure_merge,
     requests.AskUsedLength: audit.used_length,
     requests.Identify: audit.identify,
-    requests.Rehearse: _rehearse,
-    requests.Perform: _perform,
+    requests.Rehearse: planning.rehearse,
+    requests.Perform: planning.perform,
     requests.ReadReferences: dependents.read_references,
-    requests.CompareOverlay: _compare_overlay,
+    requests.CompareOverlay: planning.compare_overlay,
     Locate: sources.locate,
     Extract: sources.extract,
     Inspect: sources.inspect,
