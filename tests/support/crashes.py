@@ -1,7 +1,7 @@
 """A crash simulator: the states in which a power failure could leave a task's files.
 
 A real run is recorded at its system calls. Just before each `fsync` or `fdatasync`, and when the task returns, any
-subset of the changes that are not synced yet may have reached the disk. docs/contributing.md lists those that are tried.
+subset of the changes that are not synced yet may have reached the disk. docs/contributing.md says which are tried.
 """
 
 import contextlib
