@@ -123,7 +123,6 @@ attributes:
     support: full
 notes:
   - The image is written under a hidden name, and gets its own only once it is complete and on the disk.
-  - The collection's C(docs/converting.md) lists the options of each format.
 """
 
     SEARCH = r"""

@@ -14,6 +14,7 @@ extends_documentation_fragment:
   - hermetic.disk.image.search
   - hermetic.disk.image.state
   - hermetic.disk.image.mover
+  - hermetic.disk.formats
 description:
   - Makes a raw, qcow2, VMDK, VHD or VHDX image, which reads as zeros or as its backing file does.
   - An existing image is never overwritten. It is left unchanged, whatever it holds and even while it is in use, if it
@@ -34,7 +35,7 @@ options:
     type: str
     default: qcow2
   options:
-    description: Options of the format, under the names of C(qemu-img create -o).
+    description: Options of the format, under the names of C(qemu-img create -o). The notes list them.
     type: dict
   backing_file:
     description:

@@ -11,6 +11,7 @@ author: The hermetic.disk maintainers
 extends_documentation_fragment:
   - hermetic.disk.image
   - hermetic.disk.image.reader
+  - hermetic.disk.formats
 description:
   - Tells how large a new image would be, either empty or holding what a guest sees through an existing chain.
   - For raw and qcow2 the figures equal those of C(qemu-img measure). For the other formats, a conversion never needs
@@ -30,9 +31,9 @@ options:
     default: qcow2
   target_options:
     description:
-      - Options of the new image, under the names of C(qemu-img create -o).
-      - The collection's C(docs/converting.md) lists them. Here all formats but raw also take C(backing_file), and
-        qcow2 and VMDK C(backing_fmt).
+      - Options of the new image, under the names of C(qemu-img create -o). The notes list them.
+      - To measure an overlay, add C(backing_file), which every format but raw takes here. qcow2 and VMDK also take
+        C(backing_fmt).
     type: dict
   snapshot:
     description:

@@ -14,6 +14,7 @@ extends_documentation_fragment:
   - hermetic.disk.image.search
   - hermetic.disk.repo.named
   - hermetic.disk.source
+  - hermetic.disk.formats
 description:
   - Makes sure that a repository has an image of this name, and returns the path to give a VM. The repository is made
     with its first image.
@@ -50,7 +51,10 @@ options:
       - A raw image is a qcow2 overlay for as long as it rests on a snapshot.
     type: str
   options:
-    description: Options of the format, with qemu-img's C(-o) names. Asking for one that it lacks converts the image.
+    description:
+      - Options of the format, under the names of C(qemu-img create -o). The notes list them. Only those for qcow2 and
+        for every format apply here.
+      - If an existing image lacks one of these options, the task converts it.
     type: dict
   mutable:
     description:
