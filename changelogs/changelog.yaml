@@ -72,6 +72,8 @@ releases:
         - >-
           On a managed host with Python 3.9, every task failed with sandbox_unavailable.
         - >-
+          With a Python that was built for an old C library, such as conda's, merges failed and the KVM sandbox did not start.
+        - >-
           disk_merge and disk_resize took a disk whose backing store is raw LUKS for an ordinary one.
         - >-
           disk_merge dropped a snapshot that left the merged disk out. Such a snapshot now stays.

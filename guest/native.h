@@ -6,6 +6,9 @@ int prctl(int option, ...);
 int ioctl(int fd, unsigned long request, ...);
 int fallocate64(int fd, int mode, int64_t offset, int64_t length);
 int renameat2(int old_folder, const char *old, int new_folder, const char *new, unsigned int flags);
+int memfd_create(const char *name, unsigned int flags);
+ssize_t copy_file_range(int source, int64_t *source_offset, int target, int64_t *target_offset, size_t length,
+                        unsigned int flags);
 int sync_file_range(int fd, int64_t offset, int64_t length, unsigned int flags);
 void *mmap(void *address, size_t length, int protection, int flags, int fd, long offset);
 int fstatfs(int fd, long *status);

@@ -8,6 +8,7 @@ from ansible_collections.hermetic.disk.plugins.module_utils._host.session.execut
 from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.files import File
 from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.paths import Policy
 from ansible_collections.hermetic.disk.plugins.module_utils._host.task.progress import Progress
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol import libc
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.patches import Copy, Write, Zero
 from support.qemu import K, M, assert_same, pattern
 
@@ -47,8 +48,8 @@ def refusing(number):
 @pytest.mark.parametrize(
     "copy",
     [
-        os.copy_file_range,
-        lambda source, target, length, *offsets, real=os.copy_file_range: real(
+        libc.copy_file_range,
+        lambda source, target, length, *offsets, real=libc.copy_file_range: real(
             source, target, min(length, 999), *offsets
         ),
         lambda *_: 0,
@@ -57,7 +58,7 @@ def refusing(number):
     ids=["whole", "short", "nothing", "EXDEV", "EOPNOTSUPP", "ENOSYS", "EINVAL"],
 )
 def test_copy_with_a_hole_and_past_the_end_of_the_source(apply, monkeypatch, copy):
-    monkeypatch.setattr(os, "copy_file_range", copy)
+    monkeypatch.setattr(libc, "copy_file_range", copy)
 
     assert_same(apply(Copy(0, 512, 3 * M, 1, 7)), b"\1" * 512 + SOURCE[7:].ljust(3 * M, b"\0"))
 

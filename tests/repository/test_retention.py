@@ -6,6 +6,7 @@ import time
 from unittest import mock
 
 import pytest
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol import libc
 from repository.site import SIZE
 from support.qemu import K
 
@@ -138,7 +139,7 @@ def test_merging_neighbours_moves_no_more_than_they_hold(repo, tmp_path, shape, 
     repo.expected["vm"] = repo.disk("vm").content()
     repo.runner("repo_snapshot", repo=repo, image="vm", state="absent", match="n*", keep_last=0)
 
-    with mock.patch.object(os, "copy_file_range", wraps=os.copy_file_range) as copy:
+    with mock.patch.object(libc, "copy_file_range", wraps=libc.copy_file_range) as copy:
         repo.fix()
 
     moved = sum(call.args[2] for call in copy.call_args_list)

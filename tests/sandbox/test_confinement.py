@@ -26,7 +26,7 @@ def test_cannot_reach_files_sockets_or_processes(inside, tmp_path):
         f"os.stat({str(readable)!r})",
         f"os.unlink({str(readable)!r})",
         f"os.listdir({str(tmp_path)!r})",
-        "os.memfd_create('x')",
+        "memfd_create('x')",
         "os.dup(0)",
         "os.write(1, b'x')",
         "socket.socket()",

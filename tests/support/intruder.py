@@ -8,7 +8,7 @@ import subprocess  # noqa: F401
 import sys
 
 from ansible_collections.hermetic.disk.plugins.module_utils._operations import server  # noqa: F401
-from ansible_collections.hermetic.disk.plugins.module_utils._protocol.libc import libc
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol.libc import libc, memfd_create  # noqa: F401
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.native import ffi
 from ansible_collections.hermetic.disk.plugins.module_utils._sandbox import worker
 

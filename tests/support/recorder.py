@@ -147,12 +147,13 @@ class Recorder:
         self._statuses = {tree.root: tree.folder.stat(), **{status.st_ino: status for _, _, status in found}}
         with tree.keeping():
             calls = {name: self._watched(getattr(os, name)) for name in (*_REMOVING, *_OTHER_CALLS)}
-            for name in ("pwrite", "copy_file_range", "ftruncate", "fsync", "fdatasync"):
+            for name in ("pwrite", "ftruncate", "fsync", "fdatasync"):
                 calls[name] = self._watched(getattr(os, name), getattr(self, f"_{name}"))
             library = _Overlay(libc.libc)
             library.fallocate64 = self._watched(libc.libc.fallocate64, self._fallocate)
             library.renameat2 = self._watched(libc.libc.renameat2)
-            with mock.patch.multiple(os, **calls), mock.patch.object(libc, "libc", library):
+            copy = self._watched(libc.copy_file_range, self._copy_file_range)
+            with mock.patch.multiple(os, **calls), mock.patch.multiple(libc, libc=library, copy_file_range=copy):
                 self.result = action()
         self._look()
 

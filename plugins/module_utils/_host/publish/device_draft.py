@@ -27,9 +27,11 @@ class DeviceDraft(File):
     """As a chain, it is one layer. Its own descriptor is that of the head."""
 
     def __init__(self, device: File) -> None:
+        from ..._protocol import libc  # Not at the top: a host without cffi must get as far as saying so.
+
         self.name, self.real = device.name, device.real
         self.parts, self.is_block = [], False
-        self.fd = os.memfd_create("head")
+        self.fd = libc.memfd_create("head")
         self.write_fd = os.dup(self.fd)
         self.identity = identity_of(os.fstat(self.fd))
         self.layers: list[File] = [self]

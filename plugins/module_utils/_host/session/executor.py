@@ -203,7 +203,7 @@ class Executor:
     def _copy_some(self, source: File, source_offset: int, fd: int, offset: int, length: int) -> int:
         """The kernel may copy less than it was asked to, or nothing."""
         try:
-            if copied := os.copy_file_range(source.fd, fd, length, source.position_of(source_offset), offset):
+            if copied := self._c.copy_file_range(source.fd, fd, length, source.position_of(source_offset), offset):
                 self._wrote(fd, copied)
                 return copied
         except OSError as error:

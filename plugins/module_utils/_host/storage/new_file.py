@@ -24,6 +24,8 @@ class NewFile(File):
     """An empty file in memory stands in for it, until it is opened for writing. It then looks like its `owner`."""
 
     def __init__(self, name: str, owner: File) -> None:
+        from ..._protocol import libc  # Not at the top: a host without cffi must get as far as saying so.
+
         self.name = name
         self.real = os.path.join(paths.folder_of(name), os.path.basename(name))
         self.hidden = atomic.scratch_for(self.real)
@@ -31,7 +33,7 @@ class NewFile(File):
         self.parts = []
         self.is_block = False
         self.write_fd = None
-        self.fd = os.memfd_create("absent")
+        self.fd = libc.memfd_create("absent")
         self.identity = identity_of(os.fstat(self.fd))
         self._lock = locks.WRITER
         self._owner = owner

@@ -13,7 +13,7 @@ import os
 from array import array
 from typing import NamedTuple
 
-from ..._protocol.libc import address_of, checked, libc
+from ..._protocol.libc import address_of, checked, libc, memfd_create
 from ..._protocol.native import ffi
 from ..._protocol.units import MIB, round_up
 from ..limits import MEMORY_CAP
@@ -61,7 +61,7 @@ class Memory:
     """The guest resumes from the moment at which this is constructed."""
 
     def __init__(self) -> None:
-        fd = os.memfd_create("guest")
+        fd = memfd_create("guest")
         try:
             areas = snapshot.take(fd)
             self._used = os.fstat(fd).st_size
