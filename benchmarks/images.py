@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import json
 import os
 import random
 import shutil
@@ -86,6 +87,15 @@ def _copy_files(store: Store, target: Path) -> None:
 
 def qcow2(folder: Path, store: Store) -> None:
     tool(folder, f"qemu-img convert -O qcow2 {store.top(raw)} top")
+
+
+def wasteful(folder: Path, store: Store) -> None:
+    """The guest has written zeros to a tenth of its data, in runs of 1 MiB."""
+    shutil.copy(store.top(qcow2), folder / "top")
+    extents = [each for each in json.loads(tool(folder, "qemu-img map --output=json top")) if each["data"]]
+    places = [at for each in extents for at in range(each["start"], each["start"] + each["length"] - M + 1, M)]
+    zeroed = random.Random(1).sample(places, sum(each["length"] for each in extents) // M // 10)
+    tool(folder, "qemu-io -t unsafe top", (f"write -q -P 0 {place} {M}" for place in zeroed))
 
 
 def zlib(folder: Path, store: Store) -> None:

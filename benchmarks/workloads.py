@@ -88,6 +88,14 @@ def _is_shrunk(done: Done) -> None:
     require(theirs["total-clusters"] == theirs["allocated-clusters"] == 50 * G // CLUSTER, str(theirs))
 
 
+def _is_compact(done: Done) -> None:
+    tool(done.folder, f"qemu-img compare {done.original / 'top'} top")
+    tool(done.folder, "qemu-img check top")
+    tool(done.folder, f"qemu-img convert -O qcow2 {done.original / 'top'} fresh")
+    ours, fresh = ((done.folder / name).stat().st_size for name in ("top", "fresh"))
+    require(ours <= 1.02 * fresh, f"{ours} bytes against the {fresh} of a fresh copy")
+
+
 def _commit(name: str, title: str, target: float, source: Images, **more: Any) -> Workload:
     commands = ["qemu-img commit {flags} top"]
     return Workload(
@@ -185,6 +193,18 @@ WORKLOADS = [
         ["qemu-img compare {flags} {top} {raw}"],
         _is_unchanged,
         ("", "-T none"),
+    ),
+    Workload(
+        "compact",
+        "compact with a tenth to free, against convert",
+        1.0,
+        images.wasteful,
+        "image_compact",
+        {},
+        ["qemu-img convert {flags} -O qcow2 top dest"],
+        _is_compact,
+        _OF_CONVERT,
+        writes=True,
     ),
     _reading("measure", "measure 1 TiB of preallocated metadata", 0.6, images.preallocated),
     _reading("check", "check the same", 1.0, images.preallocated),

@@ -10,6 +10,7 @@ action_groups:
     - domain_snapshot
     - image_check
     - image_commit
+    - image_compact
     - image_convert
     - image_create
     - image_info

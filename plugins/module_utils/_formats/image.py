@@ -11,6 +11,7 @@ from .._protocol.errors import Code
 from .._protocol.patches import Patch
 from .._protocol.units import SECTOR
 from .._protocol.wire import Format
+from .compaction import Compaction
 from .device import Device, abridged
 from .dirty import DirtyBitmap, Handover
 from .extents import ZERO, Extent, Layer
@@ -236,6 +237,15 @@ class Image(ABC):
         """Take in `changes`, and then rest on `backing`, which shows `below`. Yields nothing if that is so already."""
         self.refuse_if_read_only()
         raise self.device.error(Code.UNSUPPORTED, f"is {self.format}. Only qcow2 images can be rebased.")
+
+    def compact(self, compaction: Compaction, parents: Sequence[Image]) -> Iterator[Patch]:
+        """Give back the space that makes no difference to a guest. Yields nothing if there is none."""
+        self.refuse_if_read_only()
+        raise self.device.error(
+            Code.UNSUPPORTED,
+            f"is {self.format}, and only qcow2 and raw can be compacted in place. Repack it with image_convert: give "
+            f"it as both path and dest, with target_format: {self.format} and force: true.",
+        )
 
     def check(self, found: Report, left: Report, repair: str) -> Iterator[Patch]:
         """Fill in what is `found` now, yield the repairs, and fill in what is `left` after them."""

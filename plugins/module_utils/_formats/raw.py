@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from .._protocol.errors import Code
 from .._protocol.patches import Allocate, Fill, Patch, Sync, Truncate
 from .._protocol.units import SECTOR, round_up
+from .compaction import Compaction
 from .device import Device
 from .extents import DATA, Extent, store, without_holes
 from .filling import FLAT_HOLE, fill_flat
@@ -55,6 +56,14 @@ class Raw(Image):
         for extent in changes(0, size):
             yield from store(extent, self.device, extent.start)
         yield Sync()
+
+    def compact(self, compaction: Compaction, parents: Sequence[Image]) -> Iterator[Patch]:
+        if self.device.is_block:
+            raise self.device.error(
+                Code.UNSUPPORTED, "is a raw block device, which has no holes to punch. Run fstrim in its guest instead."
+            )
+        compaction.used_length = self.device.length
+        return compaction.punch_zeros(self.device)
 
 
 class RawTarget(Target):

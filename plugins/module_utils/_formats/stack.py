@@ -98,14 +98,19 @@ class Resized:
 
 def differences(extents: Iterable[Extent], view: Stack) -> Iterator[Extent]:
     """The parts of `extents` whose bytes `view` does not hold, to a precision of 64 KiB."""
-    pairs = _to_compare(extents, view)
+    for piece, flags in compared_with(extents, view, _GRAIN):
+        if 0 in flags:
+            yield from (grain for grain, is_same in zip(split([piece], _GRAIN), flags) if not is_same)
+
+
+def compared_with(extents: Iterable[Extent], view: Stack, grain: int) -> Iterator[tuple[Extent, bytes]]:
+    """The pieces of `extents` that may differ, with a byte for each `grain` of them: 1 if `view` is the same there."""
+    pairs = _to_compare(extents, view, grain)
     for first in pairs:
-        for piece, flags in bulk.compared(_host_of(first), itertools.chain([first], pairs), _GRAIN):
-            if 0 in flags:
-                yield from (grain for grain, is_same in zip(split([piece], _GRAIN), flags) if not is_same)
+        yield from bulk.compared(_host_of(first), itertools.chain([first], pairs), grain)
 
 
-def _to_compare(extents: Iterable[Extent], view: Stack) -> Iterator[tuple[Extent, Extent]]:
+def _to_compare(extents: Iterable[Extent], view: Stack, grain: int) -> Iterator[tuple[Extent, Extent]]:
     """Pairs of which one has data. Each starts a grain, or ends within the one that it starts in."""
     for extent in extents:
         for theirs in view.extents(extent.start, extent.end):
@@ -115,7 +120,7 @@ def _to_compare(extents: Iterable[Extent], view: Stack) -> Iterator[tuple[Extent
             for part in without_holes([ours]):
                 for other in without_holes([theirs.clip(part.start, part.end)]):
                     if part.source or other.source:
-                        for piece in aligned(split([part.clip(other.start, other.end)], bulk.JOB), _GRAIN):
+                        for piece in aligned(split([part.clip(other.start, other.end)], bulk.JOB), grain):
                             yield piece, other.clip(piece.start, piece.end)
 
 

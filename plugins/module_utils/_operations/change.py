@@ -15,6 +15,8 @@ class Change(ABC):
     images: list[Image]
     """The chain, newest first."""
     only_reads = False
+    fits_its_room = False
+    """Whether it gives space back as it goes, and takes no more at a time than its request allows."""
 
     def validate(self) -> None:  # noqa: B027
         """The refusals that `patches` does not come upon by itself."""

@@ -13,11 +13,13 @@ from .._protocol.changes import (
     RebaseRequest,
     ResizeRequest,
 )
+from .._protocol.compaction import CompactRequest
 from . import dependents
 from .bitmaps import ContinueBitmaps, DropBitmaps
 from .change import Change
 from .check import Check
 from .commit import Commit
+from .compact import Compact
 from .finish import Finish
 from .forecast import forecast
 from .rebase import Rebase
@@ -32,6 +34,8 @@ def _change(host: Host, request: requests.Rehearse | requests.Perform) -> Change
         return Rebase(host, request.image, request.parent, change)
     if isinstance(change, ResizeRequest):
         return Resize(host, request.image, change)
+    if isinstance(change, CompactRequest):
+        return Compact(host, request.image, change)
     if isinstance(change, CheckRequest):
         return Check(host, request.image, change)
     if isinstance(change, ContinueBitmapsRequest):
@@ -50,6 +54,8 @@ def rehearse(host: Host, request: requests.Rehearse) -> requests.Rehearsal:
         warnings = guesses.misnamed(change.images)
     change.validate()
     effects = forecast(host, change.patches())
+    if change.fits_its_room:
+        effects = [effect._replace(space=0) for effect in effects]
     warnings += change.warnings()
     return requests.Rehearsal(effects, change.outcome(), warnings, guesses.to_mark(change.images))
 

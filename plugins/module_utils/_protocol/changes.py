@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Literal, NamedTuple, Union
 
+from .compaction import CompactOutcome, CompactRequest
 from .wire import Format
 
 OverlayAction = Literal["keep", "empty", "drop"]
@@ -156,8 +157,22 @@ class DropBitmapsOutcome(NamedTuple):
 
 
 ChangeRequest = Union[
-    CommitRequest, RebaseRequest, ResizeRequest, CheckRequest, FinishRequest, ContinueBitmapsRequest, DropBitmapsRequest
+    CommitRequest,
+    RebaseRequest,
+    ResizeRequest,
+    CheckRequest,
+    FinishRequest,
+    CompactRequest,
+    ContinueBitmapsRequest,
+    DropBitmapsRequest,
 ]
 Outcome = Union[
-    CommitOutcome, RebaseOutcome, ResizeOutcome, CheckOutcome, FinishOutcome, ContinueBitmapsOutcome, DropBitmapsOutcome
+    CommitOutcome,
+    RebaseOutcome,
+    ResizeOutcome,
+    CheckOutcome,
+    FinishOutcome,
+    CompactOutcome,
+    ContinueBitmapsOutcome,
+    DropBitmapsOutcome,
 ]

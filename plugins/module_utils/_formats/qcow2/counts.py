@@ -107,6 +107,14 @@ class Counts:
         """The numbers of the chunks that were ever touched, in order."""
         return sorted([*self._hot, *self._cold])
 
+    def in_use(self, first: int = 0) -> int:
+        """How many clusters from `first` on have a count."""
+        total = 0
+        for number in self.chunks():
+            if (start := max(0, first - number * CHUNK)) < CHUNK:
+                total += CHUNK - start - flags(self._chunk(number)).count(0, start)
+        return total
+
     def end(self) -> int:
         """The cluster after the last one in use."""
         for number in reversed(self.chunks()):

@@ -9,6 +9,7 @@ from ..._protocol.errors import Code
 from ..._protocol.patches import Patch
 from ..._protocol.units import MIB
 from ..ciphertext import KeyNeededError
+from ..compaction import Compaction
 from ..device import Device
 from ..dirty import DirtyBitmap, Handover
 from ..extents import Extent, Layer
@@ -19,6 +20,7 @@ from .bitmaps import dirty_ranges
 from .census import Census
 from .check import check
 from .clusters import ClusterMap
+from .compaction.steps import require_movable
 from .luks import luks_region
 from .measured import Measured
 from .metadata import Metadata
@@ -166,6 +168,10 @@ class Qcow2(Image):
             writer = Writer.open(self.metadata)
             yield from writer.absorb(changes, self.size, below, handover=self._handover)
             yield from writer.link(wanted)
+
+    def compact(self, compaction: Compaction, parents: Sequence[Image]) -> Iterator[Patch]:
+        require_movable(self._header)
+        return Writer.open(self.metadata).compact(compaction, parents)
 
     def check(self, found: Report, left: Report, repair: str) -> Iterator[Patch]:
         return check(self.metadata, found, left, repair)

@@ -8,7 +8,7 @@ lowered only after the last pointer is durably gone. So each step of a writer go
 from __future__ import annotations
 
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from ..._protocol.errors import Code
 from ..._protocol.patches import Discard, Patch, Sync, Truncate, Write
@@ -35,7 +35,7 @@ class Refcounts:
         self._unlisted: list[int] = []
         """Blocks that the table on disk does not have yet, oldest first."""
         self._released = array("Q")
-        """The first cluster of each run, and its length."""
+        """The first cluster of each run, its length, and the references to drop."""
         self._released_singly = array("Q")
         self._cursor = self._floor = census.floor
         """No cluster before this one is free."""
@@ -49,15 +49,37 @@ class Refcounts:
         """The memory that unsettled releases take."""
         return (len(self._released) + len(self._released_singly)) * WORD
 
+    @property
+    def length(self) -> int:
+        """That of the file, after the patches so far."""
+        return self._length
+
+    @property
+    def table(self) -> tuple[int, int]:
+        """Its offset and length."""
+        fields = self._header.fields
+        return fields["refcount_table_offset"], fields["refcount_table_clusters"] * self._cluster
+
+    @property
+    def blocks(self) -> Sequence[int]:
+        """The offset of each, or 0 where there is none."""
+        return self._blocks
+
+    def is_free(self, offset: int) -> bool:
+        """And can be taken with `share`."""
+        cluster = offset // self._cluster
+        return cluster >= self._floor and not self.counts[cluster] and self._has_block(cluster // self._entries)
+
     def is_exclusive(self, offset: int) -> bool:
         return self.counts[offset // self._cluster] == 1
 
     def can_share(self, offset: int) -> bool:
         return self.counts[offset // self._cluster] + 1 < 1 << self._header.refcount_bits
 
-    def share(self, offset: int) -> None:
-        """Add a reference to a cluster that is in use."""
-        self._take(offset // self._cluster, 1)
+    def share(self, offset: int, length: int = 1, users: int = 1) -> None:
+        """Add references to each cluster that a range touches."""
+        first = offset // self._cluster
+        self._take(first, div_up(offset + length, self._cluster) - first, users)
 
     def allocate(self, most: int) -> tuple[int, int]:
         """The offset and length in clusters of the lowest free run: at least one cluster, and at most `most`."""
@@ -86,19 +108,18 @@ class Refcounts:
         """Whether a table would move towards the start of the file if it were allocated anew."""
         return bool(length) and self._first_fit(div_up(length, self._cluster)) * self._cluster < offset
 
-    def release(self, offset: int, length: int) -> None:
-        """Drop one reference to each cluster that a range touches, at the next `settle`."""
+    def release(self, offset: int, length: int, users: int = 1) -> None:
+        """Drop references to each cluster that a range touches, at the next `settle`."""
         if length:
             first = offset // self._cluster
-            self._released.extend((first, div_up(offset + length, self._cluster) - first))
+            self._released.extend((first, div_up(offset + length, self._cluster) - first, users))
 
     def release_each(self, clusters: Iterable[int]) -> None:
         self._released_singly.extend(clusters)
 
     def secure(self) -> Iterator[Patch]:
         """Make all refcounts durable, and with them all that was written before."""
-        fields = self._header.fields
-        old_offset, old_length = fields["refcount_table_offset"], fields["refcount_table_clusters"] * self._cluster
+        old_offset, old_length = self.table
         if len(self._blocks) * WORD <= old_length and not self._table_must_move:
             yield from self._write_blocks()
             yield Sync()
@@ -115,8 +136,8 @@ class Refcounts:
 
     def settle(self) -> None:
         """Every released pointer is durably gone, so the clusters may be used again."""
-        for first, clusters in zip(self._released[0::2], self._released[1::2]):
-            self._free(first, clusters)
+        for first, clusters, users in zip(self._released[0::3], self._released[1::3], self._released[2::3]):
+            self._free(first, clusters, users)
         if singles := self._released_singly:
             self.counts.add_each(sorted(singles), -1)  # In order, so that each chunk of counts is fetched once.
             self._stale.update({cluster // self._entries for cluster in singles})
@@ -131,42 +152,59 @@ class Refcounts:
 
     def trim(self) -> Iterator[Patch]:
         """Give free clusters back to the filesystem: drop unused blocks, cut the file, and punch holes in the rest."""
-        fields = self._header.fields
-        if self.has_room_before(fields["refcount_table_offset"], len(self._blocks) * WORD):
-            self._table_must_move = True  # Having grown, it would otherwise hold the end of the file in place.
-            yield from self.secure()
-            self.settle()
+        if self.has_room_before(*self.table):
+            yield from self.move_table()  # Having grown, it would otherwise hold the end of the file in place.
+        yield from self.drop_unused_blocks()
+        if self._header.device.is_block:
+            return
+        for first, clusters, count in self.counts.runs(0, self.counts.end()):
+            if not count:
+                yield Discard(self._device, first * self._cluster, clusters * self._cluster)
+        yield from self.cut()
+        yield Sync()  # Until the refcounts follow, they show a later run that this one did not finish.
+
+    def move_table(self) -> Iterator[Patch]:
+        """To the lowest place that holds it."""
+        self._table_must_move = True
+        yield from self.secure()
+        self.settle()
+
+    def move_block(self, index: int) -> Iterator[Patch]:
+        """To the lowest free cluster."""
+        self.release(self._blocks[index], self._cluster)
+        self._list(index, self.allocate(1)[0])
+        yield from self.secure()
+        self.settle()
+
+    def drop_unused_blocks(self) -> Iterator[Patch]:
         while unused := [index for index, offset in enumerate(self._blocks) if offset and self._is_unused(index)]:
             for index in unused:
-                yield self._entry(fields["refcount_table_offset"], index, 0)
+                yield self._entry(self.table[0], index, 0)
                 self.release(self._blocks[index], self._cluster)
                 self._blocks[index] = 0
             yield Sync()  # A dropped block may be all that kept another one in use.
             self.settle()
-        end = self.counts.end()
-        if self._header.device.is_block:
-            return
-        for first, clusters, count in self.counts.runs(0, end):
-            if not count:
-                yield Discard(self._device, first * self._cluster, clusters * self._cluster)
-        if end * self._cluster < self._length:
-            self._length = end * self._cluster
-            yield Truncate(self._device, self._length)
-        yield Sync()  # Until the refcounts follow, they show a later run that this one did not finish.
+
+    def cut(self) -> Iterator[Patch]:
+        """End the file with its last cluster in use."""
+        if (end := self.counts.end() * self._cluster) < self._length:
+            self._length = end
+            yield Truncate(self._device, end)
 
     def _first_fit(self, clusters: int) -> int:
         first = self.counts.next_free(self._cursor)
         while (free := self.counts.free_run(first, clusters)) < clusters:
             first = self.counts.next_free(first + free)
+            self._header.device.host.worked(16)
         return first
 
-    def _take(self, first: int, clusters: int) -> None:
-        self.counts.add(first, clusters)
+    def _take(self, first: int, clusters: int, users: int = 1) -> None:
+        self.counts.add(first, clusters, users)
         self._stale.update(self._indices(first, clusters))
         self._needed = max(self._needed, (first + clusters) * self._cluster)
 
-    def _free(self, first: int, clusters: int) -> None:
-        self.counts.add(first, clusters, -1)
+    def _free(self, first: int, clusters: int, users: int = 1) -> None:
+        self.counts.add(first, clusters, -users)
         self._stale.update(self._indices(first, clusters))
         self._cursor = max(self._floor, min(self._cursor, first))
 

@@ -24,6 +24,8 @@ class SnapshotEntry(NamedTuple):
     """None in the oldest images, whose snapshots have whatever size the disk has."""
     vm_state_size: int
     date: int
+    position: int
+    """Of this entry in the table."""
 
 
 def read_table(header: Header) -> tuple[list[SnapshotEntry], int]:
@@ -43,7 +45,7 @@ def read_table(header: Header) -> tuple[list[SnapshotEntry], int]:
     entries: list[SnapshotEntry] = []
     l1_offsets: set[int] = set()
     for _number in range(count):
-        position = round_up(position, WORD)
+        start = position = round_up(position, WORD)
         fixed = SNAPSHOT.parse(take(SNAPSHOT.sizeof()))
         if fixed.extra_data_size > layout.MAX_SNAPSHOT_EXTRA or fixed.l1_size * WORD > layout.MAX_L1_BYTES:
             raise device.corrupt(f"snapshot number {len(entries) + 1} has an invalid entry")
@@ -59,6 +61,7 @@ def read_table(header: Header) -> tuple[list[SnapshotEntry], int]:
             disk_size=round_down(extra.disk_size, SECTOR) if fixed.extra_data_size >= SNAPSHOT_EXTRA.sizeof() else None,
             vm_state_size=extra.vm_state_size if fixed.extra_data_size >= WORD else fixed.vm_state_size,
             date=fixed.date_seconds,
+            position=start,
         )
         header.require_table(f"L1 table of snapshot {entry.name!r}", entry.l1_offset, entry.l1_size * WORD)
         if entry.l1_size and entry.l1_offset in l1_offsets:

@@ -144,9 +144,12 @@ class Codec:
 
     def encode_compressed(self, table: bytearray, index: int, host: int, length: int) -> None:
         """For an entry that was empty."""
-        more_sectors = (host + length - 1) // SECTOR - host // SECTOR
-        entry = COMPRESSED | more_sectors << self._offset_bits | host
+        entry = self.compressed_entry(host, length)
         table[index * self.entry_size : index * self.entry_size + WORD] = entry.to_bytes(WORD, "big")
+
+    def compressed_entry(self, host: int, length: int) -> int:
+        more_sectors = (host + length - 1) // SECTOR - host // SECTOR
+        return COMPRESSED | more_sectors << self._offset_bits | host
 
     def _step(self, entry: int) -> int | None:
         if entry & COMPRESSED:

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from ..._protocol.errors import Code
 from ..._protocol.patches import Patch, Sync, Truncate, Write
 from ..._protocol.units import div_up, round_up, show_size
 from ..._protocol.wire import FORMATS
 from .. import limits
+from ..compaction import Compaction
 from ..dirty import DirtyBitmap, Handover
-from ..image import Backing, Changes, no_changes, with_zeros
+from ..image import Backing, Changes, Image, no_changes, with_zeros
 from ..runs import WORD
 from ..signatures import detect_in
 from ..stack import NOTHING, Stack
 from . import flags, layout
 from .census import Census
+from .compaction.steps import Compactor
 from .metadata import Metadata
 from .packing import Packer
 from .refcounts import Refcounts
@@ -134,6 +136,11 @@ class Writer:
             yield Truncate(data.number, size)
         yield from self._tracking.move_down()
         yield from self._give_back()
+
+    def compact(self, compaction: Compaction, parents: Sequence[Image]) -> Iterator[Patch]:
+        compactor = Compactor(self._image, self._refcounts, compaction)
+        yield from self.repair()
+        yield from compactor.patches(parents)
 
     def add_bitmaps(self, bitmaps: Iterable[DirtyBitmap]) -> Iterator[Patch]:
         yield from self.repair()

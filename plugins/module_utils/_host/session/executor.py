@@ -23,6 +23,7 @@ from ..._protocol.patches import (
 from ..._protocol.pieces import Decoded, Piece, Zeros
 from ..._protocol.units import MIB, round_down
 from ..storage.files import File, os_errors_as
+from ..storage.holes import FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE
 from ..task.progress import Progress
 from . import direct
 from .direct import Gathered
@@ -30,8 +31,6 @@ from .page_cache import PageCache
 
 if TYPE_CHECKING:
     from .write_behind import WriteBehind
-
-FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE = 0x01, 0x02, 0x10
 
 _REFUSALS = (errno.EXDEV, errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS, errno.EPERM, errno.ENODEV)
 """How a filesystem, a device or a container says that it does not do a call."""

@@ -8,11 +8,12 @@ from ..._protocol.errors import NoSpaceError
 from ..._protocol.units import show_size
 
 
-def free_in(folder: str) -> int:
+def free_in(folder: str, *, without_reserve: bool = False) -> int:
+    """Root may use the filesystem's reserve. ext4 counts some blocks in that which nobody can have."""
     status = os.statvfs(folder)
     if not status.f_blocks:  # It does not say.
         return 1 << 63
-    return status.f_frsize * (status.f_bfree if os.geteuid() == 0 else status.f_bavail)
+    return status.f_frsize * (status.f_bfree if os.geteuid() == 0 and not without_reserve else status.f_bavail)
 
 
 def require(name: str, needed: int, free: int, required_size: int, *, is_block: bool = False) -> None:
