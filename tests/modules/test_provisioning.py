@@ -1,8 +1,10 @@
 """image_convert as a task that is safe to run again: kept, grown, aligned, and under the source's own name."""
 
 import os
+from unittest import mock
 
 import pytest
+from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.chain import Chain
 from support.packages import compressed, converted, sample
 from support.qemu import Disk, G, K, M, assert_same, fingerprint
 
@@ -52,6 +54,43 @@ def test_what_is_not_of_the_format_is_neither_kept_nor_grown(engine, qemu, raw):
     engine.refused("invalid_argument", "image_convert", dest=other, force=True, **task)
     engine.refused("invalid_argument", "image_convert", dest=other, align=1000, **task)
     assert fingerprint(qemu.folder) == before
+
+
+def test_a_kept_disk_that_is_not_as_asked_gets_a_warning(engine, qemu):
+    vhd, qcow2 = qemu.create("vm.vhd", "1M", "vpc"), qemu.create("vm", "1M")
+    task = {"path": qemu.folder / "gone", "if_exists": "keep"}
+    as_vhd, before = {"dest": vhd, "target_format": "vhd", **task}, fingerprint(qemu.folder)
+
+    assert "another subformat" in engine("image_convert", target_options={"subformat": "fixed"}, **as_vhd).warnings[0]
+    assert not engine("image_convert", target_options={"subformat": "dynamic"}, **as_vhd).warnings
+    assert "looks like qcow2" in engine("image_convert", dest=qcow2, target_format="raw", **task).warnings[0]
+    engine.refused("invalid_argument", "image_convert", target_options={"nonsense": 1}, **as_vhd)
+    assert fingerprint(qemu.folder) == before
+
+
+def test_no_name_in_an_upload_is_followed_when_dest_is_kept(engine, qemu):
+    disk = qemu.create("vm", "1M")
+    upload = qemu.create("secret", "1M").overlay("upload")
+
+    with mock.patch.object(Chain, "follow", side_effect=AssertionError) as follow:
+        engine("image_convert", path=upload, format="qcow2", untrusted=True, dest=disk, if_exists="keep")
+
+    assert not follow.called
+
+
+def test_a_repack_keeps_the_layout_that_the_task_does_not_set(engine, qemu):
+    layout = {"cluster_size": 128 * K, "extended_l2": True, "compression_type": "zstd", "refcount_bits": 8}
+    disk, old = qemu.create("vm", "8M", **layout).write(0, 4 * M, 0), qemu.create("old", "8M", compat="0.10")
+    fixed, details = qemu.create("vm.vhd", "8M", "vpc", subformat="fixed").write(0, M, 0), disk.details()
+
+    assert engine("image_convert", path=disk, dest=disk, force=True).changed
+    assert (disk.info()["cluster-size"], disk.details()) == (128 * K, details)
+    assert engine("image_convert", path=old.write(0, M, 0), dest=old, force=True).changed
+    assert old.details()["compat"] == "0.10"
+    engine("image_convert", path=disk, dest=disk, force=True, target_options={"compat": "0.10"})
+    assert (disk.info()["cluster-size"], disk.details()["compat"]) == (128 * K, "0.10")
+    result = engine("image_convert", path=fixed, dest=fixed, target_format="vhd", force=True)
+    assert "from fixed to dynamic" in result.warnings[0]
 
 
 def test_a_copy_that_is_compared_grows_too_and_the_refusal_names_if_exists(engine, raw, tmp_path):

@@ -8,6 +8,7 @@ import struct
 import subprocess
 
 import pytest
+from ansible_collections.hermetic.disk.plugins.module_utils._formats.packages import readers
 from support.packages import COMPRESSORS, compressed, converted, sample, squeezed, stream
 from support.qemu import Disk, G, K, M, assert_same
 
@@ -101,6 +102,14 @@ def test_an_xz_bomb_is_refused_by_its_index_and_others_at_max_size(refusal, tmp_
     for how in ("gzip", "zstd"):
         bomb.write_bytes(squeezed(b"QFI\xfb" + bytes(16 * M), how) * 100)
         assert refusal("not_allowed", bomb, max_size="8M").failed_checks == ["max_size"]
+
+
+def test_a_bzip2_bomb_meets_a_lower_limit_since_it_unpacks_slowly(refusal, tmp_path, monkeypatch):
+    monkeypatch.setattr(readers, "_FREE_IN_BZIP2", 20 * M)
+    bomb = tmp_path / "bomb"
+    bomb.write_bytes(squeezed(bytes(16 * M), "bzip2") * 10)
+
+    assert f"{bomb} unpacks to more than 2" in refusal("limit_exceeded", bomb).msg
 
 
 def test_a_window_that_is_too_large(refusal, raw, tmp_path):

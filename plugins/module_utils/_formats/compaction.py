@@ -7,7 +7,7 @@ import heapq
 from collections.abc import Iterator
 
 from .._protocol.compaction import CompactRequest
-from .._protocol.patches import Discard, Patch, Sync
+from .._protocol.patches import Discard, Patch
 from .._protocol.units import MAX_SIZE, SECTOR, round_down, round_up
 from .device import Device
 from .extents import DATA, Extent
@@ -86,7 +86,6 @@ class Compaction:
                 self.found.add(low, high)
                 self.needs_holes = True
                 yield Discard(device.number, low, high - low)
-        yield Sync()
         self.bytes_freed += release.total
 
 

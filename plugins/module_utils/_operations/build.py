@@ -24,15 +24,17 @@ from .._protocol.requests import (
     BuildOutline,
     Built,
     CompareBuild,
+    CompareOptions,
     NewImage,
     OpenReplaced,
+    OtherOptions,
     OutlineBuild,
     PerformBuild,
     RehearseBuild,
     Replaced,
 )
 from .._protocol.suffixes import format_named_by
-from .._protocol.units import SECTOR, grown, round_up, show_size
+from .._protocol.units import MIB, SECTOR, grown, round_up, show_size
 from .forecast import forecast
 from .info import description_of
 from .measure import snapshot_of
@@ -77,6 +79,11 @@ def perform(host: Host, request: PerformBuild) -> Built:
 def compare(host: Host, request: CompareBuild) -> BuildDifference:
     build = _Build(host, request.image)
     return BuildDifference(build.difference(request.existing), build.nocow, build.warnings)
+
+
+def compare_options(host: Host, request: CompareOptions) -> OtherOptions:
+    existing = open_image(host.device(request.existing), request.image.format)
+    return OtherOptions(_Build(host, request.image._replace(size=MIB, min_size=None, align=None)).others_in(existing))
 
 
 def open_replaced(host: Host, request: OpenReplaced) -> Replaced:
@@ -193,11 +200,15 @@ class _Build:
             return f"it is {show_size(image.size)}, not {show_size(self.size)}"
         if not self._is_our_link(image.backing):
             return f"it rests on {image.backing.name!r}" if image.backing else "it has no backing file"
-        agreement = self.target.agreement(image)
-        given = (name for name, value in request.options.items() if value is not None)
-        if others := [name for name in given if not agreement.get(name, True)]:
+        if others := self.others_in(image):
             return f"it has another {' and another '.join(others)}"
         return self._difference_in_content(image) if self.sources else None
+
+    def others_in(self, image: Image) -> list[str]:
+        """The options that are given, and of which `image` has another value."""
+        agreement = self.target.agreement(image)
+        given = (name for name, value in self._request.options.items() if value is not None)
+        return [name for name in given if not agreement.get(name, True)]
 
     def _target(self, size: int) -> Target:
         given = self._request.options

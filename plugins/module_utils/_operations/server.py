@@ -38,6 +38,7 @@ _HANDLERS: dict[type[requests.Request], Callable[[Host, Any], tuple[object, ...]
     requests.RehearseBuild: build.rehearse,
     requests.PerformBuild: build.perform,
     requests.CompareBuild: build.compare,
+    requests.CompareOptions: build.compare_options,
     requests.OpenReplaced: build.open_replaced,
 }
 _BY_NAME = {request.__name__: request for request in _HANDLERS}

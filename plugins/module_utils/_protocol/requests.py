@@ -363,6 +363,19 @@ class BuildDifference(NamedTuple):
     warnings: list[str]
 
 
+class CompareOptions(NamedTuple):
+    """For an image whose content is kept. It still refuses options that no new image could have."""
+
+    image: NewImage
+    existing: FileFacts
+
+
+class OtherOptions(NamedTuple):
+    """Those that are given, and of which the existing image has another value."""
+
+    names: list[str]
+
+
 class OpenReplaced(NamedTuple):
     """Have the host open the parts of an image in any format."""
 
@@ -395,5 +408,6 @@ Request = Union[
     RehearseBuild,
     PerformBuild,
     CompareBuild,
+    CompareOptions,
     OpenReplaced,
 ]

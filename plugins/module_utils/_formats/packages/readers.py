@@ -18,6 +18,8 @@ CHUNK = 2 * MIB
 _INPUT = 256 * KIB
 _FREE, _RATIO = 4 * GIB, 2000
 """gzip cannot reach that ratio, and the others only on a disk that is all but empty."""
+_FREE_IN_BZIP2 = GIB
+"""It unpacks zeros several times slower than the others, and a bomb is to be refused within seconds."""
 _MOST_STREAMS = 1 << 20
 
 
@@ -56,7 +58,8 @@ def unpacked(host: Host, packing: Packing) -> Iterator[bytes]:
 def require_within_limit(packing: Packing, length: int) -> None:
     """With `max_size`, the limit leaves room for an image's own tables."""
     given = packing.max_size
-    limit = _FREE + _RATIO * packing.file.length if given is None else given + given // 8 + 16 * MIB
+    free = _FREE_IN_BZIP2 if "bzip2" in (packing.outer, packing.inner) else _FREE
+    limit = free + _RATIO * packing.file.length if given is None else given + given // 8 + 16 * MIB
     if length > limit:
         raise DiskError(
             Code.LIMIT_EXCEEDED, f"{packing.file.name} unpacks to more than {show_size(limit)}. {RAISE_MAX_SIZE}"

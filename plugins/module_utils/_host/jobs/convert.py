@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..._protocol.changes import ResizeRequest
 from ..._protocol.errors import Code, DiskError
-from ..._protocol.requests import NewImage
+from ..._protocol.requests import CompareOptions, NewImage, OtherOptions
 from ..._protocol.units import SECTOR, grown, show_size
 from ..._protocol.wire import Format
 from ..publish import repack, replaced
@@ -143,6 +143,7 @@ def _repack(task: Task, options: ConvertOptions) -> ConvertResult:
             f"dest is path itself, so a second run would not find what checksum, member or snapshot name in "
             f"{options.dest}. Choose another dest.",
         )
+    options = options._replace(options=repack.with_old_layout(old, options.format, options.options))
     source = open_source(task, old.image, options.expected, options.dest, options.format)
     chain = source.chain
     build = Build(task, options.image, old.image.allowed_paths, options.file_options, source=source, is_repack=True)
@@ -153,14 +154,15 @@ def _repack(task: Task, options: ConvertOptions) -> ConvertResult:
     repack.require_nothing_lost(old, ignore_snapshots=options.ignore_snapshots)
     lower = [file for layer in chain.layers[1:] for file in (layer, *layer.parts)]
     length, made = chain.layers[0].length, build.make(replaced.give_up(task, chain, lower))
-    task.warn(*repack.warnings(old, options.format))
+    task.warn(*repack.warnings(old, made.description, options.options))
     return _result(options.dest, made, length)
 
 
 def _keep_unseen(task: Task, options: ConvertOptions, existing: Chain) -> ConvertResult:
     """Its VM may be running, so this takes no lock unless the disk has to grow."""
     image, dest = existing.layers[0], options.source.at(options.dest, options.format)
-    _require_no_parent(task, options.source, image)
+    if not options.expected.untrusted:  # No name in a stranger's file is ever followed.
+        _require_no_parent(task, options.source, image)
     found = Describer(task).in_part(dest.path, dest.format, dest.policy(), backing_chain=False)
     if found.error and image.is_block:
         raise DiskError(
@@ -174,7 +176,19 @@ def _keep_unseen(task: Task, options: ConvertOptions, existing: Chain) -> Conver
         )
     if options.format == "vmdk":
         Session(task.sandbox).trace(existing, options.format)
+    if options.options or options.compress:
+        session = Session(task.sandbox)
+        if others := session.call(CompareOptions(options.image, session.introduce(existing)), OtherOptions).names:
+            task.warn(f"{image.name} is kept, but has another {' and another '.join(others)} than target_options say.")
+    if options.format == "raw" and (apparent := _apparent_format(task, dest)) != "raw":
+        task.warn(f"{image.name} is kept as raw, but looks like {apparent}. Check target_format.")
     return _keep(task, options, Build(task, options.image, dest.allowed_paths, options.file_options), existing)
+
+
+def _apparent_format(task: Task, image: ImageSpec) -> Format:
+    """A guest can make its raw disk look like anything."""
+    found = Describer(task).in_part(image.path, None, image.policy(), backing_chain=False).layers
+    return found[0].image.format if found else "raw"
 
 
 def _require_no_parent(task: Task, source: ImageSpec, dest: File) -> None:
@@ -195,19 +209,17 @@ def _keep(task: Task, options: ConvertOptions, build: Build, existing: Chain) ->
     kept = ConvertResult(options.dest, bytes_copied=0, file_size=existing.layers[0].length)
     if not options.min_size and not options.align:
         return kept
-    dest, describer = options.source.at(options.dest, options.format), Describer(task)
-    size = describer.whole(dest.path, dest.format, dest.policy(), backing_chain=False)[0].image.virtual_size
+    dest = options.source.at(options.dest, options.format)
+    size = Describer(task).whole(dest.path, dest.format, dest.policy(), backing_chain=False)[0].image.virtual_size
     wanted = grown(size, options.min_size, options.align)
     if wanted == size:
         return kept
-    if options.keeps and options.format == "raw":
-        for found in describer.in_part(dest.path, None, dest.policy(), backing_chain=False).layers:
-            if found.image.format != "raw":
-                raise DiskError(
-                    Code.NOT_ALLOWED,
-                    f"{dest.path} looks like {found.image.format}, not raw. Correct target_format, or grow it by "
-                    "image_resize with the right format.",
-                )
+    if options.keeps and options.format == "raw" and (apparent := _apparent_format(task, dest)) != "raw":
+        raise DiskError(
+            Code.NOT_ALLOWED,
+            f"{dest.path} looks like {apparent}, not raw. Correct target_format, or grow it by "
+            "image_resize with the right format.",
+        )
     existing.close()
     preallocation = resize.checked_preallocation(options.options.get("preallocation") or "off")
     request = ResizeRequest(wanted, "minimum", preallocation, shrink=False, discard_data=False)

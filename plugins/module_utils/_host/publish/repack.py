@@ -15,6 +15,8 @@ from ..storage.files import File
 from ..task.task import Task
 from .build import Made
 
+_QCOW2_FEATURES = ("extended_l2", "refcount_bits", "lazy_refcounts", "compression_type")
+
 
 class Repacked(NamedTuple):
     """The image as it is now."""
@@ -55,8 +57,25 @@ def require_nothing_lost(old: Repacked, *, ignore_snapshots: bool) -> None:
         )
 
 
-def warnings(old: Repacked, target: Format) -> list[str]:
-    path, was, found = old.image.path, old.description, []
+def with_old_layout(old: Repacked, target: Format, given: dict[str, object]) -> dict[str, object]:
+    """A qcow2 image keeps what the task does not set. With another `compat`, it may not be able to."""
+    was = old.description
+    if was.format != "qcow2" or target != "qcow2":
+        return given
+    kept: dict[str, object] = {"cluster_size": was.cluster_size}
+    if not given:
+        kept["compat"] = was.subformat
+    if "compat" not in given:
+        kept.update((name, was.details[name]) for name in _QCOW2_FEATURES)
+    return {**kept, **given}
+
+
+def warnings(old: Repacked, new: LayerDescription, given: dict[str, object]) -> list[str]:
+    path, was, target, found = old.image.path, old.description, new.format, []
+    if was.format == target != "qcow2" and was.subformat != new.subformat and "subformat" not in given:
+        found.append(
+            f"{path} changes from {was.subformat} to {new.subformat}. To choose, set subformat in target_options."
+        )
     if was.format != target:
         found.append(
             f"{path} changes from {was.format} to {target}. Tell each VM that uses it before it starts: in libvirt, "
