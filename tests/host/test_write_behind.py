@@ -29,8 +29,9 @@ def writer(tmp_path, monkeypatch):
         file.seek(9 * M)
         file.write(SOURCE[9 * M :])
     files = [File(str(tmp_path / name), Policy(str(tmp_path / name), [])) for name in ("target", "source")]
-    files[0].open_for_writing()
-    writer = executor.Executor(files, {files[0]: 1 << 40}, Progress())
+    for file in files:
+        file.open_for_writing()
+    writer = executor.Executor(files, dict.fromkeys(files, 1 << 40), Progress())
     yield writer
     writer.stop()
     for file in files:
@@ -94,6 +95,15 @@ def test_neighbours_become_one_direct_write(writer, tmp_path, monkeypatch, answe
 
     assert lengths == [4 * M - 4 * K]
     assert_same((tmp_path / "target").read_bytes(), bytes(512) + SOURCE[: 4 * M])
+
+
+def test_a_copy_sees_what_was_written_to_its_source_before_and_not_after(writer, tmp_path):
+    for patch in (Copy(0, 0, K, 1, 0), Write(1, 0, b"new"), Copy(0, K, K, 1, 0), Sync(), Copy(0, 2 * K, K, 1, 0)):
+        writer.apply(patch)
+    writer.apply(Write(1, 0, b"late"))
+    writer.sync()
+
+    assert_same((tmp_path / "target").read_bytes(), SOURCE[:K] + (b"new" + SOURCE[3:K]) * 2)
 
 
 def test_nothing_is_written_after_a_failure_and_the_next_sync_fails(writer, tmp_path, monkeypatch):

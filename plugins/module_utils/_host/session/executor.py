@@ -143,7 +143,7 @@ class Executor:
         source, end = self._files[patch.source], patch.source_offset + patch.length
         if (source, file) not in self._may_share:
             self._may_share[source, file] = direct.may_share_extents(source, file)
-        if source.write_fd is not None or self._may_share[source, file]:
+        if source in self._unsynced or self._may_share[source, file]:
             return False
         return next(self._stored(source, patch.source_offset, end), None) == (patch.source_offset, end)
 
