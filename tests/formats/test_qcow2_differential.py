@@ -1,8 +1,10 @@
 """Random qcow2 and raw chains: after each operation, qemu must see what a plain byte model says."""
 
-from hypothesis import given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from support.chains import assert_covers, draw_chain, fitted, qcow2_options, scratch, sizes
+from support.crashes import LONG
+from support.edits import Editor
 from support.operations import assert_settled, predicted_and_run
 
 
@@ -160,3 +162,19 @@ def test_rebase(engine, data):
             layer.verify()
         assert top.disk.check().clean or not result.changed
         assert_settled(engine, folder, "image_rebase", **options)
+
+
+@settings(max_examples=400 if LONG else 5)
+@given(st.data())
+def test_snapshots_bitmaps_and_amendments(engine, data):
+    with scratch() as folder:
+        layers = draw_chain(data.draw, folder, data.draw(st.integers(1, 2)), largest=2 << 20)
+        top = layers[-1]
+        assume(top.disk.format == "qcow2")
+        editor = Editor(engine, data.draw, top)
+        for _ in range(data.draw(st.integers(5, 12))):
+            editor.step()
+        for layer in layers:
+            layer.verify()
+        engine("image_compact", path=top.disk)
+        top.verify()

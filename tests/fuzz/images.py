@@ -152,6 +152,28 @@ def _commit(case, option):
         case.require_content(content)
 
 
+def _edit(case, option):
+    (request,) = _choices(
+        option,
+        [
+            changes.SnapshotRequest("new", None, "present", discard_data=False, time_ns=0),
+            *(changes.SnapshotRequest("one", None, state, True, 0) for state in ("absent", "reverted")),
+            changes.BitmapRequest("new", "present", enabled=None, granularity=None),
+            changes.BitmapRequest("b", "present", enabled=False, granularity=None),
+            changes.BitmapRequest("b", "absent", enabled=None, granularity=None),
+            changes.AmendRequest({"compat": "0.10", "refcount_bits": 16}),
+            *(changes.AmendRequest({"compat": "1.1", "refcount_bits": bits}) for bits in (2, 64)),
+        ],
+    )
+    content = None if getattr(request, "state", None) == "reverted" else case.content()
+    if case.change(request).effects:
+        with _parsing_again():
+            found = case.change(changes.CheckRequest("none", in_chain=False)).outcome.found
+        require(not found.corruptions, "an edit leaves corruptions behind")
+        if content is not None:
+            case.require_content(content)
+
+
 def _convert(case, option):
     ((target, options, compress),) = _choices(
         option,
@@ -188,4 +210,4 @@ def _references(case, _option):
         raise Fault("a neighbour's references could not be read") from error
 
 
-TASKS = [_references, _info, _measure, _check, _resize, _commit, _convert]
+TASKS = [_references, _info, _measure, _check, _resize, _commit, _convert, _edit]

@@ -36,3 +36,24 @@ def leak(disk):
     """Add a cluster that has a refcount and no user."""
     offset = disk.length
     return set_refcount(disk.poke(offset, b"L" * (1 << disk.peek(20, 4))), offset, 1)
+
+
+def snapshot_entries(disk):
+    """The offset of each entry in the snapshot table, with its bytes."""
+    entries, offset, content = [], disk.peek(64), disk.path.read_bytes()
+    for _ in range(disk.peek(60, 4)):
+        length = 40 + disk.peek(offset + 36, 4) + disk.peek(offset + 12, 2) + disk.peek(offset + 14, 2)
+        entries.append((offset, content[offset : offset + length]))
+        offset += -(-length // 8) * 8
+    return entries
+
+
+def set_extra_data(disk, change):
+    """Give each snapshot `change(its extra data)`. The table must stay within its cluster."""
+    table = b""
+    for _offset, entry in snapshot_entries(disk):
+        end = 40 + int.from_bytes(entry[36:40], "big")
+        extra = change(entry[40:end])
+        table += entry[:36] + len(extra).to_bytes(4, "big") + extra + entry[end:]
+        table += bytes(-len(table) % 8)
+    return disk.poke(disk.peek(64), table)

@@ -6,20 +6,26 @@ from .._formats import guesses
 from .._formats.device import Host
 from .._protocol import requests
 from .._protocol.changes import (
+    AmendRequest,
+    BitmapRequest,
     CheckRequest,
     CommitRequest,
     ContinueBitmapsRequest,
     DropBitmapsRequest,
     RebaseRequest,
     ResizeRequest,
+    SnapshotRequest,
 )
 from .._protocol.compaction import CompactRequest
 from . import dependents
+from .amend import Amend
 from .bitmaps import ContinueBitmaps, DropBitmaps
 from .change import Change
 from .check import Check
 from .commit import Commit
 from .compact import Compact
+from .edit_bitmap import EditBitmap
+from .edit_snapshot import edit_snapshot
 from .finish import Finish
 from .forecast import forecast
 from .rebase import Rebase
@@ -42,6 +48,12 @@ def _change(host: Host, request: requests.Rehearse | requests.Perform) -> Change
         return ContinueBitmaps(host, request.image, change)
     if isinstance(change, DropBitmapsRequest):
         return DropBitmaps(host, request.image, change)
+    if isinstance(change, SnapshotRequest):
+        return edit_snapshot(host, request.image, change)
+    if isinstance(change, BitmapRequest):
+        return EditBitmap(host, request.image, change)
+    if isinstance(change, AmendRequest):
+        return Amend(host, request.image, change)
     return Finish(host, request.image, change)
 
 

@@ -12,6 +12,8 @@ CommitStep = Literal["absorb", "link"]
 Preallocation = Literal["off", "metadata", "falloc", "full"]
 SizeMeaning = Literal["exact", "minimum", "more", "less"]
 Repair = Literal["none", "leaks", "all"]
+SnapshotState = Literal["present", "absent", "reverted"]
+BitmapState = Literal["present", "absent"]
 
 
 class BitmapRules(NamedTuple):
@@ -156,6 +158,70 @@ class DropBitmapsOutcome(NamedTuple):
     bitmaps_removed: list[str]
 
 
+class SnapshotRequest(NamedTuple):
+    """`id` chooses among internal snapshots of the same name. A new one is dated `time_ns`."""
+
+    name: str
+    id: str | None
+    state: SnapshotState
+    discard_data: bool
+    time_ns: int
+
+
+class InternalSnapshot(NamedTuple):
+    id: str
+    name: str
+    virtual_size: int
+    vm_state_size: int
+
+
+class SnapshotOutcome(NamedTuple):
+    """`uneven_bitmaps` are as after a resize."""
+
+    old_names: list[str]
+    snapshots: list[InternalSnapshot]
+    reverts: bool
+    old_size: int
+    new_size: int
+    uneven_bitmaps: list[str]
+
+
+class BitmapRequest(NamedTuple):
+    """What is None stays as it is, or gets qemu's default."""
+
+    name: str
+    state: BitmapState
+    enabled: bool | None
+    granularity: int | None
+
+
+class PersistentBitmap(NamedTuple):
+    name: str
+    granularity: int
+    enabled: bool
+    in_use: bool
+
+
+class BitmapOutcome(NamedTuple):
+    old_bitmap: PersistentBitmap | None
+    bitmaps: list[PersistentBitmap]
+
+
+class AmendRequest(NamedTuple):
+    options: dict[str, object]
+
+
+class AmendableOptions(NamedTuple):
+    compat: Literal["0.10", "1.1"]
+    lazy_refcounts: bool
+    refcount_bits: int
+
+
+class AmendOutcome(NamedTuple):
+    old_options: AmendableOptions
+    new_options: AmendableOptions
+
+
 ChangeRequest = Union[
     CommitRequest,
     RebaseRequest,
@@ -165,6 +231,9 @@ ChangeRequest = Union[
     CompactRequest,
     ContinueBitmapsRequest,
     DropBitmapsRequest,
+    SnapshotRequest,
+    BitmapRequest,
+    AmendRequest,
 ]
 Outcome = Union[
     CommitOutcome,
@@ -175,4 +244,7 @@ Outcome = Union[
     CompactOutcome,
     ContinueBitmapsOutcome,
     DropBitmapsOutcome,
+    SnapshotOutcome,
+    BitmapOutcome,
+    AmendOutcome,
 ]

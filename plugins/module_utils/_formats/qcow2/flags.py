@@ -15,37 +15,44 @@ Refcounts = Callable[[int, int], Iterator[tuple[int, int]]]
 
 def correct(active: ClusterMap, refcounts: Refcounts) -> Iterator[tuple[int, Patch]]:
     """For each table with flags that `refcounts` contradict: how many, and the patch that puts them right."""
-    header, codec, l1 = active.header, active.codec, active.hold_l1()
-    cluster, device = header.cluster_size, header.device.number
-
-    def wrong_runs(host: int, clusters: int, copied: bool) -> Iterator[tuple[int, int]]:
-        position = 0
-        for length, refcount in refcounts(host // cluster, clusters):
-            if (refcount == 1) != copied:
-                yield position, length
-            position += length
-
-    for index, count, entry in codec.l1_runs(bytes(l1)):
+    l1, cluster, device = active.hold_l1(), active.header.cluster_size, active.header.device.number
+    for index, count, entry in active.codec.l1_runs(bytes(l1)):
         if entry & OFFSET_MASK:
-            for start, length in wrong_runs(entry & OFFSET_MASK, count, bool(entry & COPIED)):
+            for start, length in _wrong_runs(refcounts((entry & OFFSET_MASK) // cluster, count), bool(entry & COPIED)):
                 at = (index + start) * WORD
                 words = l1[at : at + length * WORD] = progression((entry ^ COPIED) + start * cluster, cluster, length)
                 yield length, Write(device, active.l1_offset + at, words)
 
     for index, entries in active.tables(0, active.l1_size):
-        table, wrong = bytearray(entries), 0
-        for old in codec.decode(entries, 0, header.l2_entries):
-            if old.host is None or old.compressed_length:
-                continue
-            if active.data is header.device:
-                found = list(wrong_runs(old.host, old.clusters, old.copied))
-            else:
-                found = [] if old.copied else [(0, old.clusters)]
-            for start, length in found:
-                host = old.host + start * cluster
-                codec.encode(
-                    table, old._replace(first=old.first + start, clusters=length, host=host, copied=not old.copied)
-                )
-                wrong += length
+        wrong, table = correct_table(active, entries, refcounts)
         if wrong:
-            yield wrong, Write(device, word_at(l1, index) & OFFSET_MASK, bytes(table))
+            yield wrong, Write(device, word_at(l1, index) & OFFSET_MASK, table)
+
+
+def correct_table(active: ClusterMap, entries: bytes, refcounts: Refcounts) -> tuple[int, bytes]:
+    """How many flags of an L2 table `refcounts` contradict, and the table with those put right."""
+    header, codec, cluster = active.header, active.codec, active.header.cluster_size
+    table, wrong = bytearray(entries), 0
+    for old in codec.decode(entries, 0, header.l2_entries):
+        if old.host is None or old.compressed_length:
+            continue
+        if active.data is header.device:
+            found = list(_wrong_runs(refcounts(old.host // cluster, old.clusters), old.copied))
+        else:
+            found = [] if old.copied else [(0, old.clusters)]
+        for start, length in found:
+            host = old.host + start * cluster
+            codec.encode(
+                table, old._replace(first=old.first + start, clusters=length, host=host, copied=not old.copied)
+            )
+            wrong += length
+    return wrong, bytes(table)
+
+
+def _wrong_runs(refcounts: Iterator[tuple[int, int]], copied: bool) -> Iterator[tuple[int, int]]:
+    """The position and length of each run of refcounts that contradicts the flag."""
+    position = 0
+    for length, refcount in refcounts:
+        if (refcount == 1) != copied:
+            yield position, length
+        position += length

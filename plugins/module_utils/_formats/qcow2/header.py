@@ -139,6 +139,18 @@ class Header:
             yield from self._write(0, final[:SECTOR])
         self.fields, self._end = fields_now, len(final)
 
+    @property
+    def has_unknown_fields(self) -> bool:
+        """Whether anything is set after the compression type, which is the last field that is known here."""
+        return any(self._additional[1:])
+
+    def set_version(self, version: int) -> None:
+        """With no feature, and with zlib. It is for an `update` of the extensions to store that."""
+        self._additional = bytes(WORD) if version == 3 else b""
+        self.version, self.compression = version, layout.COMPRESSIONS[0]
+        length = _STRUCT_LENGTHS[version] + len(self._additional)
+        self.fields.update(layout.IMPLIED_BY_V2, version=version, header_length=length)
+
     def _write(self, offset: int, data: bytes) -> Iterator[Patch]:
         yield Write(self.device.number, offset, data)
         yield Sync()

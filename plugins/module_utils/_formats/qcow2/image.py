@@ -189,7 +189,7 @@ class Qcow2(Image):
         if self._header.has_raw_data_file:
             return "clearing the new part of its raw data file", remedy
         if self._header.version == 2 and below.size > self.size:
-            return "hiding the rest of its longer backing file", "Upgrade it with `qemu-img amend -o compat=1.1`."
+            return "hiding the rest of its longer backing file", "Upgrade it to compat 1.1 with image_amend."
         return "clearing the rest of the cluster in which it ends", remedy
 
     @functools.cached_property

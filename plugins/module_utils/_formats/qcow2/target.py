@@ -23,8 +23,6 @@ from .header import build_header
 from .image import Qcow2, recorded
 from .writer import Writer
 
-_VERSIONS = {"1.1": 3, "v3": 3, "0.10": 2, "0.1": 2, "v2": 2}  # YAML reads a bare 0.10 as 0.1.
-
 
 class Qcow2Target(Target):
     can_compress = True
@@ -34,7 +32,7 @@ class Qcow2Target(Target):
         least = layout.MIN_EXTENDED_CLUSTER_BITS if self.extended else layout.MIN_CLUSTER_BITS
         self.unit = options.power_of_two("cluster_size", 64 * KIB, 1 << least, 1 << layout.MAX_CLUSTER_BITS)
         self.refcount_bits = options.power_of_two("refcount_bits", 16, 1, 1 << layout.MAX_REFCOUNT_ORDER)
-        self.version = _VERSIONS[options.choice("compat", tuple(_VERSIONS))]
+        self.version = layout.VERSIONS[options.choice("compat", tuple(layout.VERSIONS))]
         self.preallocation = options.choice("preallocation", Qcow2.preallocations)
         self.backing_file = options.text("backing_file")
         options.text("backing_fmt")  # image_measure takes it, as qemu-img does.

@@ -43,6 +43,18 @@ def verified(image: Metadata) -> Census:
     return census
 
 
+def census_for_writing(image: Metadata) -> Census:
+    """Every cluster that it does not count may be overwritten."""
+    census = verified(image)
+    if census.too_low and not image.header.has(layout.DIRTY):
+        raise image.header.device.error(
+            Code.CORRUPT, f"has wrong refcounts: {census.too_low}. Run image_check on it with repair: all."
+        )
+    if any(kind not in layout.KNOWN_EXTENSIONS for kind, _ in image.header.extensions):
+        census.adopt_leaks()  # They may belong to the extension.
+    return census
+
+
 class Writer:
     def __init__(self, image: Metadata, census: Census) -> None:
         self._image = image
@@ -55,14 +67,7 @@ class Writer:
 
     @classmethod
     def open(cls, image: Metadata) -> Writer:
-        census = verified(image)
-        if census.too_low and not image.header.has(layout.DIRTY):
-            raise image.header.device.error(
-                Code.CORRUPT, f"has wrong refcounts: {census.too_low}. Run image_check on it with repair: all."
-            )
-        if any(kind not in layout.KNOWN_EXTENSIONS for kind, _ in image.header.extensions):
-            census.adopt_leaks()  # They may belong to the extension.
-        return cls(image, census)
+        return cls(image, census_for_writing(image))
 
     def repair(self) -> Iterator[Patch]:
         """Make the stored refcounts and flags the true ones. Every other change starts with this."""
@@ -182,7 +187,7 @@ class Writer:
             raise self._header.device.error(
                 Code.UNSUPPORTED,
                 "has internal snapshots in the version 2 layout, which qemu cannot revert to after a resize. "
-                "Upgrade it with `qemu-img amend -o compat=1.1`, or delete the snapshots.",
+                "Upgrade it to compat 1.1 with image_amend, or delete the snapshots with image_snapshot.",
             )
 
     def _make_room(self, size: int) -> Iterator[Patch]:
