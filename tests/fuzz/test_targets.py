@@ -5,7 +5,7 @@ from unittest import mock
 
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._host.session import executor, session
-from ansible_collections.hermetic.disk.plugins.module_utils._operations import server
+from ansible_collections.hermetic.disk.plugins.module_utils._operations import planning
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.patches import Truncate, Write, Zero
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -48,7 +48,7 @@ def test_the_seeds_are_sound(name):
 
 def after_each_plan(patch, *, in_rehearsal):
     """Plants a last patch, for the top image, in every change that writes."""
-    real = server._change
+    real = planning._change
 
     def change(host, request):
         made, top = real(host, request), host.device(request.image.file)
@@ -64,7 +64,7 @@ def after_each_plan(patch, *, in_rehearsal):
         made.patches = patches
         return made
 
-    return mock.patch.object(server, "_change", change)
+    return mock.patch.object(planning, "_change", change)
 
 
 def wipe_data(image, _top):
@@ -86,7 +86,7 @@ PLANTED = {
     ),
     "does not parse again": lambda: after_each_plan(lambda _, top: Truncate(top.number, 9), in_rehearsal=True),
     "sees something else": lambda: after_each_plan(wipe_data, in_rehearsal=True),
-    "too much memory": lambda: mock.patch.object(server, "_change", lambda *_: bytes(300 << 20)),
+    "too much memory": lambda: mock.patch.object(planning, "_change", lambda *_: bytes(300 << 20)),
 }
 
 
