@@ -8,6 +8,8 @@ action_groups:
     - disk_merge
     - disk_resize
     - domain_snapshot
+    - image_amend
+    - image_bitmap
     - image_check
     - image_commit
     - image_compact
@@ -18,6 +20,7 @@ action_groups:
     - image_merge
     - image_rebase
     - image_resize
+    - image_snapshot
     - repo_fix
     - repo_image
     - repo_info
