@@ -1,9 +1,12 @@
 # Each target installs what it needs: Debian packages that are missing, and Python tools into .venv.
 
-# The system's interpreter, because one under a home folder is closed to the other users that tests run as.
-SYSTEM_PYTHON ?= /usr/bin/python3
+# Names the interpreter for .venv. Without it, scripts/python.sh looks for the one in .python-version.
+SYSTEM_PYTHON ?=
+VENV := .venv/python-$(shell cat .python-version)
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH):/usr/sbin:/sbin
+# Container images often set these. Each module would then be compiled anew, or read from its pipe a byte at a time.
+unexport PYTHONDONTWRITEBYTECODE PYTHONUNBUFFERED
 
 DEMO_PACKAGES := libseccomp2 libzstd1
 VM_PACKAGES := qemu-utils libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients qemu-system-x86
@@ -40,7 +43,7 @@ guest: guest-tools ## Rebuild the generated Python files from guest/
 	python guest/build.py
 
 test-molecule: test-tools ## Run only the molecule scenarios
-	env -u PYTHONUNBUFFERED molecule test --all
+	molecule test --all
 
 test-long: test-tools ## Run the format, forest and repository tests with many more random cases, and interrupt more merges
 	LONG=1 scripts/pytest.sh "$(BIN)/python" tests/formats tests/repository tests/host/test_forests.py \
@@ -97,10 +100,12 @@ test-tools: guest-tools
 guest-tools: .venv/requirements-dev.installed
 	@scripts/packages.sh $(GUEST_PACKAGES)
 
-.venv/bin/pip:
-	@scripts/packages.sh python3-venv
-	$(SYSTEM_PYTHON) -m venv .venv
+# A change of .python-version replaces the whole environment.
+$(VENV):
+	python=$$(scripts/python.sh $(SYSTEM_PYTHON)) && "$$python" -m venv --clear .venv
+	@touch $@
 
-.venv/%.installed: %.txt requirements.txt | .venv/bin/pip
-	.venv/bin/python -m pip install --quiet --requirement $<
+# Most of the files are never imported, so each is compiled only when it is.
+.venv/%.installed: %.txt requirements.txt $(VENV)
+	.venv/bin/python -m pip install --quiet --no-compile --requirement $<
 	@touch $@
