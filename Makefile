@@ -26,8 +26,8 @@ demo: .venv/requirements.installed ## Merge a running VM's snapshots with the pl
 	@status=77; if scripts/packages.sh $(VM_PACKAGES) $(GUEST_PACKAGES); then PYTHONPATH=tests python -m fleet.demo; status=$$?; fi; \
 		if [ $$status = 77 ]; then scripts/demo.sh; else exit $$status; fi
 
-test: test-molecule ## Run the molecule scenarios and pytest
-	scripts/pytest.sh "$(BIN)/python" tests
+test: test-tools ## Run pytest and the molecule scenarios
+	scripts/together.sh 'scripts/pytest.sh "$(BIN)/python" tests' 'molecule test --all'
 
 lint: guest-tools ## Check style, types, Ansible content, module docs, import directions and the generated guest code
 	ruff check .
@@ -45,9 +45,9 @@ guest: guest-tools ## Rebuild the generated Python files from guest/
 test-molecule: test-tools ## Run only the molecule scenarios
 	molecule test --all
 
-test-long: test-tools ## Run the format, forest and repository tests with many more random cases, and interrupt more merges
-	LONG=1 scripts/pytest.sh "$(BIN)/python" tests/formats tests/repository tests/host/test_forests.py \
-		tests/fleet/test_interruptions.py tests/fleet/live tests/fleet/snapshots
+LONG_TESTS ?= tests
+test-long: test-tools ## Run pytest with the cases that make test leaves out, and with many more random ones
+	LONG=1 scripts/pytest.sh "$(BIN)/python" $(LONG_TESTS)
 
 CURRENT_TESTS ?= tests/formats tests/modules tests/packages tests/host tests/repository tests/playbooks tests/fleet
 test-current: test-tools ## Run the tests that ask qemu or libvirt against qemu 10 and libvirt 11, from Debian 13. Needs root
@@ -94,8 +94,9 @@ docs: guest-tools ## Build the reference of modules and roles into build/docs, a
 sanity: .venv/requirements.installed ## Run ansible-test sanity, which downloads its own tools
 	scripts/sanity.sh
 
-test-tools: guest-tools
-	@scripts/packages.sh $(TEST_PACKAGES)
+test-tools: $(VENV)
+	@scripts/together.sh 'scripts/packages.sh $(TEST_PACKAGES) $(GUEST_PACKAGES)' \
+		'$(MAKE) --silent .venv/requirements-dev.installed'
 
 guest-tools: .venv/requirements-dev.installed
 	@scripts/packages.sh $(GUEST_PACKAGES)

@@ -50,7 +50,7 @@ def corpus(tmp_path):
         for name in names:
             with lzma.open(source / f"{name}.xz") as packed, (tmp_path / Path(name).name).open("wb") as file:
                 while chunk := packed.read(1 << 16):
-                    file.write(chunk) if chunk.strip(b"\0") else file.seek(len(chunk), os.SEEK_CUR)
+                    file.seek(len(chunk), os.SEEK_CUR) if chunk == bytes(len(chunk)) else file.write(chunk)
                 file.truncate()
         return tmp_path / Path(names[0]).name
 
@@ -108,6 +108,12 @@ _JUDGES = []
 def pytest_configure():
     if current.TREE:
         _JUDGES.extend(current.select_tools())
+
+
+def pytest_collection_modifyitems(config, items):
+    if not os.environ.get("LONG"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("long")])
+        items[:] = [item for item in items if not item.get_closest_marker("long")]
 
 
 def pytest_collection_finish():

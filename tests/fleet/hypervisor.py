@@ -27,6 +27,13 @@ BOOT_SECTOR = bytes.fromhex(
     "ba0406 b80020 ef f4"  # mov dx, PM1_CNT; mov ax, SLP_EN; out dx, ax; hlt
 ).ljust(510, b"\0") + bytes.fromhex("55aa")
 
+# With that capability, libvirt asks qemu about each of 400 CPU features, which is most of a domain's start.
+QEMU_CONF = """
+stdio_handler = "file"
+max_core = 0
+capability_filters = ["cpu-unavailable-features"]
+"""
+
 # libvirt waits until an ended qemu has been reaped, which a container's first process may put off for seconds.
 REAPER = """
 import ctypes, os, signal, sys
@@ -45,7 +52,7 @@ def wait_for(condition, what, seconds=120):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, f"waited in vain for {what}"
-        time.sleep(0.05)
+        time.sleep(0.02)
     return found
 
 
@@ -74,14 +81,14 @@ class Hypervisor:
         self.environment = {"HOME": str(home), "XDG_RUNTIME_DIR": str(home / "run"), "LC_ALL": "C.UTF-8"}
         self.environment["PATH"] = "/usr/sbin:/usr/bin:/sbin:/bin"
         self.uri = f"qemu+unix:///session?socket={home}/run/libvirt/libvirt-sock"
-        self.shell = Shell(self.uri, home)
+        self.shell, self._changing_shell = Shell(self.uri, home), Shell(self.uri, home)
         self._as_user = {"user": USER.pw_uid, "group": USER.pw_gid, "extra_groups": []} if os.geteuid() == 0 else {}
 
     @contextlib.contextmanager
     def running(self):
         (self.home / "run").mkdir()
         (self.home / ".config/libvirt").mkdir(parents=True)
-        (self.home / ".config/libvirt/qemu.conf").write_text('stdio_handler = "file"\nmax_core = 0\n')
+        (self.home / ".config/libvirt/qemu.conf").write_text(QEMU_CONF)
         self.hand_over(self.home)
         with (self.home / "daemon.log").open("w") as log:
             command, identity = ["libvirtd"], self._as_user
@@ -96,6 +103,7 @@ class Hypervisor:
             yield self
         finally:
             self.shell.close()
+            self._changing_shell.close()
             for file in (self.home / "run/libvirt/qemu/run").glob("*.pid"):
                 if file.name != "driver.pid":
                     with contextlib.suppress(ProcessLookupError):
@@ -142,6 +150,8 @@ class Hypervisor:
 
     def virsh(self, *arguments, stdin=None):
         if stdin is None and (answer := self.shell.ask(list(map(str, arguments)))) is not None:
+            return answer
+        if (answer := self._changing_shell.change(list(map(str, arguments)), stdin)) is not None:
             return answer
         command = ["virsh", "--quiet", "--connect", self.uri, *map(str, arguments)]
         done = subprocess.run(command, input=stdin, capture_output=True, text=True, check=False)

@@ -11,7 +11,13 @@ import threading
 QUESTIONS = {
     *("list", "dominfo", "domjobinfo", "domstate", "domblkinfo", "dumpxml"),
     *("snapshot-list", "snapshot-info", "snapshot-current", "snapshot-dumpxml", "checkpoint-list"),
+    *("checkpoint-dumpxml", "pool-list", "pool-dumpxml", "secret-list", "domid", "capabilities"),
 }
+CHANGES = {
+    *("define", "undefine", "start", "destroy", "resume", "qemu-monitor-command"),
+    *("snapshot-create", "snapshot-create-as", "pool-create-as", "pool-destroy"),
+}
+"""With these, tests set their domains up. The product's own changes always get a virsh of their own."""
 _PLAIN = re.compile(r"[ -~]*")
 _START, _END = b"<<@", b"@>>"
 
@@ -33,6 +39,22 @@ class Shell:
                 self.close()
             return answer
 
+    def change(self, arguments, stdin):
+        """As `ask`, but a command that has failed cannot be tried again, so that is an error."""
+        with tempfile.NamedTemporaryFile("w") as file:
+            print(stdin or "", end="", file=file, flush=True)
+            script = shlex.join(file.name if each == "/dev/stdin" else each for each in arguments)
+            # The question shows that the connection is alive: a test may have killed the daemon.
+            if arguments[0] not in CHANGES or not _PLAIN.fullmatch(script) or self.ask(["list"]) is None:
+                return None
+            with self._lock:
+                answer = self._exchange(script, seconds=300)
+                if answer is None:
+                    errors = os.pread(self._errors.fileno(), 1 << 16, 0).decode(errors="replace")
+                    self.close()
+                    raise AssertionError(f"{arguments}: {errors}")
+                return answer
+
     def close(self):
         if self._process:
             self._process.kill()
@@ -40,7 +62,7 @@ class Shell:
             self._errors.close()
         self._process = None
 
-    def _exchange(self, script):
+    def _exchange(self, script, seconds=10):
         if not self._process:
             self._errors = tempfile.TemporaryFile()  # noqa: SIM115
             self._process = subprocess.Popen(
@@ -57,7 +79,7 @@ class Shell:
             return None
         text, answers = b"", self._process.stdout
         while _END not in text[-32:]:
-            if not select.select([answers], [], [], 10)[0] or not (more := answers.read(1 << 16)):
+            if not select.select([answers], [], [], seconds)[0] or not (more := answers.read(1 << 16)):
                 return None
             text += more
         if os.fstat(self._errors.fileno()).st_size:

@@ -50,6 +50,14 @@ class Output:
         return json.loads(base64.b64decode(re.search(r"REGISTERED (\S+) ", self.stdout)[1]))
 
 
+def _payload_folder(home):
+    """One for all parallel workers, if this Ansible locks what it builds against other processes."""
+    is_shared = "PYTEST_XDIST_WORKER" in os.environ and importlib.util.find_spec("ansible._internal")
+    folder = home.parents[1 if is_shared else 0] / "payloads"
+    folder.mkdir(exist_ok=True)
+    return folder
+
+
 class Ansible:
     """The real commands, outside the checkout, with none of the user's settings and no qemu on PATH."""
 
@@ -65,9 +73,8 @@ class Ansible:
             "ANSIBLE_CALLBACK_RESULT_FORMAT": "json",
             "ANSIBLE_COLLECTIONS_PATH": str(ROOT / "collections"),
             "ANSIBLE_CALLBACK_PLUGINS": str(Path(__file__).with_name("callbacks")),
-            "KEPT_PAYLOADS": str(home.parent / "payloads"),
+            "KEPT_PAYLOADS": str(_payload_folder(home)),
         }
-        (home.parent / "payloads").mkdir(exist_ok=True)
 
     def __call__(self, tool, *arguments, status=0):
         return self._run([Path(sys.executable).with_name(f"ansible-{tool}"), *arguments], status)

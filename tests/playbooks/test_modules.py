@@ -31,6 +31,7 @@ def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **varia
         "image_merge": {"ignore_dependents": True},  # The layer that the rebase has left aside.
         "image_resize": {"size": "6M"},
         "image_commit": {"ignore_dependents": True},
+        "image_compact": {},
         "image_check": {},
         "disk_merge": {},
         "disk_resize": {"size": "6M"},

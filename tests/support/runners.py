@@ -21,6 +21,8 @@ from ansible_collections.hermetic.disk.plugins.module_utils._operations import c
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.wire import Wire
 from ansible_collections.hermetic.disk.plugins.module_utils._sandbox import process
 
+from support import zygote
+
 server.load_all_formats()
 device._UNPACKED_HERE = 128 << 10  # So that small images take both ways.
 
@@ -71,10 +73,15 @@ class ModuleRunner(Runner):
 
     def attempt(self, module, *, wrapper=(), **options):
         with tempfile.TemporaryDirectory() as folder:
-            command = [*wrapper, *self.command(module, folder, **options)]
-            done = subprocess.run(command, capture_output=True, text=True, check=False)
-        assert not done.stderr, done.stderr
-        result = Result(json.loads(done.stdout))
+            command, streams = [*wrapper, *self.command(module, folder, **options)], None
+            if not wrapper and "interpreter" not in options:
+                streams = zygote.run(self._root / "collections", *command[-2:])
+            if not streams:
+                done = subprocess.run(command, capture_output=True, text=True, check=False)
+                streams = done.stdout, done.stderr
+        stdout, stderr = streams
+        assert not stderr, stderr
+        result = Result(json.loads(stdout))
         result["warnings"] = [json.dumps(warning) for warning in result.get("warnings", [])]
         return result
 

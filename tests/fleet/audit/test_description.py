@@ -67,10 +67,15 @@ def test_the_forecast_is_what_a_merge_then_does(libvirt, pool, engine, format):
     assert forecast["bytes_added"] == 3 * M // 2 == pytest.approx(base.usage - usage, abs=64 * K)
 
 
+def taints_of(domain):
+    """The tests cause some themselves, through the monitor and qemu.conf."""
+    return [line for line in domain.virsh("dominfo").splitlines() if "tainted" in line]
+
+
 def test_a_sound_host_has_no_findings_while_its_guests_write(libvirt, pool, engine):
     web = Writer(libvirt, pool)
     web.virsh("checkpoint-create-as", "daily")
-    pid, audits = web.qemu_pid, 0
+    pid, audits, taints = web.qemu_pid, 0, taints_of(web)
 
     with ThreadPoolExecutor() as threads:
         writing = threads.submit(lambda: [web.write(FREE + step * 256 * K, 256 * K, step) for step in range(40)])
@@ -81,7 +86,7 @@ def test_a_sound_host_has_no_findings_while_its_guests_write(libvirt, pool, engi
         writing.result()
 
     assert (web.domain.state, web.qemu_pid) == ("running", pid)
-    assert "tainted" not in web.virsh("dominfo").replace("tainted: custom monitor", "")
+    assert taints_of(web) == taints
     web.assert_nothing_lost()
 
 
