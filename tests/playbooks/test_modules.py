@@ -20,6 +20,7 @@ NEED_LIBVIRT = ("disk_fix", "disk_info", "domain_snapshot")
 def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **variables):
     base, lower, _, top = qemu.chain(4)
     content, measured = top.content(), top.measure()
+    edited = qemu.create("edited.qcow2", M)
     prepare()
     repo, copy = {"repo": qemu.folder / "repo"}, Disk(qemu.folder / "copy", "vhdx")
     on_top = {
@@ -38,6 +39,9 @@ def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **varia
     }
     steps = {
         **{module: {"path": top, **options} for module, options in on_top.items()},
+        "image_amend": {"path": edited, "options": {"lazy_refcounts": True}},
+        "image_snapshot": {"path": edited, "name": "then"},
+        "image_bitmap": {"path": edited, "name": "nightly"},
         "repo_image": {**repo, "name": "disk", "size": "1M"},
         "repo_snapshot": {**repo, "image": "disk", "name": "then"},
         "repo_info": repo,
@@ -57,7 +61,9 @@ def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **varia
     assert results["image_merge"]["chain"] == [str(top), str(base)]
     assert results["image_check"]["clean"]
     assert [image["name"] for image in results["repo_info"]["images"]] == ["disk", "then"]
-    assert output.changed == 7
+    assert output.changed == 10
+    assert edited.details()["lazy-refcounts"]
+    assert [each["name"] for each in (*edited.info()["snapshots"], *edited.details()["bitmaps"])] == ["then", "nightly"]
     assert_same(copy.content(), content)
     assert_same(base.content(), content + bytes(2 * M))
     assert base.check().clean
