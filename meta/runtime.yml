@@ -13,6 +13,7 @@ action_groups:
     - image_check
     - image_commit
     - image_compact
+    - image_compare
     - image_convert
     - image_create
     - image_info

@@ -5,7 +5,7 @@ from __future__ import annotations
 
 DOCUMENTATION = r"""
 module: disk_merge
-short_description: Merge the snapshots of a disk or a libvirt domain, and keep libvirt and LVM in step
+short_description: Merge the overlays of a disk or a libvirt domain, and keep libvirt and LVM in step
 version_added: 1.0.0
 author: The hermetic.disk maintainers
 extends_documentation_fragment:
@@ -18,15 +18,17 @@ extends_documentation_fragment:
   - hermetic.disk.image.mover
   - hermetic.disk.fleet
 description:
-  - Does what M(hermetic.disk.image_merge) does, and extends or reduces a base that is a logical volume.
-  - With O(domain) it does so for each of the domain's disks, above the highest layer that anything else in libvirt
-    uses. It updates the domain's XML before it deletes a file. One disk's failure does not stop the others. If the
-    task is interrupted, run it again.
-  - The snapshots and checkpoints that the merge voids are dropped before the first write. The snapshot whose state
-    the base then holds stays, so O(keep) is also the number of restore points that are left.
-  - Layers that a merge by path has deleted are taken out of the domain's XML, and their snapshots are dropped.
-  - With O(if_running=live), qemu does the copying under the running guest, and outside the sandbox.
-  - With the keywords C(async) and C(poll), it shows its progress while Ansible polls, and also works in check mode.
+  - Does what M(hermetic.disk.image_merge) does. If the base is a logical volume, it also extends or reduces that.
+  - With O(domain), it merges each of the domain's disks. It leaves alone every layer that something else in libvirt
+    uses, and all layers below that one. It updates the domain's XML before it deletes a file.
+  - If one disk fails, the task still merges the others. If the task is interrupted, run it again.
+  - Before its first write, the task drops the VM snapshots and checkpoints that the merge would invalidate. One VM
+    snapshot stays for each overlay that is kept, so O(keep) is also the number of restore points that are left.
+  - If an earlier merge by O(path) has deleted layers that the domain's XML still names, the task removes them from the
+    XML and drops their VM snapshots.
+  - With O(if_running=live), the domain's own qemu copies the data while the guest runs. That is outside the sandbox.
+  - With the keywords C(async) and C(poll), the task shows its progress while Ansible polls. Check mode works with
+    those keywords too.
 options:
   all_domains:
     description: Instead of one O(domain), take every domain of the connection, one after the other.
@@ -39,9 +41,10 @@ options:
     version_added: 1.1.0
   max_pause:
     description:
-      - The longest that a live merge may hold the guest at a time, in seconds or with a unit, as in V(500ms).
-      - The guest is held only to switch it to the base, with O(keep=0). Below a quarter of a second it is never held,
-        and a crash of the host during that switch can then damage its disk.
+      - The longest that a live merge may pause the guest at a time, in seconds or with a unit, as in V(500ms).
+      - The guest is paused only with O(keep=0), while qemu switches it to the base.
+      - With a value below V(250ms), the guest is never paused. A crash of the host during the switch can then damage
+        its disk.
     type: raw
     default: 1
     version_added: 1.1.0
@@ -54,57 +57,74 @@ options:
   targets:
     description:
       - The disks of O(domain) to merge, such as V(vda). By default all.
-      - Read-only, shareable and network disks, and all that are not hard disks, are skipped and reported.
-      - So are encrypted disks, except that qcow2 with LUKS is merged while its domain runs, with O(if_running=live).
+      - The task skips and reports read-only, shareable and network disks, and devices such as CD-ROMs.
+      - It also skips encrypted disks, with one exception. With O(if_running=live), it merges qcow2 with LUKS while
+        the domain runs.
     type: list
     elements: str
   keep:
     description: How many of the newest overlays to leave. Without O(top), the default is V(1).
     type: int
   top:
-    description: With O(path), remove this one layer instead, as M(hermetic.disk.image_merge) does.
+    description: With O(path), the newest layer to merge, instead of O(keep). See M(hermetic.disk.image_merge).
     type: path
   base:
     description:
       - The layer to merge into. With O(domain), O(targets) must name one disk.
-      - The default is the lowest layer in the top's folder. For a domain it may also be the lowest in the top's volume
-        group, and it lies above all layers that are shared or write-protected.
-      - If a merge by path has deleted the domain's own overlay, naming the base with O(keep=0) points the domain at it.
+      - The default is the lowest layer in the folder of the active layer. For a domain on logical volumes, it is the
+        lowest layer in the same volume group. It always lies above any layer that is shared or write-protected.
+      - If a merge by O(path) has deleted a domain's active layer, name the base and set O(keep=0). The task then points
+        the domain at the base.
     type: path
   prune_bitmaps:
-    description: Drop the bitmaps of the base that the newest merged layer lacks, or has disabled or in use.
+    description: Drop each bitmap of the base that is missing, disabled or marked as in use in the newest merged layer.
     type: bool
     default: false
   defer_delete:
     description: With O(path), stop before the merged layers are deleted, as M(hermetic.disk.image_merge) does.
     type: bool
     default: false
+  verify:
+    description:
+      - Read the merged data back from the base's storage, and compare it with the merged layers before they are
+        deleted. A mismatch fails the disk with C(corrupt), and keeps those layers.
+      - If the VM is off, the comparison also comes before any layer is unlinked, and the next run copies again.
+      - A live merge compares inner layers after qemu has taken them out of the chain. To mend a mismatch, run the task
+        again with the VM off, or with O(if_running=restart).
+      - A live merge cannot compare the active layer, or an encrypted chain. It merges them all the same, warns, and
+        returns RV(verified=false).
+      - The collection's C(docs/verifying.md) has the details.
+    type: bool
+    default: false
+    version_added: 1.2.0
   lvm_reduce:
-    description: Reduce a qcow2 base's logical volume to the end of the image, if the image's check is clean.
+    description: If the base is qcow2 on a logical volume and passes a check, reduce the volume to the image's end.
     type: bool
     default: false
   lvm_headroom:
     description:
-      - The room to leave after the end of the image when a qcow2 base that the VM writes to is extended or reduced.
-      - A VM pauses when its volume is full. So without this option such a base is never reduced, and extending it
-        gives a warning. Set V(0) if something else extends volumes as they fill.
+      - The free space to leave in the base's logical volume when the task extends or reduces it. This applies to a
+        qcow2 base that becomes the active layer.
+      - A VM pauses when its volume is full. So without this option, the task never reduces such a volume, and warns
+        when it extends one. Set V(0) if something else extends volumes as they fill.
     type: raw
   lock_file:
     description:
-      - Wait until no other task holds this file, which is made if it is missing.
-      - With C(async) there is one by default for each inventory host and disk, so that a run waits for a job that has
-        outlived its connection.
+      - Wait until no other task has this file locked. The file is created if it is missing.
+      - With C(async), each inventory host and disk has such a file by default. So if a job is still running after its
+        connection was lost, the next run waits for it.
     type: path
 seealso:
   - module: hermetic.disk.image_merge
 """
 
 EXAMPLES = r"""
-- name: Merge every snapshot of a domain, with a shutdown if need be, and show the progress
+- name: Merge and verify every overlay of a domain, with a shutdown if need be, and show the progress
   hermetic.disk.disk_merge:
     domain: web1
     keep: 0
     if_running: restart
+    verify: true
   async: 86400
   poll: 10
 
@@ -119,8 +139,9 @@ EXAMPLES = r"""
 RETURN = r"""
 disks:
   description:
-    - One entry for each disk, which the filter P(hermetic.disk.disk_table#filter) shows.
-    - Each also has the results of M(hermetic.disk.image_merge). With O(path), so does the task itself.
+    - One entry for each disk. The filter P(hermetic.disk.disk_table#filter) shows them as a table.
+    - Each entry also has the results of M(hermetic.disk.image_merge). With O(path), the task returns those at the top
+      level too.
   returned: success, and when some disks of a domain fail
   type: list
   elements: dict
@@ -139,7 +160,7 @@ disks:
       type: list
       elements: dict
     snapshots_removed:
-      description: The libvirt snapshots whose metadata was dropped. Their memory files are listed in C(obsolete).
+      description: The VM snapshots whose metadata was dropped. Their memory files are listed in C(obsolete).
       type: list
       elements: str
     checkpoints_removed:
@@ -148,21 +169,25 @@ disks:
       elements: str
       version_added: 1.1.0
     vanished:
-      description: The layers that had been deleted earlier, and that libvirt still named.
+      description: The layers that libvirt still named, although they had been deleted before this task.
       type: list
       elements: str
       version_added: 1.1.0
     bytes_extended:
-      description: What the base's volume has gained. What it has given back is part of C(bytes_freed).
+      description: By how much the base's logical volume was extended. A reduction counts towards C(bytes_freed).
       type: int
     live:
       description: Whether it was merged under the running guest.
       type: bool
       version_added: 1.1.0
     paused_seconds:
-      description: The longest that the guest was held for it.
+      description: The longest that the guest was paused for this disk.
       type: float
       version_added: 1.1.0
+    verified:
+      description: Whether this run has read back all that it merged on this disk, and found it equal.
+      type: bool
+      version_added: 1.2.0
     estimated:
       description: Present in check mode if the sizes cannot be exact, as for a layer that a guest is writing to.
       type: bool
@@ -173,7 +198,7 @@ live:
   sample: true
   version_added: 1.1.0
 paused_seconds:
-  description: The longest that a guest was held.
+  description: The longest that a guest was paused.
   returned: success
   type: float
   sample: 0.14
@@ -190,6 +215,14 @@ restarted:
   returned: with O(domain)
   type: bool
   sample: false
+verified:
+  description:
+    - Whether this run has read back all that it merged, on every disk, and found it equal.
+    - It is false without O(verify), in check mode, and if there was nothing to merge.
+  returned: success
+  type: bool
+  sample: true
+  version_added: 1.2.0
 sandbox:
   description: The sandbox that parsed the images, V(kvm) or V(seccomp).
   returned: success
@@ -214,6 +247,7 @@ def main() -> None:
             "base": {"type": "path"},
             "prune_bitmaps": {"type": "bool", "default": False},
             "defer_delete": {"type": "bool", "default": False},
+            "verify": {"type": "bool", "default": False},
             "lvm_reduce": {"type": "bool", "default": False},
             "lvm_headroom": {"type": "raw"},
             "lock_file": {"type": "path"},

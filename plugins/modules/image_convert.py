@@ -16,40 +16,46 @@ extends_documentation_fragment:
   - hermetic.disk.image.dependents
   - hermetic.disk.image.state
   - hermetic.disk.image.mover
+  - hermetic.disk.formats
 description:
-  - Writes what a guest sees through O(path) into an image that stands alone. Zeros are left unallocated, and the
-    result is never larger than M(hermetic.disk.image_measure) predicts. Internal snapshots and bitmaps are not copied.
+  - Writes what a guest sees through O(path) into a new image that has no backing file. Internal snapshots and bitmaps
+    are not copied.
+  - Zeros are left unallocated. The result is never larger than M(hermetic.disk.image_measure) predicts.
   - The source may be compressed with xz, gzip, zstd or bzip2, or lie in an OVA, a tar archive or an OVF folder.
-  - A O(dest) that has the format, the content and the given O(target_options) is left unchanged. Finding that out
-    reads both images. For the disk of a VM, set O(if_exists=keep).
+  - If O(dest) exists, the task reads both images. It changes nothing if O(dest) already has the source's content,
+    the O(target_format) and the O(target_options). A VM changes the content of its disk, so set O(if_exists=keep)
+    for such a O(dest).
   - The source is only read. The task fails with C(in_use) while something writes to it.
 options:
   path:
     description:
-      - The source, which is an image, a compressed image, an archive, an OVF descriptor or the folder of one.
-      - For a packed source, O(format) is that of the disk inside. With O(format=raw) the file is copied as it lies,
-        unless O(member) is set.
+      - The source. It is an image, a compressed image, an archive, an OVF descriptor, or a folder with one such
+        descriptor.
+      - For a compressed file or an archive, O(format) is the format of the disk inside.
+      - With O(format=raw), the file is copied byte for byte and is not unpacked. To unpack a raw disk, also set
+        O(member).
     type: path
     required: true
   dest:
     description:
       - The new image. It is a file in an existing folder, or a block device for V(raw) or V(qcow2).
-      - A device needs O(force) unless all its bytes are zero.
-      - With O(force) it may be O(path) itself, which is then replaced in one step. It is never another file of the
-        source's chain.
+      - To write to a block device that is not all zeros, set O(force).
+      - To convert an image in place, make this the same as O(path) and set O(force). The image is then replaced in
+        one step. No other file of the source's chain can be the destination.
     type: path
     required: true
   if_exists:
     description:
       - With V(compare), a O(dest) that exists must have the content of the source.
-      - With V(keep), its content is left alone and the source need not exist. Its VM may be running, unless it has to
-        grow. A device that is blank or half-written counts as absent.
+      - With V(keep), a O(dest) that exists keeps its content, and the source need not exist. Its VM may be running,
+        unless the disk has to grow.
+      - A block device counts as absent if it is all zeros, or if a conversion to it was interrupted.
     type: str
     choices: [compare, keep]
     default: compare
     version_added: 1.2.0
   min_size:
-    description: Grow the disk to this size, such as V(40G), if it is smaller. A O(dest) that is kept grows too.
+    description: Grow the disk to this size, such as V(40G), if it is smaller. This also grows a O(dest) that exists.
     type: raw
     version_added: 1.2.0
   align:
@@ -57,18 +63,18 @@ options:
     type: raw
     version_added: 1.2.0
   ignore_snapshots:
-    description: Convert an image under its own name even if that loses its internal snapshots.
+    description: Convert an image in place even if that loses its internal snapshots.
     type: bool
     default: false
     version_added: 1.2.0
   target_format:
     description:
       - One of V(raw), V(qcow2), V(vmdk), V(vhd) (or V(vpc)) and V(vhdx), in any letter case.
-      - The name of O(dest) does not choose it. The task warns if that name suggests another format.
+      - The name of O(dest) does not choose the format. The task warns if that name suggests another one.
     type: str
     default: qcow2
   target_options:
-    description: Options of that format, under the names of C(qemu-img create -o).
+    description: Options of the target format, with the names that C(qemu-img create -o) uses. The notes list them.
     type: dict
   compress:
     description: Compress the clusters of a qcow2 image. A streamOptimized VMDK is compressed in any case.
@@ -76,25 +82,39 @@ options:
     default: false
   snapshot:
     description:
-      - Copy this internal snapshot of O(path), given by id or name.
-      - The disk has the size that it had when the snapshot was taken. An id beats a name, with a warning.
+      - Copy this internal snapshot of O(path), given by its id or name. The copy has the size that the disk had when
+        the internal snapshot was taken.
+      - If the value is the id of one internal snapshot and the name of another, the task goes by the id, and warns.
     type: str
   force:
     description:
-      - Replace a O(dest) that differs. Without this the task fails with C(would_lose_data).
-      - Extent files that are named after the old O(dest) go with it. No other file is replaced or deleted.
+      - Replace a O(dest) that differs from the source. Without this option, the task fails with C(would_lose_data).
+      - If the old O(dest) is a VMDK, the extent files that are named after it are deleted too. No other file is
+        replaced or deleted.
     type: bool
     default: false
+  verify:
+    description:
+      - Read the new image back from storage, and compare it with the source before it gets the name O(dest).
+      - A mismatch fails the task with C(corrupt). No file is replaced, and a block device stays marked as unfinished.
+        The next run copies again.
+      - If O(dest) exists already, the usual comparison reads it from storage and not from the page cache. With
+        O(if_exists=keep), such a O(dest) is not compared.
+      - The collection's C(docs/verifying.md) says what this covers.
+    type: bool
+    default: false
+    version_added: 1.2.0
 seealso:
   - module: hermetic.disk.image_measure
 """
 
 EXAMPLES = r"""
-- name: Flatten a chain into a compressed template
+- name: Flatten a chain into a compressed template, and read it back
   hermetic.disk.image_convert:
     path: /var/lib/libvirt/images/web1.snap3
     dest: /srv/templates/web.qcow2
     compress: true
+    verify: true
     mode: "0444"
 
 - name: Make a VM's disk from a cloud image, once
@@ -139,11 +159,25 @@ file_size:
   type: int
   sample: 1376256
 failed_checks:
-  description: The name of each check that O(untrusted) or O(max_size) has found the source to fail.
-  returned: when it is refused for that
+  description: The names of the checks that the source has failed.
+  returned: when O(untrusted) or O(max_size) refuses the source
   type: list
   elements: str
   sample: [backing_file, max_size]
+  version_added: 1.2.0
+verified:
+  description:
+    - Whether this run has read O(dest) back from storage, and found it equal to the source.
+    - It is false without O(verify), and if the task has neither made O(dest) nor compared it with another image.
+  returned: success
+  type: bool
+  sample: true
+  version_added: 1.2.0
+first_difference:
+  description: The offset in bytes of the first sector that differs. Null if the result could not be read back at all.
+  returned: when O(verify) finds a mismatch
+  type: int
+  sample: 65536
   version_added: 1.2.0
 sandbox:
   description: The sandbox that parsed the images, V(kvm) or V(seccomp).
@@ -169,6 +203,7 @@ def main() -> None:
             "min_size": {"type": "raw"},
             "align": {"type": "raw"},
             "ignore_snapshots": {"type": "bool", "default": False},
+            "verify": {"type": "bool", "default": False},
             **SOURCE_OPTIONS,
             **FILE_OPTIONS,
             **DEPENDENTS_OPTIONS,

@@ -5,7 +5,7 @@ from __future__ import annotations
 
 DOCUMENTATION = r"""
 module: image_merge
-short_description: Shorten a chain of snapshots
+short_description: Shorten a backing chain by merging its overlays
 version_added: 1.0.0
 author: The hermetic.disk maintainers
 extends_documentation_fragment:
@@ -17,62 +17,76 @@ extends_documentation_fragment:
   - hermetic.disk.image.state
   - hermetic.disk.image.mover
 description:
-  - Merges layers of a stopped VM's disk into a base, links the layer above them to that base, and deletes them.
+  - Merges layers of a stopped VM's disk into a lower layer, the base. It then makes the base the backing file of the
+    overlay above the merged layers, and deletes them.
   - What a guest sees through O(path) is the same before, after and at every moment between. If the task is
     interrupted, run it again, from any host that sees the storage. The VM may have run in the meantime.
   - Until the merge has finished, a small journal marks the base as illegal, and other tasks refuse to write to it.
-  - Valid bitmaps of the merged layers are carried into the base, so that incremental backups go on. One that cannot
-    be is removed from the layers above as well, and a warning names it.
-  - Block devices are never deleted, but reported in RV(obsolete). If O(path) is one, O(base) must be named.
+  - The bitmaps of the merged layers are carried into the base, so that incremental backups go on. If a bitmap cannot
+    be carried, the task also removes it from the layers above, and warns.
+  - Block devices are never deleted. RV(obsolete) lists those that were merged. If O(path) is a block device, you must
+    name the O(base).
 options:
   path:
-    description: The layer that the VM uses.
+    description: The active layer, which is the one that the VM writes to.
     type: path
     required: true
   keep:
     description:
       - How many of the newest overlays to leave. All others go into the base. Without O(top), the default is V(1).
-      - With V(0), O(path) itself is merged and the VM must then use RV(active). A second run is unchanged if O(base)
-        is named, and no overlay rests on it.
+      - With V(0), O(path) itself is merged and deleted, and the VM must then use RV(active). Name the O(base) in that
+        case. A second run then reports no change, as long as no overlay has the base as its backing file.
     type: int
   top:
     description:
-      - Instead of O(keep), remove this layer, into its parent or into O(base). Layers between the two go as well.
+      - Instead of O(keep), the newest layer to merge. It goes into its backing file.
+      - If you also name a O(base), it goes into that, along with all layers between the two.
       - A relative path starts at the folder of O(path). If the file does not exist, nothing changes.
     type: path
   base:
     description:
-      - The layer to merge into. With O(keep), the default is the lowest layer in the folder of O(path) that lies above
-        all layers that are write-protected or have hard links.
-      - A base outside that folder is written only when it is named here. A relative path starts at that folder.
+      - The layer to merge into. A relative path starts at the folder of O(path).
+      - With O(keep), the default is the lowest layer in the folder of O(path). If a layer is write-protected or has
+        hard links, the default is the layer above that one.
+      - The task writes to a base in another folder only if you name it here.
     type: path
   prune_bitmaps:
-    description: Drop the bitmaps of the base that the newest merged layer lacks, or has disabled or in use.
+    description: Drop each bitmap of the base that is missing, disabled or marked as in use in the newest merged layer.
     type: bool
     default: false
   defer_delete:
     description:
       - Stop before the merged layers are deleted, and leave the journal in place. With O(keep=0), O(path) is left
-        empty, so that it and the base both show the whole disk.
-      - Point the VM at RV(active), then run the task with that as O(path) and without this option. That way the VM
-        never points at a deleted file.
+        as an empty overlay, so that it and the base both show the whole disk.
+      - To finish, point the VM at RV(active). Then run the task again with that as O(path), and without this option.
+        That way the VM never points at a deleted file.
     type: bool
     default: false
+  verify:
+    description:
+      - Read the merged data back from the base's storage, and compare it with the merged layers before any of them is
+        unlinked or deleted.
+      - A mismatch fails the task with C(corrupt). The merged layers stay, and the next run copies them again.
+      - The collection's C(docs/verifying.md) says what this covers.
+    type: bool
+    default: false
+    version_added: 1.2.0
 seealso:
   - module: hermetic.disk.image_commit
 """
 
 EXAMPLES = r"""
-- name: Merge all snapshots but the active layer
+- name: Merge all overlays but the active layer
   hermetic.disk.image_merge:
     path: /var/lib/libvirt/images/web1.snap3
 
-- name: Remove one snapshot from the middle of a chain
+- name: Remove one layer from the middle of a chain, once its data has been read back
   hermetic.disk.image_merge:
     path: /var/lib/libvirt/images/web1.snap3
     top: /var/lib/libvirt/images/web1.snap2
+    verify: true
 
-- name: Merge everything into one file that rests on a shared template
+- name: Merge everything into one overlay on a shared template
   hermetic.disk.image_merge:
     path: /var/lib/libvirt/images/web1.snap3
     base: /var/lib/libvirt/images/web1.qcow2
@@ -82,7 +96,7 @@ EXAMPLES = r"""
 
 RETURN = r"""
 msg:
-  description: Why layers stay that the task might be expected to merge.
+  description: Why the task has left layers that you might have expected it to merge.
   returned: if the default base is not the lowest layer, or O(top) is not in the chain
   type: str
   sample: /images/debian.qcow2 and any layers below it stay, since it is protected from writing.
@@ -111,7 +125,9 @@ removed:
   elements: str
   sample: ["/images/web1.snap1"]
 obsolete:
-  description: The layers that were merged but not deleted, being devices, deferred, or unnamed and elsewhere.
+  description:
+    - The layers that were merged but not deleted.
+    - These are block devices, files in another folder that the task does not name, and all with O(defer_delete).
   returned: success
   type: list
   elements: str
@@ -138,6 +154,20 @@ required_size:
   returned: success
   type: int
   sample: 2097152
+verified:
+  description:
+    - Whether this run has read the merged data back, and found all of it equal.
+    - It is false without O(verify), in check mode, and if there was nothing to merge.
+  returned: success
+  type: bool
+  sample: true
+  version_added: 1.2.0
+first_difference:
+  description: The offset in bytes of the first sector that differs. Null if the result could not be read back at all.
+  returned: when O(verify) finds a mismatch
+  type: int
+  sample: 65536
+  version_added: 1.2.0
 sandbox:
   description: The sandbox that parsed the images, V(kvm) or V(seccomp).
   returned: success
@@ -157,6 +187,7 @@ def main() -> None:
             "base": {"type": "path"},
             "prune_bitmaps": {"type": "bool", "default": False},
             "defer_delete": {"type": "bool", "default": False},
+            "verify": {"type": "bool", "default": False},
             **GUARD_OPTIONS,
             **MOVER_OPTIONS,
         },

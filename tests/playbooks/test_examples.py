@@ -25,7 +25,7 @@ def test_image_examples(ansible, tmp_path, example):
     """Each task that writes has a host to itself."""
     tasks, writers = [], []
     for module in example.names:
-        is_reader = module in ("image_info", "image_measure", "image_check")
+        is_reader = module in ("image_info", "image_compare", "image_measure", "image_check")
         for number in range(len(Example(module).under(tmp_path))):
             root = tmp_path / ("readers" if is_reader else f"{module}{number}")
             if not root.exists():
@@ -51,7 +51,7 @@ def test_repository_examples(ansible, tmp_path, example):
     assert disk.holds(0, K, 1)
 
 
-@runs("docs/getting-started.md", "docs/converting.md", "docs/dependents.md", "docs/repository.md")
+@runs("docs/verifying.md", "docs/getting-started.md", "docs/converting.md", "docs/dependents.md", "docs/repository.md")
 def test_examples_in_the_manual(ansible, tmp_path, example):
     top = make_host(tmp_path)
     content = top.content()

@@ -72,6 +72,7 @@ class DomainMergeOptions(NamedTuple):
     ignore_snapshots: bool
     lvm: LvmRules
     limits: Limits
+    verify: bool = False
     deletion: SnapshotDeletion | None = None
 
     def for_image(self, image: ImageSpec) -> MergeOptions:
@@ -81,5 +82,6 @@ class DomainMergeOptions(NamedTuple):
             base=None if self.base is None else checked_path(self.base, "base", os.path.dirname(image.path)),
             prune_bitmaps=self.prune_bitmaps,
             ignore_snapshots=self.ignore_snapshots,
+            verify=self.verify,
             also_named=self.deletion.layers if self.deletion else (),
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 from .._protocol.errors import DiskError
@@ -37,6 +38,8 @@ class DiskReport:
     live: bool = False
     paused_seconds: float = 0.0
     required_size: int | None = None
+    verified: bool | None = None
+    """None until something is merged."""
     estimated: bool | None = None
     changed: bool | None = None
     error: DiskError | None = None
@@ -54,13 +57,26 @@ class DiskReport:
         self.live |= other.live
         self.paused_seconds = max(self.paused_seconds, other.paused_seconds)
         self.estimated = self.estimated or other.estimated
+        if other.verified is not None:
+            self.note_merge(is_verified=other.verified)
+
+    def note_merge(self, *, is_verified: bool) -> None:
+        """A disk is verified only if each of its merges is."""
+        self.verified = is_verified and self.verified is not False
 
     def fail(self, error: DiskError) -> None:
         self.status, self.msg, self.error = "failed", error.msg, error
+        self.verified = False
 
     def as_result(self) -> dict[str, object]:
         """Without the fields that are None."""
         fields = {name: value for name, value in vars(self).items() if value is not None and name != "error"}
+        fields.update(verified=bool(self.verified))
         if self.error:
             fields.update(self.error.details, error_code=self.error.code.value)
         return fields
+
+
+def are_verified(reports: Iterable[DiskReport]) -> bool:
+    """Whether something was merged, and all of it was verified."""
+    return {report.verified for report in reports} - {None} == {True}

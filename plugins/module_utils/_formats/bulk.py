@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from .._protocol.calls import Submit, Task
+from .._protocol.hashes import HASH_LENGTH, OF_ZEROS, block_hashes
 from .._protocol.pieces import CODECS, Compressed, Decoded, Piece, Plain, Stream, Zeros, fit_one_job, row_of
 from .._protocol.units import MIB
 from .._protocol.values import validate
@@ -65,6 +66,21 @@ def compressed(
         else:
             streams = codecs.compress(b"".join(part.read() for parts in batch for part in parts), unit, codec)
         yield from zip(batch, streams)
+
+
+def hashed(host: Host, blocks: Iterable[list[Extent]], block: int) -> Iterator[tuple[list[Extent], bytes | None]]:
+    """Each block, which is extents of that length in all, with its SHA-256. That is None for a block of zeros."""
+
+    def job_for(batch: list[list[Extent]]) -> Submit | None:
+        parts = list(itertools.chain.from_iterable(batch))
+        is_plain = all(part.source is None or isinstance(part.source, Device) for part in parts)
+        return _job("hash", parts, block) if is_plain or host.delegates(len(batch) * block) else None
+
+    for batch, answer in _in_order(host, _batches(blocks, lambda _block: block, list), job_for):
+        hashes = answer[1] if answer else block_hashes(b"".join(part.read() for each in batch for part in each), block)
+        for number, parts in enumerate(batch):
+            found = hashes[number * HASH_LENGTH : (number + 1) * HASH_LENGTH]
+            yield parts, None if found == OF_ZEROS else found
 
 
 def compared(host: Host | None, pairs: Iterable[tuple[Extent, Extent]], grain: int) -> Iterator[tuple[Extent, bytes]]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
-from .._protocol.units import KIB
+from .._protocol.units import KIB, SECTOR, round_down
+from .._protocol.wire import same_flags
 from . import bulk
 from .device import Device, Host
 from .extents import UNALLOCATED, ZERO, Extent, Layer, aligned, split, without_holes
@@ -136,3 +137,15 @@ def _host_of(pair: tuple[Extent, Extent]) -> Host | None:
 
 def first_difference(one: Stack, other: Stack, start: int, end: int) -> int | None:
     return next((extent.start for extent in differences(one.extents(start, end), other)), None)
+
+
+def first_differing_sector(extents: Iterable[Extent], view: Stack) -> int | None:
+    """As `first_difference`, but to the sector."""
+    piece = next(differences(extents, view), None)
+    if piece is None:
+        return None
+    start = round_down(piece.start, SECTOR)
+    ours = bytes(piece.start - start) + piece.read()
+    theirs = bytes(piece.start - start) + view.read(piece.start, piece.length)
+    # Failing storage may give other bytes at a second reading. The piece has differed all the same.
+    return start + SECTOR * max(same_flags(ours, SECTOR, 0, memoryview(theirs)).find(0), 0)

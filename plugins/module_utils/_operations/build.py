@@ -12,13 +12,14 @@ from .._formats.guesses import contradiction, misnamed
 from .._formats.image import Backing, Image
 from .._formats.options import Options
 from .._formats.registry import lookup, open_image
-from .._formats.stack import NOTHING, Resized, Stack, first_difference
+from .._formats.stack import NOTHING, Resized, Stack, first_difference, first_differing_sector
 from .._formats.target import Parent, Target, Usage, usage_of
 from .._formats.under_qcow2 import require_no_misreading
 from .._formats.zeros import without_zeros
 from .._protocol.calls import FileFacts
 from .._protocol.errors import Code, DiskError
 from .._protocol.patches import Patch, Sync
+from .._protocol.read_back import Verdict, VerifyBuild
 from .._protocol.requests import (
     BuildDifference,
     BuildOutline,
@@ -84,6 +85,21 @@ def compare(host: Host, request: CompareBuild) -> BuildDifference:
 def compare_options(host: Host, request: CompareOptions) -> OtherOptions:
     existing = open_image(host.device(request.existing), request.image.format)
     return OtherOptions(_Build(host, request.image._replace(size=MIB, min_size=None, align=None)).others_in(existing))
+
+
+def verify(host: Host, request: VerifyBuild) -> Verdict:
+    """A raw device may be larger than the disk. It is zeros from there on."""
+    build = _Build(host, request.image)
+    image = build.opened(request.written)
+    image.require_readable()
+    image.verify()
+    if image.backing:
+        raise image.device.corrupt("it names a backing file")
+    offset = first_differing_sector(build.view.extents(0, max(image.size, build.size)), Stack([image]))
+    may_be_larger = image.device.is_block and image.format == "raw"
+    if offset is None and (image.size < build.size or (image.size > build.size and not may_be_larger)):
+        return Verdict(min(image.size, build.size))
+    return Verdict(offset)
 
 
 def open_replaced(host: Host, request: OpenReplaced) -> Replaced:

@@ -9,14 +9,16 @@ from typing import Any
 from .._formats import registry
 from .._formats.device import Host
 from .._protocol import requests
+from .._protocol.content import AskDigest, AskMap, CompareImages, ContentRequest
 from .._protocol.errors import Code, DiskError
+from .._protocol.read_back import VerifyBuild, VerifyExtract, VerifyMerge, VerifyRequest
 from .._protocol.sources import Extract, Inspect, Locate
 from .._protocol.units import show_size
 from .._protocol.values import validate
 from .._protocol.wire import MAX_FIELDS, Message, OversizedError, Wire
-from . import audit, build, dependents, info, measure, overlap, planning, sources
+from . import audit, build, content, dependents, info, measure, overlap, planning, read_back, sources
 
-_HANDLERS: dict[type[requests.Request], Callable[[Host, Any], tuple[object, ...]]] = {
+_HANDLERS: dict[type[requests.Request | ContentRequest | VerifyRequest], Callable[[Host, Any], tuple[object, ...]]] = {
     requests.Describe: info.describe,
     requests.Survey: info.survey,
     requests.Trace: info.trace,
@@ -40,6 +42,12 @@ _HANDLERS: dict[type[requests.Request], Callable[[Host, Any], tuple[object, ...]
     requests.CompareBuild: build.compare,
     requests.CompareOptions: build.compare_options,
     requests.OpenReplaced: build.open_replaced,
+    AskDigest: content.digest,
+    AskMap: content.disk_map,
+    CompareImages: content.compare,
+    VerifyMerge: read_back.verify_merge,
+    VerifyBuild: build.verify,
+    VerifyExtract: sources.verify_extract,
 }
 _BY_NAME = {request.__name__: request for request in _HANDLERS}
 

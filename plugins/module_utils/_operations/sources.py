@@ -14,6 +14,7 @@ from .._formats.runs import equal_runs
 from .._formats.signatures import detect_in
 from .._protocol.errors import Code, DiskError
 from .._protocol.patches import Patch, Truncate, Write
+from .._protocol.read_back import Verdict, VerifyExtract
 from .._protocol.requests import Done
 from .._protocol.sources import (
     Extract,
@@ -26,8 +27,8 @@ from .._protocol.sources import (
     Sequential,
     too_large,
 )
-from .._protocol.units import KIB, show_size
-from .._protocol.wire import zero_flags
+from .._protocol.units import KIB, SECTOR, round_down, show_size
+from .._protocol.wire import same_flags, zero_flags
 from .measure import snapshot_of
 
 _HOLE = 64 * KIB
@@ -77,6 +78,16 @@ def extract(host: Host, request: Extract) -> Done:
     chunks = _loaded().unpacked(host, request.packing)
     host.apply(_sparse_copy(chunks, host.device(request.target), request))
     return Done()
+
+
+def verify_extract(host: Host, request: VerifyExtract) -> Verdict:
+    copy, offset = host.device(request.copy), 0
+    for chunk in _loaded().unpacked(host, request.packing):
+        sector = same_flags(chunk, SECTOR, 0, memoryview(copy.read(offset, len(chunk)))).find(0)
+        if sector >= 0:
+            return Verdict(round_down(offset + sector * SECTOR, SECTOR))
+        offset += len(chunk)
+    return Verdict(None if offset == copy.length else round_down(min(offset, copy.length), SECTOR))
 
 
 def inspect(host: Host, request: Inspect) -> Inspection:

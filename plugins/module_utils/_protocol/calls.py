@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Literal, NamedTuple, Union
 
 Role = Literal["backing file", "parent", "data file", "new data file"]
-Task = Literal["scan", "compare", "compress"]
+Task = Literal["scan", "compare", "compress", "hash"]
 
 
 class FileFacts(NamedTuple):
@@ -46,6 +46,7 @@ class Submit(NamedTuple):
     scan      the `zero_flags` of each piece, end to end, with `unit` as the grain
     compare   for each two pieces, a byte for each `unit`: 1 if they are the same there
     compress  a `Compressed`, for each `unit` of all pieces together
+    hash      the `block_hashes` of all pieces together, with `unit` as the block
     """
 
     number: int

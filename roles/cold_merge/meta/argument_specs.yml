@@ -33,6 +33,13 @@ argument_specs:
         type: str
         choices: [skip, restart]
         default: skip
+      cold_merge_verify:
+        description:
+          - Read the merged data back from storage, and compare it with the old layers before they are deleted.
+          - The option C(verify) of M(hermetic.disk.disk_merge) says what this covers.
+        type: bool
+        default: false
+        version_added: 1.2.0
       cold_merge_lvm_extend:
         description: Extend a base's logical volume that is too small.
         type: bool
@@ -100,6 +107,10 @@ argument_specs:
           defer_delete:
             description: Stop before the merged layers are deleted.
             type: bool
+          verify:
+            description: Read the merged data back from storage, and compare it with the old layers.
+            type: bool
+            version_added: 1.2.0
           state_dir:
             description: The folder for the journals of unfinished merges.
             type: str

@@ -8,6 +8,7 @@ cold_merge_run:
   uri: "{{ cold_merge_uri }}"
   if_running: "{{ cold_merge_if_running }}"
   if_saved: "{{ cold_merge_if_saved }}"
+  verify: "{{ cold_merge_verify }}"
   lvm_extend: "{{ cold_merge_lvm_extend }}"
   lvm_reduce: "{{ cold_merge_lvm_reduce }}"
   timeout: "{{ cold_merge_timeout }}"

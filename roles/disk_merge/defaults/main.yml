@@ -8,6 +8,7 @@ disk_merge_if_saved: skip
 disk_merge_max_pause: 1
 disk_merge_deadline: null
 disk_merge_max_hosts: 0
+disk_merge_verify: false
 disk_merge_lvm_extend: true
 disk_merge_lvm_reduce: false
 disk_merge_timeout: 604800

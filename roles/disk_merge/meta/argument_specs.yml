@@ -34,6 +34,13 @@ argument_specs:
         type: str
         choices: [skip, restart]
         default: skip
+      disk_merge_verify:
+        description:
+          - Read the merged data back from storage, and compare it with the old layers before they are deleted.
+          - The option C(verify) of M(hermetic.disk.disk_merge) says what this covers.
+        type: bool
+        default: false
+        version_added: 1.2.0
       disk_merge_lvm_extend:
         description: Extend a base's logical volume that is too small.
         type: bool

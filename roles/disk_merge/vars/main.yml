@@ -11,6 +11,7 @@ disk_merge_own_run:
   max_pause: "{{ disk_merge_max_pause }}"
   deadline: "{{ disk_merge_deadline }}"
   max_hosts: "{{ disk_merge_max_hosts }}"
+  verify: "{{ disk_merge_verify }}"
   lvm_extend: "{{ disk_merge_lvm_extend }}"
   lvm_reduce: "{{ disk_merge_lvm_reduce }}"
   timeout: "{{ disk_merge_timeout }}"
@@ -40,6 +41,7 @@ disk_merge_entry_spec:
       ignore_unreadable: {type: bool}
       prune_bitmaps: {type: bool}
       defer_delete: {type: bool}
+      verify: {type: bool}
       state_dir: {type: str}
       progress_file: {type: str}
       rate_limit: {type: raw}
@@ -66,6 +68,7 @@ disk_merge_entry_spec:
       ignore_snapshots: {type: bool}
       ignore_unreadable: {type: bool}
       prune_bitmaps: {type: bool}
+      verify: {type: bool}
       state_dir: {type: str}
       progress_file: {type: str}
       rate_limit: {type: raw}

@@ -49,6 +49,12 @@ argument_specs:
         type: str
         choices: [try, require, "off"]
         default: try
+      snapshots_verify:
+        description:
+          - Read the merged data back from storage, and compare it with the old layers before they are deleted.
+          - The option C(verify) of M(hermetic.disk.domain_snapshot) says what this covers.
+        type: bool
+        default: false
       snapshots_max_hosts:
         description: The most hosts that delete snapshots at once. With V(0), only Ansible's forks limit them.
         type: int

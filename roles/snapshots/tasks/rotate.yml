@@ -45,6 +45,7 @@
     search_paths: "{{ snapshots_entry.search_paths | default(omit) }}"
     ignore_snapshots: "{{ snapshots_entry.ignore_snapshots | default(omit) }}"
     ignore_unreadable: "{{ snapshots_entry.ignore_unreadable | default(omit) }}"
+    verify: "{{ snapshots_entry.verify | default(omit) }}"
     state_dir: "{{ snapshots_entry.state_dir | default(omit) }}"
   loop: "{{ snapshots_named + snapshots_with_options + snapshots_others }}"
   loop_control:
@@ -76,6 +77,7 @@
     search_paths: "{{ snapshots_entry.search_paths | default(omit) }}"
     ignore_snapshots: "{{ snapshots_entry.ignore_snapshots | default(omit) }}"
     ignore_unreadable: "{{ snapshots_entry.ignore_unreadable | default(omit) }}"
+    verify: "{{ snapshots_entry.verify | default(omit) }}"
     state_dir: "{{ snapshots_entry.state_dir | default(omit) }}"
   async: "{{ snapshots_timeout }}"
   poll: "{{ [snapshots_poll | int, 1] | max }}"

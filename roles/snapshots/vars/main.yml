@@ -15,6 +15,7 @@ snapshots_policy:
   keep_last: "{{ snapshots_keep_last }}"
   keep_within: "{{ snapshots_keep_within }}"
   quiesce: "{{ snapshots_quiesce }}"
+  verify: "{{ true if snapshots_verify | bool else none }}"
 
 # For one item of the loops. An option that is null or empty is left out.
 snapshots_entry: >-
@@ -53,4 +54,5 @@ snapshots_entry_spec:
       search_paths: {type: list, elements: str}
       ignore_snapshots: {type: bool}
       ignore_unreadable: {type: bool}
+      verify: {type: bool}
       state_dir: {type: str}

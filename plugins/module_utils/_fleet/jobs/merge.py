@@ -25,7 +25,7 @@ from ..libvirt.virsh import Domain, Libvirt
 from ..lvm import room
 from ..lvm.room import LvmRules, Volumes
 from ..options import DomainMergeOptions, DomainRules, read_domain_rules, read_limits
-from ..report import DiskReport
+from ..report import DiskReport, are_verified
 
 
 class ByPath(NamedTuple):
@@ -66,6 +66,7 @@ def read_options(params: Params) -> DiskMergeOptions:
         ignore_snapshots=params.flag("ignore_snapshots"),
         lvm=lvm,
         limits=limits,
+        verify=params.flag("verify"),
     )
     targets = params.optional_list("targets")
     if each_disk.base is not None and len(targets or ()) != 1:
@@ -88,6 +89,7 @@ class DomainResult(NamedTuple):
     restarted_domains: list[str]
     live: bool
     paused_seconds: float
+    verified: bool
     diff: Diff | None = None
 
 
@@ -118,6 +120,7 @@ def _by_path(task: Task, subject: ByPath) -> PathResult:
         bytes_freed=merged.bytes_freed,
         bytes_extended=volumes.bytes_extended,
         required_size=merged.required_size,
+        verified=merged.verified,
     )
     if base := _named_base(options, layers):
         room.reduce_base(task, lvm, image, layers, base, report)
@@ -156,6 +159,7 @@ def _by_domain(task: Task, subject: ByDomain) -> DomainResult:
         restarted_domains=restarted,
         live=any(report.live for report in reports),
         paused_seconds=max((report.paused_seconds for report in reports), default=0.0),
+        verified=are_verified(reports),
     )
     if errors := [(report.disk, report.error) for report in reports if report.error]:
         raise failure(errors[0][1].code, " ".join(f"{disk}: {error.msg}" for disk, error in errors), result)

@@ -68,6 +68,7 @@ def read_options(params: Params) -> SnapshotOptions:
         ignore_snapshots=params.flag("ignore_snapshots"),
         lvm=LvmRules(params.flag("lvm_extend"), params.flag("lvm_reduce"), params.size("lvm_headroom")),
         limits=read_limits(params),
+        verify=params.flag("verify"),
     )
     lock_file = params.optional_path("lock_file")
     return SnapshotOptions(params.text("domain"), _read_wanted(params), rules, if_saved == "skip", merge, lock_file)

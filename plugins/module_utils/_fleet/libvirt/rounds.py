@@ -48,6 +48,7 @@ class Rounds:
                 report.bytes_extended += volumes.bytes_extended
         self.task.changed = True
         owner.note_new_chain()
+        report.note_merge(is_verified=result.verified)
         report.removed += result.removed
         report.obsolete += result.obsolete
         report.bytes_freed += result.bytes_freed

@@ -241,6 +241,9 @@ def _run_merge(context: Context, target: str, keep: int, base: str | None, delet
     try:
         with context.task.step() as step:
             DomainMerge(step, context.domain, target, options, report).run(context.power)
+    except DiskError:
+        report.note_merge(is_verified=False)
+        raise
     finally:
         context.report(target).add(report)
         context.outcome.snapshots_removed += report.snapshots_removed

@@ -57,6 +57,7 @@ class Pull:
                 if error.code is not Code.CORRUPT or attempt == _REHEARSALS:
                     raise
         self._note(outcome.bytes_copied, outcome.bitmaps_dropped)
+        self._note_unverified()
         self._context.report(self._span.target).live |= self._is_live
 
     def perform(self) -> None:
@@ -104,6 +105,7 @@ class Pull:
         if self._is_active:
             self._flush()
         self._require_complete()
+        self._note_unverified()
         definition = domain.definition()
         disks = [disk for disk in disks_of(domain.libvirt, definition) if self._is_in_chain(disk)]
         if disks and disks[0].forget(self._freed):
@@ -161,6 +163,15 @@ class Pull:
                     f"pull. Stop the VM, put {top} back on {freed[0]} with image_rebase and unsafe: true, and take any "
                     "<backingStore> of that disk out of the domain's XML. Then run the task again.",
                 )
+
+    def _note_unverified(self) -> None:
+        """Afterwards nothing tells the clusters that were pulled from the layer's own."""
+        self._context.report(self._span.target).note_merge(is_verified=False)
+        if self._context.merge.verify:
+            self._task.warn(
+                f"The data that is copied up into {self._span.top} is not verified. "
+                "verify covers only merges into a lower layer."
+            )
 
     def _is_in_chain(self, disk: XmlDisk | None) -> bool:
         """Whether the XML spells out the layer that takes the data in."""

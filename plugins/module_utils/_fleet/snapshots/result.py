@@ -6,7 +6,7 @@ import time
 from typing import NamedTuple
 
 from ..._host.task.results import Diff
-from ..report import DiskReport
+from ..report import DiskReport, are_verified
 from .context import Consistency, Context
 from .revert_plan import Revert
 from .take import Take
@@ -42,6 +42,7 @@ class SnapshotResult(NamedTuple):
     live: bool
     paused_seconds: float
     restarted: bool
+    verified: bool
     msg: str | None = None
     skipped: bool | None = None
     diff: Diff | None = None
@@ -67,6 +68,7 @@ def of(context: Context, before: SnapshotTree, wanted: object, *, restarted: boo
         live=any(disk.live for disk in disks),
         paused_seconds=max((disk.paused_seconds for disk in disks), default=0.0),
         restarted=restarted,
+        verified=are_verified(disks),
         msg=outcome.msg,
     )
 

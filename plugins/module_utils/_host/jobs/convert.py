@@ -40,6 +40,7 @@ class ConvertOptions(NamedTuple):
     min_size: int | None = None
     align: int | None = None
     ignore_snapshots: bool = False
+    verify: bool = False
 
     @property
     def image(self) -> NewImage:
@@ -62,6 +63,7 @@ def read_options(params: Params) -> ConvertOptions:
         min_size=params.size("min_size"),
         align=params.size("align"),
         ignore_snapshots=params.flag("ignore_snapshots"),
+        verify=params.flag("verify"),
     )
     if options.keeps and options.force:
         raise DiskError(Code.INVALID_ARGUMENT, "if_exists: keep rules out force, which replaces a dest. Choose one.")
@@ -74,6 +76,7 @@ class ConvertResult(NamedTuple):
     dest: str
     bytes_copied: int
     file_size: int
+    verified: bool
     diff: Diff | None = None
 
 
@@ -91,24 +94,25 @@ def run(task: Task, options: ConvertOptions, opened: Input | None = None) -> Con
     source = opened or open_source(
         task, options.source, options.expected._replace(snapshot=options.snapshot), dest, options.format
     )
-    build = Build(task, options.image, options.source.allowed_paths, options.file_options, source=source)
+    allowed_paths = options.source.allowed_paths
+    build = Build(task, options.image, allowed_paths, options.file_options, source=source, verifies=options.verify)
     if not os.path.lexists(dest):
-        return _result(dest, build.make(), None)
+        return _result(task, options, build.make(), None)
     existing = task.open(options.source.at(dest), locks.READER)
     if is_device:
         return _to_device(task, options, build, existing)
     difference, length = build.difference(existing), existing.layers[0].length
     if not difference:
-        return _keep(task, options, build, existing)
+        return _keep(task, options, build, existing, was_compared=True)
     _require_force(options, existing.layers[0], difference)
-    return _result(dest, build.make(replaced.give_up(task, existing, source.chain.files)), length)
+    return _result(task, options, build.make(replaced.give_up(task, existing, source.chain.files)), length)
 
 
-def _result(dest: str, made: Made, old_length: int | None) -> ConvertResult:
+def _result(task: Task, options: ConvertOptions, made: Made, old_length: int | None) -> ConvertResult:
+    dest, verified = options.dest, options.verify and not task.check_mode
     before = {} if old_length is None else {"path": dest, "file_size": old_length}
-    return ConvertResult(
-        dest, made.bytes_copied, made.file_size, Diff(before, {"path": dest, "file_size": made.file_size})
-    )
+    diff = Diff(before, {"path": dest, "file_size": made.file_size})
+    return ConvertResult(dest, made.bytes_copied, made.file_size, verified, diff)
 
 
 def _entry(path: str) -> tuple[str, str]:
@@ -127,12 +131,12 @@ def _to_device(task: Task, options: ConvertOptions, build: Build, existing: Chai
     if not devices.is_unfinished(device):
         difference = build.difference(existing)
         if not difference:
-            return _keep(task, options, build, existing)
+            return _keep(task, options, build, existing, was_compared=True)
         is_blank = devices.is_blank(device)
         if not is_blank:
             _require_force(options, device, difference)
     replaced.give_up_device(task, existing)
-    return _result(options.dest, build.overwrite(device, is_blank=is_blank), device.length)
+    return _result(task, options, build.overwrite(device, is_blank=is_blank), device.length)
 
 
 def _repack(task: Task, options: ConvertOptions) -> ConvertResult:
@@ -146,7 +150,15 @@ def _repack(task: Task, options: ConvertOptions) -> ConvertResult:
     options = options._replace(options=repack.with_old_layout(old, options.format, options.options))
     source = open_source(task, old.image, options.expected, options.dest, options.format)
     chain = source.chain
-    build = Build(task, options.image, old.image.allowed_paths, options.file_options, source=source, is_repack=True)
+    build = Build(
+        task,
+        options.image,
+        old.image.allowed_paths,
+        options.file_options,
+        source=source,
+        is_repack=True,
+        verifies=options.verify,
+    )
     size = old.description.virtual_size
     is_as_asked = old.description.format == options.format and grown(size, options.min_size, options.align) == size
     if is_as_asked and not build.difference(chain) and repack.is_packed_already(chain.layers[0], build.forecast()):
@@ -155,7 +167,7 @@ def _repack(task: Task, options: ConvertOptions) -> ConvertResult:
     lower = [file for layer in chain.layers[1:] for file in (layer, *layer.parts)]
     length, made = chain.layers[0].length, build.make(replaced.give_up(task, chain, lower))
     task.warn(*repack.warnings(old, made.description, options.options))
-    return _result(options.dest, made, length)
+    return _result(task, options, made, length)
 
 
 def _keep_unseen(task: Task, options: ConvertOptions, existing: Chain) -> ConvertResult:
@@ -204,9 +216,13 @@ def _require_no_parent(task: Task, source: ImageSpec, dest: File) -> None:
         )
 
 
-def _keep(task: Task, options: ConvertOptions, build: Build, existing: Chain) -> ConvertResult:
+def _keep(
+    task: Task, options: ConvertOptions, build: Build, existing: Chain, *, was_compared: bool = False
+) -> ConvertResult:
     build.keep(existing)
-    kept = ConvertResult(options.dest, bytes_copied=0, file_size=existing.layers[0].length)
+    kept = ConvertResult(
+        options.dest, bytes_copied=0, file_size=existing.layers[0].length, verified=options.verify and was_compared
+    )
     if not options.min_size and not options.align:
         return kept
     dest = options.source.at(options.dest, options.format)

@@ -20,6 +20,7 @@ def read_options(params: Params) -> MergeOptions:
         prune_bitmaps=params.flag("prune_bitmaps"),
         defer_delete=params.flag("defer_delete"),
         ignore_snapshots=params.flag("ignore_snapshots"),
+        verify=params.flag("verify"),
     )
 
 

@@ -5,7 +5,8 @@ rehearse   Every refusal that can be known comes here.
 make room  Extend the base, if it is a volume that is too short.
 retire     The chain's owner drops the snapshots and checkpoints that the merge voids.
 journal    From here on the base is illegal: by itself it is neither the old snapshot nor the new one.
-copy       The base takes in the data and the bitmaps. Then the journal gets a fingerprint of each merged file.
+copy       The base takes in the data and the bitmaps.
+verify     If the task asks for that, see verify.py. Then the journal gets a fingerprint of each merged file.
 switch     The range leaves the chain, in one atomic step.
 reconcile  The chain's owner forgets the merged layers.
 destroy    Delete them, and then the journal.
@@ -27,7 +28,7 @@ from ..storage import locks
 from ..storage.files import File, files_of
 from ..storage.journal import MergeJournal
 from ..task.task import Task
-from . import earlier_run, finished, guards
+from . import earlier_run, finished, guards, verify
 from .choose import Chosen, choose
 from .commit_plan import CommitRules
 from .engine import Forecast, MergeEngine, Owner, Storage
@@ -45,7 +46,17 @@ def merge(
         deleted_by = earlier_run.journal_of_deleted_image(task, options)
         if not deleted_by and (base := finished.base_of(task, options.image, options.base)):
             return result_for(base.paths, base.paths, base.top.file_size)
-    return Merge(task, options, engine, storage, owner, deleted_by).run()
+    is_earlier_work_verified = False
+    if options.verify and deleted_by:
+        verify.warn_of_earlier_run(task, deleted_by.base)
+    elif options.verify:
+        is_earlier_work_verified = verify.layers_that_left(task, options, is_live=_is_live(engine))
+    result = Merge(task, options, engine, storage, owner, deleted_by).run()
+    return result._replace(verified=result.verified and is_earlier_work_verified)
+
+
+def _is_live(engine: MergeEngine) -> bool:
+    return engine.lock == locks.LIVE_MERGE
 
 
 def _has_deleted_its_image(options: MergeOptions) -> bool:
@@ -123,6 +134,8 @@ class Merge:
         if has_writes:
             work.journal.save()
         self._copy(work)
+        result = result._replace(verified=self._options.verify and self._verify(work))
+        self._note_copied(work)
         self._switch(work)
         self._reconcile(work, result.bitmaps_dropped)
         return self._destroy(work.journal.journal, work, result, usage)
@@ -146,7 +159,8 @@ class Merge:
         if child is not None and chain.is_ours(child):
             self._engine.tidy_up(chain, child)
         self._reconcile(None, [])
-        return self._destroy(journal, None, result, 0)
+        # `merge` has seen to the layers that the earlier run has left, and corrects this if they were not compared.
+        return self._destroy(journal, None, result._replace(verified=bool(journal.layers)), 0)
 
     def _rehearse(self, span: MergeRange) -> _Rehearsed:
         task, earlier = self._task, self._earlier
@@ -202,6 +216,19 @@ class Merge:
         else:
             log.line(f"merging {', '.join(layer.name for layer in span.merged)} into {span.base_layer.name}")
             self._engine.copy()  # Even with nothing to write: what the base shows may not be durable yet.
+
+    def _verify(self, work: _Rehearsed) -> bool:
+        span, earlier = work.span, self._earlier
+        was_compared = verify.copied_range(self._task, span, work.journal, is_live=_is_live(self._engine))
+        if not earlier or earlier.journal.child or work.rules.overlay_action != "empty":
+            return was_compared
+        if earlier.journal.is_copied or not work.forecast.has_work:  # The earlier run has emptied the top.
+            verify.warn_of_earlier_run(self._task, span.base_layer.name)
+            return False
+        return was_compared
+
+    def _note_copied(self, work: _Rehearsed) -> None:
+        span, has_writes = work.span, work.forecast.has_work
         # A top that is yet to be emptied, or that a guest still writes to, would not match its fingerprint afterwards.
         is_to_be_emptied = work.rules.overlay_action == "empty" and has_writes
         work.journal.save(copied=span.merged[1:] if is_to_be_emptied else span.merged)

@@ -19,6 +19,7 @@ class MergeOptions(NamedTuple):
     prune_bitmaps: bool = False
     defer_delete: bool = False
     ignore_snapshots: bool = False
+    verify: bool = False
     also_named: Sequence[str] = ()
     """Further layers that it may write or delete, wherever they lie."""
 
@@ -39,6 +40,7 @@ class MergeResult(NamedTuple):
     bytes_freed: int
     bitmaps_dropped: list[str]
     required_size: int
+    verified: bool
     diff: Diff
     msg: str | None = None
     bytes_extended: int | None = None
@@ -56,5 +58,6 @@ def result_for(before: list[str], after: list[str], required_size: int) -> Merge
         bytes_freed=0,
         bitmaps_dropped=[],
         required_size=required_size,
+        verified=False,
         diff=Diff({"chain": before}, {"chain": after}),
     )

@@ -24,7 +24,8 @@ from ..._protocol.requests import (
 )
 from ..._protocol.units import MAX_SIZE
 from ..session.executor import Executor
-from ..session.session import Session
+from ..session.read_back import ReadBack
+from ..session.session import Layers, Session
 from ..storage import atomic, devices, flags, format_marks, paths, space
 from ..storage.chain import Chain
 from ..storage.files import File, files_of, identity_of, os_errors_as
@@ -32,6 +33,7 @@ from ..task.params import FileOptions
 from ..task.task import Task
 from ..users import dependents
 from ..users.dependents import Impact
+from . import verify
 from .device_draft import DeviceDraft, DeviceWriter
 from .draft import Draft
 from .source import Alone
@@ -49,7 +51,10 @@ class Made(NamedTuple):
 
 
 class Build:
-    """The new `image` has the content of `source`, or rests on `parent`. A repack replaces its source."""
+    """The new `image` has the content of `source`, or rests on `parent`. A repack replaces its source.
+
+    If it `verifies`, a copy is read back from storage and compared with its source before it counts as made.
+    """
 
     def __init__(
         self,
@@ -61,6 +66,7 @@ class Build:
         source: Input | None = None,
         parent: Input | None = None,
         is_repack: bool = False,
+        verifies: bool = False,
     ) -> None:
         self._task = task
         self._image = image
@@ -73,6 +79,7 @@ class Build:
         self._session = Session(task.sandbox)
         self._nocow = False
         self._is_repack = is_repack
+        self._verifies = verifies
         if not is_repack:
             self.require_apart(image.name)
         if not task.check_mode:  # A killed run may have renamed or deleted files in the page cache only.
@@ -92,8 +99,11 @@ class Build:
 
     def difference(self, existing: Chain) -> str | None:
         """How an image differs from the one that would be made."""
-        facts = self._session.introduce(existing)
-        answer = self._session.call(CompareBuild(self._request(), facts), BuildDifference)
+        if self._verifies and not self._is_repack:
+            with contextlib.closing(ReadBack(existing, existing.layers[0])) as stored:
+                answer = self._compare(Session(self._task.sandbox), stored)
+        else:
+            answer = self._compare(self._session, existing)
         self._take_notes(answer)
         needed = set() if self._is_repack else {file.identity for file in self._inputs}
         if shared := next((part for part in existing.layers[0].parts if part.identity in needed), None):
@@ -143,7 +153,11 @@ class Build:
         task.changed = True
         writer.begin()
         built = session.call(PerformBuild(self._request(), facts), Built)
-        writer.finish(device.length if self._image.format == "raw" else draft.length)
+        writer.complete(device.length if self._image.format == "raw" else draft.length)
+        if self._verifies and self._source:
+            verify.publish_device(task, draft, writer, self._source, self._request)
+        else:
+            writer.publish()
         writer.drop_cache()
         self._set_file_options(device)
         return Made(outline.description, built.bytes_copied, device.length, device.length)
@@ -182,6 +196,8 @@ class Build:
         task.progress.enter("copy")
         executor = session.executor = Executor(session.files, dict.fromkeys(draft.files, MAX_SIZE), task.progress)
         built = session.call(PerformBuild(self._request(), facts), Built)
+        if self._verifies and self._source:
+            verify.draft(task, draft, self._source, self._request)
         executor.drop_cache()
         if old:
             dependents.require_still_none(task, old)
@@ -198,6 +214,10 @@ class Build:
     @property
     def _inputs(self) -> list[File]:
         return [file for chain in self._chains for file in chain.files]
+
+    def _compare(self, session: Session, existing: Layers) -> BuildDifference:
+        facts = session.introduce(existing)
+        return session.call(CompareBuild(self._request(session), facts), BuildDifference)
 
     def _take_notes(self, answer: BuildOutline | BuildDifference) -> None:
         self._task.warn(*answer.warnings)

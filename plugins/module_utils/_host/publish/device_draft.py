@@ -16,6 +16,7 @@ from ..._protocol.units import MIB, SECTOR
 from .. import log
 from ..session.executor import Executor
 from ..storage.files import File, identity_of
+from ..storage.uncached import UncachedFile
 from ..task.progress import Progress
 
 _HEAD = MIB
@@ -58,6 +59,19 @@ class DeviceDraft(File):
         return (start, self.length) if start < self.length else None
 
 
+class AsIfPublished(UncachedFile):
+    """The device as its storage has it, but with the image's first sector in place of the mark."""
+
+    def __init__(self, draft: DeviceDraft) -> None:
+        super().__init__(draft.device)
+        self._first_sector = draft.read(0, SECTOR)
+
+    def read_into(self, buffer: memoryview, offset: int) -> None:
+        super().read_into(buffer, offset)
+        own = self._first_sector[offset : offset + len(buffer)]
+        buffer[: len(own)] = own
+
+
 class DeviceWriter(Executor):
     """Unless the device `is_blank`, whatever the planner leaves out is made zeros."""
 
@@ -68,7 +82,7 @@ class DeviceWriter(Executor):
 
     def begin(self) -> None:
         log.line(f"overwriting {self._draft.real}")
-        self._put(Write(self._device, 0, UNFINISHED.ljust(SECTOR, b"\0")), Sync())
+        self._put(self._mark, Sync())
         self._put(Write(self._device, SECTOR, bytes(self._draft.head - SECTOR)), Sync())
 
     def apply(self, patch: Patch) -> None:
@@ -94,14 +108,29 @@ class DeviceWriter(Executor):
             self._put(_part(patch, self._device, start, end))
             draft.written_to = max(draft.written_to, end)
 
-    def finish(self, end: int) -> None:
-        """The device reads as the image up to `end`."""
+    def complete(self, end: int) -> None:
+        """The device reads as the image up to `end`, but for its first sector."""
         try:
             self.drain()
             head = self._draft.read(0, self._draft.head)
             self._clear_to(end)
             self._put(Write(self._device, SECTOR, head[SECTOR:]), Sync())
-            self._put(Write(self._device, 0, head[:SECTOR]), Sync())
+        finally:
+            self.stop()
+
+    def publish(self) -> None:
+        self._put_last(Write(self._device, 0, self._draft.read(0, SECTOR)))
+
+    def retract(self) -> None:
+        self._put_last(self._mark)
+
+    @property
+    def _mark(self) -> Write:
+        return Write(self._device, 0, UNFINISHED.ljust(SECTOR, b"\0"))
+
+    def _put_last(self, sector: Write) -> None:
+        try:
+            self._put(sector, Sync())
         finally:
             self.stop()
 

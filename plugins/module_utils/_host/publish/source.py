@@ -57,6 +57,14 @@ def read_expected(params: Params, format_option: str) -> Expected:
     )
 
 
+class Extracted(NamedTuple):
+    """The temporary `copy` that `packing` was unpacked into, from the file `holder`."""
+
+    holder: File
+    packing: Packing
+    copy: File
+
+
 class Input(NamedTuple):
     """A `chain` that is surveyed and locked. If it is a package, the disk is its `members`, or is `sequential`."""
 
@@ -64,6 +72,7 @@ class Input(NamedTuple):
     format: Format | None
     members: Layers | None = None
     sequential: tuple[File, Sequential] | None = None
+    extracted: Extracted | None = None
 
     @property
     def layers(self) -> Layers:
@@ -132,7 +141,8 @@ def _unpacked(task: Task, source: Input, expected: Expected, dest: str, target: 
     if sequential:
         return source._replace(sequential=(holder, sequential))
     if packing.outer or packing.inner:
-        holder = _extract(task, session, packing, _folder_for(dest))
+        extracted = Extracted(holder, packing, _extract(task, session, packing, _folder_for(dest)))
+        source, holder = source._replace(extracted=extracted), extracted.copy
     member = packing.member
     if not member or packing.inner:
         member = Member("", holder.length, [[0, 0, holder.length]] if holder.length else [])

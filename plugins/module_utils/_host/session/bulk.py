@@ -1,4 +1,4 @@
-"""The host's threads, which scan, compare, compress and decompress for the planner. They only ever read files."""
+"""The host's threads, which scan, compare, hash, compress and decompress for the planner. They only read files."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from typing import TypeVar
 
 from ..._protocol import pieces
 from ..._protocol.calls import Submit
+from ..._protocol.hashes import block_hashes
 from ..._protocol.patches import Patch, Unpack, Write
 from ..._protocol.pieces import CODECS, Compress, Decoded, Piece, Plain, Stream, Zeros
 from ..._protocol.units import MIB, SECTOR
@@ -48,10 +49,11 @@ class Bulk:
         """Raises ValueError for one that is out of bounds."""
         parts = [pieces.piece_from(row, len(self._files)) for row in job.pieces]
         total = sum(part.length for part in parts)
-        longest = MAX_DATA // 2 if job.task == "compress" else _LONGEST_LOOK
+        is_joined = job.task in ("compress", "hash")
+        longest = MAX_DATA // 2 if is_joined else _LONGEST_LOOK
         if not SECTOR <= job.unit <= MAX_DATA // 2 or total > longest or job.codec >= len(CODECS):
             raise ValueError("an oversized job")
-        if job.task == "compress" and total % job.unit:
+        if is_joined and total % job.unit:
             raise ValueError("a part of a unit")
         if job.task == "compare" and [each.length for each in parts[::2]] != [each.length for each in parts[1::2]]:
             raise ValueError("a comparison of unequal lengths")
@@ -127,6 +129,8 @@ class Bulk:
         if job.task == "compress":
             result, output = self._coders.compress(self._joined(parts, outputs), Compress(job.unit, job.codec))
             return result._asdict(), output
+        if job.task == "hash":
+            return {}, block_hashes(self._joined(parts, outputs), job.unit)
         step, flags = max(_LOOK // job.unit, 1) * job.unit, []
         for number in range(0, len(parts), 1 if job.task == "scan" else 2):
             for start in range(0, parts[number].length, step):

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from ..._protocol import calls, patches
 from ..._protocol.calls import FileFacts
+from ..._protocol.content import ContentRequest
 from ..._protocol.errors import Code, DiskError
+from ..._protocol.read_back import VerifyRequest
 from ..._protocol.requests import Done, ImageFile, Request, Survey, Surveyed, SurveyedLayer, Trace
 from ..._protocol.values import validate
 from ..._protocol.wire import MAX_DATA, TAIL, Format, Message, Wire, error_from
@@ -66,7 +68,7 @@ class Session:
     def image(self, chain: Layers, format: Format | None) -> ImageFile:
         return ImageFile(self.introduce(chain), format)
 
-    def call(self, request: Request, answer: type[_Answer]) -> _Answer:
+    def call(self, request: Request | ContentRequest | VerifyRequest, answer: type[_Answer]) -> _Answer:
         """What comes back is checked against the declaration of `answer`."""
         try:
             while True:

@@ -13,7 +13,7 @@ from .. import log
 from ..storage import atomic
 from ..storage.files import os_errors_as
 
-Phase = Literal["wait", "prepare", "shutdown", "copy", "merge", "finalize", "destroy", "done", "failed"]
+Phase = Literal["wait", "prepare", "shutdown", "copy", "merge", "verify", "finalize", "destroy", "done", "failed"]
 
 _INTERVAL = 0.25
 _LARGEST_STEP = 8 * MIB
