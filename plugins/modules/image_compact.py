@@ -21,6 +21,8 @@ description:
   - In a raw image, punches holes where there are only zeros.
   - The guest sees no difference. Internal snapshots, bitmaps, overlays and the backing file stay as they are.
   - It needs no free space, and is safe to interrupt. Preallocated space is given back too.
+  - An image that names no backing file is taken for a whole disk. If it is to get one later, as a pushed incremental
+    backup does, attach that first. Otherwise its zeros no longer hide the backing file's data.
   - It does not look into the guest's filesystems. To free the space of deleted files, first run C(fstrim) in the guest,
     or fill its free space with zeros.
   - Encrypted images and other formats fail with C(unsupported). Repack those formats with

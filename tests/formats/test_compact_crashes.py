@@ -63,6 +63,13 @@ def refcount_blocks_in_the_tail(qemu):
     return disk.put(28 * K, pattern(1, 30 * K))
 
 
+def refcount_blocks_that_count_each_other(qemu):
+    """A new refcount width puts all blocks at the end of the file."""
+    disk = qemu.create("disk.qcow2", 128 * K, cluster_size=512, refcount_bits=32).put(0, pattern(1, 70 * K))
+    disk.img("amend", "-o", "refcount_bits=64", disk.path)
+    return disk.io("discard 40k 1k")
+
+
 def raw(qemu):
     return qemu.create("disk.raw", 64 * K, "raw").write(0, 64 * K, 0).write(5 * K, 1, 1).write(40 * K, K, 2)
 
@@ -76,6 +83,7 @@ def raw(qemu):
         a_bitmap_in_the_tail,
         compressed_clusters_in_the_tail,
         refcount_blocks_in_the_tail,
+        refcount_blocks_that_count_each_other,
         raw,
     ],
 )

@@ -1,5 +1,6 @@
 """image_compact, judged by qemu-img and by the filesystem."""
 
+import errno
 import os
 import random
 import subprocess
@@ -261,6 +262,39 @@ def test_with_nothing_to_free_and_no_room_the_tail_stays(qemu, engine):
 
     assert disk.length == length
     assert "too full" in result.warnings[0]
+
+
+def test_a_table_that_is_larger_than_the_room_stays_with_a_warning(qemu, engine):
+    disk = qemu.create("disk.qcow2", 8 * M).write(0, 8 * M, 1)
+    disk.img("resize", disk, "16T")
+    disk.io("discard 0 6M")
+
+    with mock.patch.object(space, "free_in", return_value=256 * K):
+        assert "too full" in engine("image_compact", path=disk).warnings[0]
+    assert not engine("image_compact", path=disk).warnings
+
+    assert disk.length < 3 * M
+    assert disk.holds(6 * M, 2 * M, 1)
+
+
+def test_a_gap_that_no_table_fits_is_no_reason_to_run_again(qemu, engine):
+    """The L1 table takes two clusters, and each cluster of data has reserved space in it."""
+    disk = qemu.create("disk.qcow2", 2 * M, preallocation="falloc")
+    disk.io(*(f"write -P 1 {number * C} 4k" for number in range(32)), cache="none").img("resize", disk, "5T")
+    engine("image_compact", path=disk)
+
+    assert free_clusters(disk) == 1
+    assert_settled(engine, qemu.folder, "image_compact", path=disk)
+
+
+def test_an_image_whose_cut_has_failed_is_not_taken_for_a_forged_one(qemu, engine):
+    """It is a whole number of MiB long, and no mark says what its format is."""
+    disk = qemu.create("web1.snap3", 64 * M).write(0, 8 * M, 0).put(8 * M, pattern(1, 4 * M - 5 * C))
+    with mock.patch.object(os, "ftruncate", side_effect=OSError(errno.EIO, "I/O error")):
+        engine.refused("io_error", "image_compact", path=disk, format="qcow2")
+
+    assert disk.length == 12 * M
+    compacted(engine, disk)
 
 
 def test_a_logical_volume_can_be_reduced_afterwards(tmp_path, loop_device, engine):

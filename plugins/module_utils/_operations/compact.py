@@ -32,6 +32,6 @@ class Compact(Change):
     def warnings(self) -> Iterator[str]:
         if self._compaction.lacks_room:
             yield (
-                f"{self.images[0].device.name} keeps its length, since its filesystem is too full to move the data at "
-                "its end into its holes. Free some space there, and run the task again."
+                f"{self.images[0].device.name} stays longer than it needs to be, since its filesystem is too full to "
+                "move its end into its holes. Free some space there, and run the task again."
             )

@@ -14,6 +14,8 @@ from ..runs import equal_runs, is_uniform
 
 CHUNK = 1 << 15
 _MOST_POSTPONED = 1 << 23
+_WIDE_STEP = 256
+"""So many wide counts are searched at a time, since each has to be converted first."""
 
 Values = Union[bytearray, "array[int]"]
 """A byte per count, or eight where some count needs more."""
@@ -127,10 +129,12 @@ class Counts:
     def next_free(self, cluster: int) -> int:
         while True:
             number, start = divmod(cluster, CHUNK)
-            found = flags(self._chunk(number)).find(0, start)
+            chunk = self._chunk(number)
+            stop = CHUNK if isinstance(chunk, bytearray) else min(CHUNK, start + _WIDE_STEP)
+            found = chunk.find(0, start) - start if isinstance(chunk, bytearray) else flags(chunk[start:stop]).find(0)
             if found >= 0:
-                return number * CHUNK + found
-            cluster = (number + 1) * CHUNK
+                return cluster + found
+            cluster += stop - start
 
     def free_run(self, first: int, most: int) -> int:
         """How many clusters from `first` on are free, up to `most`."""

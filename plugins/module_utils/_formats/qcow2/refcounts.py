@@ -8,7 +8,7 @@ lowered only after the last pointer is durably gone. So each step of a writer go
 from __future__ import annotations
 
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from ..._protocol.errors import Code
 from ..._protocol.patches import Discard, Patch, Sync, Truncate, Write
@@ -154,14 +154,27 @@ class Refcounts:
         """Give free clusters back to the filesystem: drop unused blocks, cut the file, and punch holes in the rest."""
         if self.has_room_before(*self.table):
             yield from self.move_table()  # Having grown, it would otherwise hold the end of the file in place.
+        yield from self.give_back(range(self.counts.end()))
+
+    def give_back(self, clusters: range) -> Iterator[Patch]:
+        """As `trim`, but the table stays, and holes are punched only among these clusters."""
         yield from self.drop_unused_blocks()
         if self._header.device.is_block:
             return
-        for first, clusters, count in self.counts.runs(0, self.counts.end()):
-            if not count:
-                yield Discard(self._device, first * self._cluster, clusters * self._cluster)
-        yield from self.cut()
+        end = self.counts.end()
+        for start, stop in self.gaps(range(clusters.start, min(clusters.stop, end))):
+            yield Discard(self._device, start, stop - start)
+        if end * self._cluster < self._length:
+            self._length = end * self._cluster
+            yield Truncate(self._device, self._length)
         yield Sync()  # Until the refcounts follow, they show a later run that this one did not finish.
+
+    def gaps(self, clusters: range) -> Iterator[tuple[int, int]]:
+        """The start and end in the file of each run of free clusters among these."""
+        for first, length, count in self.counts.runs(clusters.start, len(clusters)):
+            self._header.device.host.worked(1)
+            if not count:
+                yield first * self._cluster, (first + length) * self._cluster
 
     def move_table(self) -> Iterator[Patch]:
         """To the lowest place that holds it."""
@@ -169,11 +182,16 @@ class Refcounts:
         yield from self.secure()
         self.settle()
 
-    def move_block(self, index: int) -> Iterator[Patch]:
-        """To the lowest free cluster."""
-        self.release(self._blocks[index], self._cluster)
-        self._list(index, self.allocate(1)[0])
+    def move_blocks(self, homes: Mapping[int, int]) -> Iterator[Patch]:
+        """Each index gets a cluster that has been allocated for it."""
+        yield from self.secure()  # The old blocks count the new ones, so the table is sound with any mix of them.
+        for index, home in homes.items():
+            self.release(self._blocks[index], self._cluster)
+            self._blocks[index] = home
+            self._stale.add(index)
         yield from self.secure()
+        yield from (self._entry(self.table[0], index, home) for index, home in homes.items())
+        yield Sync()  # The old blocks are unlisted before their clusters count as free.
         self.settle()
 
     def drop_unused_blocks(self) -> Iterator[Patch]:
@@ -184,12 +202,6 @@ class Refcounts:
                 self._blocks[index] = 0
             yield Sync()  # A dropped block may be all that kept another one in use.
             self.settle()
-
-    def cut(self) -> Iterator[Patch]:
-        """End the file with its last cluster in use."""
-        if (end := self.counts.end() * self._cluster) < self._length:
-            self._length = end
-            yield Truncate(self._device, end)
 
     def _first_fit(self, clusters: int) -> int:
         first = self.counts.next_free(self._cursor)

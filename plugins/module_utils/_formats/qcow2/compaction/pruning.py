@@ -24,7 +24,7 @@ _KEEP, _UNALLOCATE, _MARK_ZERO = range(3)
 class Pruner(Remap):
     """A cluster that reads as the parent does becomes unallocated, and any other that is all zeros gets a zero flag.
 
-    What a snapshot shares stays as it is, since nothing would be freed. So does the map of an external data file.
+    A table or a plain cluster that a snapshot shares stays, since nothing would be freed. So does a data file's map.
     """
 
     def __init__(

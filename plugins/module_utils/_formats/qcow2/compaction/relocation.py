@@ -38,13 +38,17 @@ class Relocator:
         self._pointers = pointers
         self._streams = streams
         self._room = room
+        self.lacks_room = False
+        """Whether a table has had to stay because it is larger than that."""
 
     def move_table(self) -> Round:
         """Tables go first, while there are still gaps that hold them in one piece."""
         refcounts, tail = self._refcounts, self._refcounts.counts.in_use() * self._cluster
 
         def can_move(offset: int, length: int) -> bool:
-            return offset + length > tail and length <= self._room and refcounts.has_room_before(offset, length)
+            has_gap = offset + length > tail and refcounts.has_room_before(offset, length)
+            self.lacks_room |= has_gap and length > self._room
+            return has_gap and length <= self._room
 
         if can_move(*refcounts.table):
             vacated = self._clusters_of(*refcounts.table)
@@ -96,11 +100,15 @@ class Relocator:
     def move_refcount_blocks(self) -> Round:
         """These go last, since most of those in the tail describe only the tail, and end with it."""
         refcounts, tail = self._refcounts, self._refcounts.counts.in_use() * self._cluster
-        for index, offset in enumerate(refcounts.blocks):
-            if offset >= tail and refcounts.has_room_before(offset, self._cluster):
-                yield from refcounts.move_block(index)
-                return self._clusters_of(offset, self._cluster)
-        return NOTHING_MOVED
+        in_tail = sorted((offset, index) for index, offset in enumerate(refcounts.blocks) if offset >= tail)
+        homes: dict[int, int] = {}
+        for offset, index in in_tail[-(self._room // self._cluster) :]:
+            if refcounts.has_room_before(offset, self._cluster):
+                homes[index] = refcounts.allocate(1)[0]
+        if not homes:
+            return NOTHING_MOVED
+        yield from refcounts.move_blocks(homes)
+        return range(in_tail[0][0] // self._cluster, in_tail[-1][0] // self._cluster + 1)
 
     def _highest_runs(self) -> list[tuple[int, int, int]]:
         """The first cluster, length and refcount of as many runs from the end as fit one round, in rising order."""

@@ -1,6 +1,6 @@
 """Compacting a qcow2 image in place.
 
-1. `pruning` drops the entries that the image does not need, and their space goes back to the filesystem.
+1. `pruning` drops the entries that the image does not need.
 2. `repacking` gathers compressed clusters that lie thinly spread.
 3. Whatever lies past the length that the image needs moves into the gaps before it, and the file is cut.
 
@@ -60,43 +60,40 @@ class Compactor:
         if active.data is not self._device and not active.data.is_block:
             yield from compaction.punch_zeros(active.data)
         yield from Pruner(active, self._refcounts, parents, self._streams, compaction).prune()
-        yield from self._give_back_unused()
-        used = counts.in_use()
-        # The other half is left to the VMs that are running, and to the filesystem's own tables.
-        yield from self._move((compaction.free_space + self._release.total) // 2)
+        yield from self._refcounts.drop_unused_blocks()
+        used, unneeded = counts.in_use(), self._unneeded_storage()
+        yield from self._give_back(range(0))
+        yield from self._move(unneeded)
         compaction.used_length = counts.end() * self._cluster
         if self._device.is_block:
             compaction.bytes_freed += max(0, self._length_before - compaction.used_length)
         else:
             compaction.used_length = min(compaction.used_length, self._refcounts.length)
-            compaction.bytes_freed += max(0, self._release.total + (used - counts.in_use()) * self._cluster)
+            compaction.bytes_freed += max(0, unneeded + (used - counts.in_use()) * self._cluster)
 
-    def _give_back_unused(self) -> Iterator[Patch]:
-        """Those free clusters that take space. Moving the tail lives on it."""
-        yield from self._refcounts.drop_unused_blocks()
-        yield from self._refcounts.finish()
-        if self._device.is_block:
-            return
+    def _unneeded_storage(self) -> int:
+        """What the file's free clusters take."""
         end = self._refcounts.counts.end()
-        for free in self._free_ranges(range(end)):
-            self._release.add(*free)
-            low, high = self._compaction.whole_blocks(*free)
-            if low < high and (any(self._device.stored(low, high)) or self._compaction.has_reserved_space):
-                yield Discard(self._device.number, low, high - low)
+        for gap in self._refcounts.gaps(range(end)):
+            self._release.add(*gap)
         self._release.add(end * self._cluster, max(end * self._cluster, self._device.length))
-        yield from self._cut()
+        return self._release.total
 
-    def _move(self, room: int) -> Iterator[Patch]:
-        counts = self._refcounts.counts
-        tail = counts.in_use(counts.in_use()) * self._cluster
+    def _move(self, unneeded: int) -> Iterator[Patch]:
+        """It takes half of the free space. The rest is left to running VMs, and to the filesystem's own tables."""
+        compaction, counts = self._compaction, self._refcounts.counts
+        tail, room = counts.in_use(counts.in_use()) * self._cluster, compaction.free_space // 2
+        if room < tail:  # Otherwise it is quicker to write over the gaps as they are.
+            yield from self._punch_stored_gaps()
+            room += unneeded // 2
         if room < max(tail // _MOST_ROUNDS, self._cluster):
-            self._compaction.lacks_room = tail > 0
+            compaction.lacks_room = tail > 0
             return
         repacker = Repacker(self._image, self._refcounts, self._pointers, self._streams, room)
         relocator = Relocator(self._image.header, self._refcounts, self._pointers, self._streams, room)
-        has_moved, used = False, counts.in_use()
+        has_changed, used = bool(compaction.found.edges), counts.in_use()
         while vacated := (yield from repacker.gather()):
-            has_moved = True
+            has_changed = True
             yield from self._give_back(vacated)
             if counts.in_use() >= used:  # New refcount blocks have eaten the gain.
                 break
@@ -107,26 +104,19 @@ class Compactor:
             or (yield from repacker.move_down())
             or (yield from relocator.move_refcount_blocks())
         ):
-            has_moved = True
+            has_changed = True
             yield from self._give_back(vacated)
-        if has_moved:
+        compaction.lacks_room = relocator.lacks_room
+        if has_changed:
             yield from self._give_back(range(counts.end()))
 
-    def _give_back(self, vacated: range) -> Iterator[Patch]:
-        yield from self._refcounts.drop_unused_blocks()
-        yield from self._refcounts.finish()
-        if self._device.is_block:
-            return
-        for start, end in self._free_ranges(range(vacated.start, min(vacated.stop, self._refcounts.counts.end()))):
-            yield Discard(self._device.number, start, end - start)
-        yield from self._cut()
-
-    def _cut(self) -> Iterator[Patch]:
-        yield from self._refcounts.cut()
+    def _punch_stored_gaps(self) -> Iterator[Patch]:
+        for gap in self._refcounts.gaps(range(self._refcounts.counts.end())):
+            start, end = self._compaction.whole_blocks(*gap)
+            if start < end and any(self._device.stored(start, end)):
+                yield Discard(self._device.number, start, end - start)
         yield Sync()  # Some filesystems hand out freed space only once that is durable.
 
-    def _free_ranges(self, clusters: range) -> Iterator[tuple[int, int]]:
-        for first, length, count in self._refcounts.counts.runs(clusters.start, len(clusters)):
-            self._device.host.worked(1)
-            if not count:
-                yield first * self._cluster, (first + length) * self._cluster
+    def _give_back(self, vacated: range) -> Iterator[Patch]:
+        yield from self._refcounts.give_back(vacated)
+        yield from self._refcounts.finish()
