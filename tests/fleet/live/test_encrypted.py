@@ -98,10 +98,11 @@ def test_inner_layers_and_then_the_active_one(libvirt, pool, engine):
     web = Vault(libvirt, pool, "EEpE")
     base, *_, top = web.layers
 
-    forecast = engine("disk_merge", **LIVE, check_mode=True)
-    result = engine("disk_merge", **LIVE)
+    forecast = engine("disk_merge", **LIVE, verify=True, check_mode=True)
+    result = engine("disk_merge", **LIVE, verify=True)
 
     assert result.disks == forecast.disks
+    assert (result.verified, any("is not verified" in warning for warning in result.warnings)) == (False, True)
     assert result.disks[0]["required_size"] >= base.length
     assert web.secrets(web.domain.xml) == [uuid_for(top), uuid_for(base)]
     engine("disk_merge", **LIVE, keep=0)
