@@ -4,7 +4,7 @@ import pytest
 from fleet.hypervisor import BOOT_SECTOR, disk_xml
 from fleet.volumes import length_of
 from fleet.writer import Writer
-from playbooks.examples import POOL, Example, make_host, runs
+from playbooks.examples import POOL, runs
 from support.qemu import K, M, Qemu, assert_same, pattern
 
 
@@ -30,19 +30,6 @@ def domain(libvirt, pool):
 
 def layers_left(layers):
     return [place for place, layer in enumerate(layers) if layer.path.exists()]
-
-
-@runs("README.md")
-def test_the_readmes_tasks(engine, domain, tmp_path, example):
-    web = domain("web1")
-    content = web.content()
-
-    for task in example.under(tmp_path):
-        ((module, options),) = task.items()
-        assert engine(module.removeprefix("hermetic.disk."), **options).changed
-
-    assert layers_left(web.layers) == [0, 2]
-    assert_same(web.content(), content.ljust(50 * M, b"\0"))
 
 
 @runs(["disk_merge", "disk_table"])
@@ -148,22 +135,19 @@ def test_the_role_disk_resize(ansible, domain, tmp_path, example):
     assert db.holds(0, M, 1)
 
 
-@runs([f"commands of {page}" for page in ("docs/getting-started.md", "README.md", "docs/fleet.md", "docs/live.md")])
-def test_the_commands_of_the_manual(ansible, domain, tmp_path, example):
+@runs(["commands of docs/getting-started.md", "commands of README.md"])
+def test_a_new_users_first_commands(ansible, domain, example):
     """In the order in which a new user meets them, but as the user who runs the tests."""
-    top, domains = make_host(tmp_path), [domain("web1"), domain("db1")]
-    content = top.content()
+    web, db = domain("web1"), domain("db1")
+    content = web.content()
     (ansible.cwd / "group_vars").mkdir()
-    ansible.write("group_vars/all", {"ansible_become": False, "ansible_pipelining": True})
-    ansible.write("tasks.yml", Example("docs/getting-started.md").under(tmp_path)[:3])
+    ansible.write("group_vars/all", {"ansible_become": False, "ansible_pipelining": True, "disk_merge_poll": 1})
 
-    _inventory, setup, forecast, _tasks, audit, one, both = map(ansible.shell, example.commands)
+    _inventory, setup, audit, forecast, readmes_audit, merge = map(ansible.shell, example.commands)
 
     assert "sandbox" in setup.words
-    assert forecast.stdout.count("| CHANGED") == 2
-    assert (top.info()["backing-filename"], top.size) == ("web1.qcow2", 50 * M)
-    assert_same(top.content()[: len(content)], content)
-    assert "2 domains, 2 disks: no findings." in audit.words
-    assert "web1:vda 3 -> 2 " in one.words
-    assert "db1:vda 3 -> 1 " in both.words
-    assert [layers_left(each.layers) for each in domains] == [[0, 1, 2]] * 2
+    assert all("2 domains, 2 disks: no findings." in each.words for each in (audit, readmes_audit))
+    assert forecast.words.count("would merge") == 2
+    assert "web1:vda 3 -> 2 " in merge.words
+    assert (layers_left(web.layers), layers_left(db.layers)) == ([0, 2], [0, 1, 2])
+    assert_same(web.content(), content)

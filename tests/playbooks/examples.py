@@ -9,16 +9,32 @@ from support.qemu import K, M, Qemu
 from support.runners import ROOT
 
 POOL = "/var/lib/libvirt/images"
+PAGES = sorted((*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("roles/**/*.md")))
 _INSTALLING = ("sudo ", "make ", ". ", "ansible-galaxy ")
 """These would change this machine, or are what test_installs.py does."""
+
+
+def anchor_of(heading):
+    """As GitHub makes it."""
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+
+
+def _texts():
+    """Each recipe counts as a page of its own, with a name such as docs/recipes.md#grow-a-disk."""
+    for page in PAGES:
+        name, text = str(page.relative_to(ROOT)), page.read_text()
+        if name == "docs/recipes.md":
+            for section in text.removeprefix("# ").split("\n## "):
+                yield f"{name}#{anchor_of(section.splitlines()[0])}", section
+        else:
+            yield name, text
 
 
 def _sources():
     for plugin in sorted(ROOT.glob("plugins/*/*.py")):
         yield plugin.stem, re.findall(r'^EXAMPLES = r?"""(.*?)"""', plugin.read_text(), re.DOTALL | re.MULTILINE)
-    for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("roles/**/*.md")):
-        name, text = page.relative_to(ROOT), page.read_text()
-        yield str(name), re.findall(r"```ya?ml\n(.*?)```", text, re.DOTALL)
+    for name, text in _texts():
+        yield name, re.findall(r"```ya?ml\n(.*?)```", text, re.DOTALL)
         script = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).replace("\\\n", "")
         yield f"commands of {name}", [line for line in script.splitlines() if not line.startswith(_INSTALLING)]
 

@@ -1,19 +1,18 @@
-"""The examples really run. Those that need libvirt or LVM are in tests/fleet/test_examples.py."""
+"""The examples really run. Those that need libvirt or LVM are in tests/fleet, and so are the recipes."""
 
-import hashlib
 import importlib
 import re
 
 import pytest
-from playbooks.examples import POOL, SOURCES, TESTED, Example, make_host, runs
+from playbooks.examples import SOURCES, TESTED, Example, make_host, runs
 from repository.site import Site
-from support.packages import appliance, sample, stream, tarred
-from support.qemu import Disk, K, M, Qemu, assert_same, pattern
+from support.qemu import K, M, Qemu, assert_same, pattern
 from support.vhd import Vhd
 
 
 def test_every_example_has_a_test():
     importlib.import_module("fleet.test_examples")
+    importlib.import_module("fleet.test_recipes")
     importlib.import_module("fleet.audit.test_reports")
     importlib.import_module("fleet.snapshots.test_playbooks")
 
@@ -51,7 +50,7 @@ def test_repository_examples(ansible, tmp_path, example):
     assert disk.holds(0, K, 1)
 
 
-@runs("docs/verifying.md", "docs/getting-started.md", "docs/converting.md", "docs/dependents.md", "docs/repository.md")
+@runs("docs/verifying.md", "docs/tasks.md", "docs/converting.md", "docs/dependents.md", "docs/repository.md")
 def test_examples_in_the_manual(ansible, tmp_path, example):
     top = make_host(tmp_path)
     content = top.content()
@@ -59,21 +58,6 @@ def test_examples_in_the_manual(ansible, tmp_path, example):
     assert ansible.play(example.under(tmp_path)).changed
 
     assert_same(top.content()[: len(content)], content)
-
-
-@runs("docs/importing.md")
-def test_the_recipes_for_a_cloud_image_an_export_and_azure(ansible, tmp_path, example):
-    make_host(tmp_path)
-    downloads, system = tmp_path / "srv/downloads", sample(tmp_path / "system")
-    for name, disk in (("one.vmdk", system), ("two.vmdk", sample(tmp_path / "data", seed=5))):
-        stream(disk, tmp_path / name)
-    tarred(downloads / "appliance.ova", tmp_path, *appliance(tmp_path, "one.vmdk", "two.vmdk"))
-    digest, tasks = hashlib.sha256((downloads / "debian.raw.xz").read_bytes()).hexdigest(), example.under(tmp_path)
-
-    assert ansible.play(tasks + tasks, debian_sha256=digest, ansible_pipelining=True).changed == len(tasks)
-
-    assert_same(Disk(tmp_path / "srv/templates/web2.vhd", "vpc").content(), (bytes([1]) * K).ljust(40 * M, b"\0"))
-    assert_same(Disk(tmp_path / POOL[1:] / "appliance.qcow2").content(), system.content())
 
 
 @runs("docs/vhd.md")

@@ -173,15 +173,15 @@ def ansible(ansible, libvirt):
     return ansible
 
 
-@runs(["commands of docs/audit.md"])
+@runs(["commands of docs/recipes.md#audit-the-disks"])
 def test_the_playbook_prints_lines_writes_its_files_and_fails_last(ansible, result, tmp_path, example):
     local = {"ansible_connection": "local", "ansible_become": False, "ansible_pipelining": True}
     local.update(ansible_python_interpreter=str(ansible.python), audit_max_depth=2)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         down = {"ansible_host": "127.0.0.1", "ansible_port": closed.getsockname()[1], "ansible_ssh_args": "-F none"}
-        ansible.write("inventory", {"all": {"hosts": {"here": local}}})
-        ansible.write("both", {"all": {"hosts": {"down": down, "here": local}}})
+        ansible.write("inventory", {"hypervisors": {"hosts": {"here": local}}})
+        ansible.write("both", {"hypervisors": {"hosts": {"down": down, "here": local}}})
         first, nightly = example.commands
         plain = ansible.shell(first)
         nightly = re.sub(r"=/\S*/", f"={tmp_path}/", nightly).replace("-i inventory", "-i both")
@@ -202,7 +202,7 @@ def test_the_playbook_prints_lines_writes_its_files_and_fails_last(ansible, resu
     assert "hermetic_disk_orphans_certain 0\n" in (tmp_path / "disks.prom").read_text()
 
 
-@runs(["disk_info", "disk_fix", "audit_report", "audit_view", "show_lines", "docs/audit.md"])
+@runs(["disk_info", "disk_fix", "audit_report", "audit_view", "show_lines"])
 def test_the_examples(ansible, libvirt, pool, tmp_path, example):
     web = libvirt.with_snapshots("web1", pool, 2)
     old = re.sub(r"<creationTime>\d+", "<creationTime>1000000000", web.virsh("snapshot-dumpxml", "snap1"))
@@ -212,7 +212,7 @@ def test_the_examples(ansible, libvirt, pool, tmp_path, example):
 
     assert "WARNING old_snapshot web1" in output.shown("Show this host's part of the report")["here"]
     assert output.shown("Print two lines") == {"here": ["DISK      LAYERS", "web1:vda  3"]}
-    assert (web.snapshots, output.changed) == (["snap2"], 1)
+    assert (web.snapshots, output.changed) == (["snap1", "snap2"], 0)
 
 
 @runs("roles/audit/README.md")

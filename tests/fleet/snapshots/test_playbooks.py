@@ -54,7 +54,7 @@ def test_the_modules_examples(engine, domain, tmp_path, example):
     assert_same(web.content(), content)
 
 
-@runs("docs/snapshots.md")
+@runs("docs/recipes.md#upgrade-with-rollback")
 @pytest.mark.parametrize("status", [1, *([0] if LONG else [])])
 def test_an_upgrade_with_rollback(ansible, domain, tmp_path, example, status):
     web, script = domain("web1", {"upgrade-old": 8}), tmp_path / "srv/app/upgrade"
@@ -77,17 +77,16 @@ def test_an_upgrade_with_rollback(ansible, domain, tmp_path, example, status):
     assert_same(web.content(), content if status else bytes([9]) * K + content[K:])
 
 
-@runs("commands of docs/snapshots.md")
-def test_nightly_rotation(ansible, domain, example):
+@runs("docs/recipes.md#rotate-vm-snapshots-every-night")
+def test_nightly_rotation(ansible, domain, tmp_path, example):
     old = nights("auto-", 9, 8, 1)
     web = domain("web", {"auto-by-hand": 30, **old})
     content = web.content()
-    (ansible.cwd / "group_vars").mkdir()
-    (ansible.cwd / "inventory").write_text(f"here ansible_connection=local ansible_python_interpreter={ansible.python}")
-    ansible.write("group_vars/all", {"ansible_become": False, "ansible_pipelining": True, "snapshots_timeout": 0})
-    (command,) = example.commands
+    plays = example.under(tmp_path)
 
-    forecast, first, second = map(ansible.shell, (f"{command} --check", command, command))
+    forecast, first, second = (
+        ansible.on_hypervisors(plays, *arguments, snapshots_timeout=0) for arguments in (["--check"], [], [])
+    )
 
     assert [row[2:] for output in (forecast, first, second) for row in rows(output)] == [
         ["offline", "1", "would", "rotate"],
