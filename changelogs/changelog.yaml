@@ -20,6 +20,15 @@ releases:
       - name: image_compact
         description: Give an image's unused space back to the filesystem, in place
         namespace: ""
+      - name: image_amend
+        description: Change the version or the refcount options of a qcow2 image
+        namespace: ""
+      - name: image_bitmap
+        description: Add, remove, enable or disable a persistent bitmap of a qcow2 image
+        namespace: ""
+      - name: image_snapshot
+        description: Take, delete or revert to an internal snapshot of a qcow2 image
+        namespace: ""
       - name: show_lines
         description: Print lines as they are, under the name of the host
         namespace: ""
@@ -91,6 +100,9 @@ releases:
         - >-
           ``image_compact`` gives the unused space of a qcow2 or raw image back to the filesystem. It works in place,
           and needs no free space.
+        - >-
+          ``image_snapshot`` takes, deletes and reverts to the internal snapshots of a qcow2 image. ``image_bitmap``
+          manages its bitmaps. ``image_amend`` changes its ``compat``, ``lazy_refcounts`` and ``refcount_bits``.
       minor_changes:
         - >-
           A qcow2 image with LUKS can be grown, measured, checked and repaired without its key. ``disk_merge`` merges it

@@ -164,3 +164,18 @@ def test_a_recipe_that_is_run_as_the_page_says_grows_a_running_vms_disk(ansible,
 
     assert (forecast.changed, real.changed, web.state) == (1, 1, "running")
     assert_same(web.content(), content.ljust(60 * M, b"\0"))
+
+
+@runs(f"{RECIPES}#compact-a-disk")
+def test_both_disks_of_a_stopped_vm_are_compacted(ansible, libvirt, root, images, example):
+    system = images.create("web1.qcow2", 8 * M).write(0, 4 * M, 0).write(4 * M, K, 1)
+    data = images.create("web1.img", 4 * M, "raw", preallocation="full").write(0, K, 2)
+    web = libvirt.define("web1", images.folder, disk_xml(system), disk_xml(data, "vdb"))
+    contents = [web.content("vda"), web.content("vdb")]
+    assert all(disk.path.stat().st_blocks * 512 >= 4 * M for disk in (system, data))
+
+    assert re.search(r"Freed [78]\.\d+ MB", ansible.on_hypervisors(example.under(root)).words)
+
+    for disk, target, content in zip((system, data), ("vda", "vdb"), contents):
+        assert disk.path.stat().st_blocks * 512 < M
+        assert_same(web.content(target), content)

@@ -6,11 +6,12 @@ import re
 import pytest
 from playbooks.examples import SOURCES, TESTED, Example, make_host, runs
 from repository.site import Site
-from support.qemu import K, M, Qemu, assert_same, pattern
+from support.qemu import Disk, K, M, Qemu, assert_same, pattern
 from support.vhd import Vhd
 
 
 def test_every_example_has_a_test():
+    importlib.import_module("playbooks.test_edit_examples")
     importlib.import_module("fleet.test_examples")
     importlib.import_module("fleet.test_recipes")
     importlib.import_module("fleet.audit.test_reports")
@@ -19,7 +20,10 @@ def test_every_example_has_a_test():
     assert set(SOURCES) - TESTED == set(), "Write a test for these, and mark it with @runs."
 
 
-@runs([name for name in SOURCES if name.startswith("image_")])
+WITH_OWN_TESTS = ("image_amend", "image_bitmap", "image_compact", "image_snapshot")
+
+
+@runs([name for name in SOURCES if name.startswith("image_") and name not in WITH_OWN_TESTS])
 def test_image_examples(ansible, tmp_path, example):
     """Each task that writes has a host to itself."""
     tasks, writers = [], []
@@ -58,6 +62,19 @@ def test_examples_in_the_manual(ansible, tmp_path, example):
     assert ansible.play(example.under(tmp_path)).changed
 
     assert_same(top.content()[: len(content)], content)
+
+
+@runs(["image_compact", "docs/compacting.md"])
+def test_compacting_examples(ansible, tmp_path, example):
+    top = make_host(tmp_path).write(4 * M, M, 0)
+    disks = [top, Disk(top.path.with_name("db1.img"), "raw").write(0, 2 * M, 0).write(0, K, 1)]
+    contents, blocks = [disk.content() for disk in disks], [disk.path.stat().st_blocks for disk in disks]
+
+    assert ansible.play(example.under(tmp_path)).changed == 2  # The page's example repeats the module's first.
+
+    for disk, content, before in zip(disks, contents, blocks):
+        assert (before - disk.path.stat().st_blocks) * 512 >= M
+        assert_same(disk.content(), content)
 
 
 @runs("docs/vhd.md")
