@@ -8,20 +8,21 @@ class ModuleDocFragment:
     DOCUMENTATION = r"""
 options:
   repo:
-    description: The repository's folder. Several hosts may share it, on a filesystem that carries byte-range locks.
+    description: The repository's folder. Several hosts may share it, if the filesystem supports byte-range locks.
     type: path
     required: true
   sandbox:
     description:
-      - Where images are parsed. There is no unsandboxed mode.
-      - V(kvm) is a KVM guest without a kernel, and V(seccomp) a confined process. V(auto) takes V(kvm) if it can.
+      - The sandbox in which images are parsed. There is no way to run without one.
+      - V(kvm) is a KVM guest without a kernel, and V(seccomp) is a confined process. V(auto) uses V(kvm) if it can.
     type: str
     choices: [auto, kvm, seccomp]
     default: auto
   allowed_paths:
     description:
-      - Where references inside an image that is being imported may lead. A relative entry starts at its folder.
-      - It never widens what a repository's own volumes may refer to, which is only each other.
+      - The folders and files in which the backing files and data files of an imported image may be. A relative entry
+        starts at the folder of that image.
+      - This option does not apply to the repository's own files, which may refer only to each other.
     type: list
     elements: path
     default: ["."]
@@ -47,15 +48,15 @@ attributes:
     support: full
 notes:
   - An image that a VM or tool has open is never touched.
-  - The task may be killed at any point. Running it again, or M(hermetic.disk.repo_fix), deals with what is left.
+  - The task may be killed at any point. To clean up afterwards, run it again or run M(hermetic.disk.repo_fix).
 """
 
     NAMED = r"""
 options:
   name:
     description:
-      - Any text of up to 65,536 bytes. It is data, and never becomes part of a path.
-      - The images and snapshots of a repository share one set of names.
+      - The name, which can be any text of up to 65,536 bytes. It never becomes part of a path.
+      - An image and a repository snapshot cannot have the same name.
     type: str
     required: true
   state:
@@ -64,10 +65,11 @@ options:
     choices: [present, absent]
     default: present
   user_data:
-    description: Any value to keep with it, of up to 65,536 bytes as JSON. It replaces the previous one.
+    description: Any value of your own to store with it, of up to 65,536 bytes as JSON. It replaces the previous value.
     type: raw
   lock_timeout:
-    description: The seconds to wait for another task that is at work on the same image. A VM is never waited for.
+    description:
+      - How many seconds to wait for another task that is working on the same image. The task never waits for a VM.
     type: int
     default: 60
 """

@@ -10,9 +10,10 @@ short_description: Join the results of disk_info on all hosts of the play into o
 version_added: 1.2.0
 author: The hermetic.disk maintainers
 description:
-  - An image is an orphan only if no host uses it, since storage may be shared.
-  - A host that was not audited makes all orphans uncertain. So does a chain that cannot be read.
-  - It runs on the controller, and is the same for every host. So give it C(run_once).
+  - Joins the results of M(hermetic.disk.disk_info) from all hosts of the play. Storage may be shared, so an image is an
+    orphan only if no host uses it.
+  - If a host was not audited or a chain cannot be read, all orphans are reported as uncertain.
+  - It runs on the controller, and its result is the same for every host. So give it C(run_once).
 options:
   registered:
     description: The name of the variable in which each host has registered the result of M(hermetic.disk.disk_info).
@@ -41,17 +42,17 @@ EXAMPLES = r"""
 
 RETURN = r"""
 report:
-  description: For P(hermetic.disk.audit_view#filter), or to be saved as JSON.
+  description: The report. Pass it to P(hermetic.disk.audit_view#filter), or save it as JSON.
   returned: success
   type: dict
   contains:
     version:
-      description: That of this structure, which is 1.
+      description: The version of this structure, which is 1.
       type: int
     findings:
       description:
-        - Those of all hosts, the worst first, each with its C(host).
-        - An orphan also has C(disk_usage), C(certain), and in C(also_on) the other hosts that see it.
+        - The findings of all hosts, the worst first. Each has its C(host).
+        - An orphan also has C(disk_usage) and C(certain). Its C(also_on) lists the other hosts that see it.
       type: list
       elements: dict
     doubts:

@@ -13,34 +13,36 @@ extends_documentation_fragment:
   - hermetic.disk.image.writer
   - hermetic.disk.image.state
 description:
-  - Mends those findings of M(hermetic.disk.disk_info) for which there is no other module.
-  - It looks for the fault again, and changes nothing if the disk does not have it.
+  - Mends three kinds of finding that M(hermetic.disk.disk_info) reports, and that no other module handles.
+  - It checks for the fault again, and changes nothing if the disk does not have it.
 options:
   domain:
     description: The name or UUID of the domain.
     type: str
     required: true
   target:
-    description: Its disk, such as V(vda).
+    description: The domain's disk, such as V(vda).
     type: str
     required: true
   finding:
     description:
-      - V(broken_checkpoint) drops each checkpoint from which libvirt can make no backup of this disk, and its bitmaps
-        in the active layers. On shared storage a stopped domain keeps those, since another host could be running it.
-        The next backup must be a full one.
-      - V(stuck_job) aborts a block commit or block copy that is ready and was never ended. The guest stays on its
-        present chain. A commit has written to its base, so the snapshots that rest on the base are dropped.
-      - V(definition_differs) makes the definition name the disk that the domain runs or was saved with. If the domain
-        is off and its XML names a layer that is gone, the chain is taken out of the XML, so that libvirt follows the
-        images. Where either the XML or the images could be right, it fails with C(unsupported).
+      - The kind of finding to mend.
+      - V(broken_checkpoint) drops each checkpoint from which libvirt cannot back up this disk. The next backup must be
+        a full one. The task also removes the checkpoint's bitmaps from the active layers. It leaves those bitmaps if
+        the domain is off and on shared storage, because another host could be running it.
+      - V(stuck_job) aborts a block commit or block copy that is ready but was never ended. The guest stays on its
+        current chain. A commit has already written to its base, so the task drops the VM snapshots that depend on that
+        base.
+      - V(definition_differs) makes the definition name the disk that the domain runs with, or was saved with. If the
+        domain is off and its XML names a layer that no longer exists, the task removes the chain from the XML, so that
+        libvirt follows the images. If either the XML or the images could be right, it fails with C(unsupported).
     type: str
     choices: [broken_checkpoint, definition_differs, stuck_job]
     required: true
   uri:
     description:
-      - The connection to libvirt on the managed host, such as V(qemu:///system). By default, that of C(virsh).
-      - One that leads to another host is refused.
+      - The connection to libvirt on the managed host, such as V(qemu:///system). The default is that of C(virsh).
+      - A URI that leads to another host is refused.
     type: str
 """
 
@@ -59,7 +61,7 @@ checkpoints_removed:
   type: list
   elements: str
 snapshots_removed:
-  description: The snapshots that were dropped, since an aborted commit had overwritten them. Their layers stay.
+  description: The VM snapshots that were dropped because an aborted commit had overwritten them. Their layers stay.
   returned: success
   type: list
   elements: str

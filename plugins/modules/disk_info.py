@@ -13,12 +13,12 @@ extends_documentation_fragment:
   - hermetic.disk.image.reader
   - hermetic.disk.image.state
 description:
-  - Reads every domain, whether it runs or not, and the files in libvirt's pools and in O(paths).
+  - Reads every domain, whether it runs or not. It also reads the files in libvirt's pools and in O(paths).
   - It writes nothing and locks no image. An image that cannot be read is a finding, and does not fail the task.
-  - A chain is followed to images in any folder. A file outside O(allowed_paths) that is neither named by libvirt nor
-    has the mark of an image format is not given to the sandbox.
-  - An orphan is judged for this host alone. The role
-    R(hermetic.disk.audit,ansible_collections.hermetic.disk.audit_role) judges across all hosts of a play.
+  - It follows chains into any folder. It parses a file outside O(allowed_paths) only if libvirt names the file, or if
+    the file has the signature of an image format.
+  - It reports an image as an orphan if this host does not use it. For shared storage, use the role
+    R(hermetic.disk.audit,ansible_collections.hermetic.disk.audit_role), which considers all hosts of a play.
 options:
   domains:
     description:
@@ -28,26 +28,27 @@ options:
     elements: str
   uri:
     description:
-      - The connection to libvirt on the managed host, such as V(qemu:///system). By default, that of C(virsh).
-      - One that leads to another host is refused.
+      - The connection to libvirt on the managed host, such as V(qemu:///system). The default is that of C(virsh).
+      - A URI that leads to another host is refused.
     type: str
   paths:
     description: Folders to search for orphans besides the pools. Each search takes in two levels of subfolders.
     type: list
     elements: path
   max_depth:
-    description: A disk with more layers than this is a C(deep_chain).
+    description: Report a disk with more layers than this as a C(deep_chain).
     type: int
     default: 10
   max_age:
-    description: A snapshot that is older than this is an C(old_snapshot). Give seconds, or a unit as in V(2w).
+    description:
+      - Report a VM snapshot that is older than this as an C(old_snapshot). Give seconds, or a unit as in V(2w).
     type: raw
     default: 30d
   min_free:
     description:
-      - A filesystem with less free space than this has C(low_space), if the disks on it could fill it. So has a volume
-        that holds a qcow2 image and is shorter than its disk.
-      - Give a share, or a size such as V(50G).
+      - Report C(low_space) for a filesystem with less free space than this, if the disks on it could fill it.
+      - The same goes for a logical volume that holds a qcow2 image and is smaller than that image's disk.
+      - Give a percentage, or a size such as V(50G).
     type: raw
     default: 10%
   check:
@@ -84,7 +85,7 @@ disks:
       description: The disk, such as V(vda).
       type: str
     state:
-      description: The domain's, one of V(running), V(paused), V(saved) and V(shut off).
+      description: The domain's state, which is V(running), V(paused), V(saved) or V(shut off).
       type: str
     busy:
       description: Whether a task of this collection is at work on the domain. Its faults are not reported meanwhile.
@@ -99,26 +100,28 @@ disks:
       description: The size that the guest sees.
       type: int
     disk_usage:
-      description: The space that all its layers take, shared ones too.
+      description: The space that all its layers take, including shared ones.
       type: int
     chain:
       description:
         - The layers, newest first. Each has C(path), C(format), C(virtual_size) and C(disk_usage).
-        - C(snapshots) names those that the layer holds. C(users) counts the disks and side branches that rest on it.
+        - C(snapshots) names the VM snapshots whose state is this layer. C(users) counts the disks and side branches
+          whose chain includes it.
       type: list
       elements: dict
     merge:
       description:
-        - What M(hermetic.disk.disk_merge) would do by default, or null if that is nothing or cannot be told.
-        - So many C(layers) would go into C(base). That moves C(bytes_committed), makes the base about C(bytes_added)
-          larger, and deletes files of C(bytes_freed). Check mode of that module has the exact figures and the refusals.
+        - What a default M(hermetic.disk.disk_merge) would do. Null if it would do nothing, or if that is not known.
+        - C(layers) is the number of layers that would be merged into C(base). The merge would copy C(bytes_committed),
+          grow the base by about C(bytes_added), and delete files of C(bytes_freed).
+        - For exact figures and any refusal, run that module in check mode.
       type: dict
     note:
       description: Why the chain was not read to its end.
       type: str
 snapshots:
   description:
-    - libvirt's snapshots. Each has C(domain), C(name), C(description), C(parent), C(targets) and C(internal).
+    - The VM snapshots. Each has C(domain), C(name), C(description), C(parent), C(targets) and C(internal).
     - C(created) is in seconds since 1970, and C(age) in seconds.
   returned: success
   type: list
@@ -162,7 +165,7 @@ findings:
       description: The disk, if any.
       type: str
     name:
-      description: The snapshot or checkpoint, if any.
+      description: The VM snapshot or checkpoint, if any.
       type: str
     path:
       description: The file or filesystem, if any.
@@ -180,12 +183,13 @@ unused:
   type: list
   elements: dict
 used:
-  description: An id of each file that this host uses, by which M(hermetic.disk.audit_report) knows it on others.
+  description:
+    - An id for each file that this host uses. M(hermetic.disk.audit_report) recognises the file on other hosts by it.
   returned: success
   type: list
   elements: dict
 doubts:
-  description: Why this host may use more files than RV(used) has. Unless it is empty, no orphan is certain.
+  description: The reasons why this host may use more files than RV(used) lists. If there are any, no orphan is certain.
   returned: success
   type: list
   elements: str

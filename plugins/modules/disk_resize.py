@@ -17,17 +17,17 @@ extends_documentation_fragment:
   - hermetic.disk.image.mover
   - hermetic.disk.fleet
 description:
-  - Does what M(hermetic.disk.image_resize) does, finds a domain's disk through libvirt, and extends a logical volume
-    that is too small.
-  - The size of a raw volume rounds up to whole extents. Volumes are never reduced.
-  - A qcow2 disk with LUKS can grow, and is never shrunk. Other encrypted disks are refused.
-  - A domain's disk that anything else in libvirt uses is refused with C(has_dependents).
+  - Resizes a disk as M(hermetic.disk.image_resize) does. It can also find the disk through libvirt, grow it under a
+    running guest, and extend a logical volume that is too small.
+  - The size of a raw volume is rounded up to whole extents. Volumes are never reduced.
+  - A qcow2 disk with LUKS can grow, but not shrink. Other encrypted disks are refused.
+  - If anything else in libvirt uses the domain's disk, the task fails with C(has_dependents).
 options:
   target:
     description: The disk of O(domain), such as V(vda).
     type: str
   size:
-    description: The size to have, in bytes or with a unit such as V(10G). A relative size is refused.
+    description: The size that the disk should have, in bytes or with a unit such as V(10G). A relative size is refused.
     type: raw
   min_size:
     description: Instead of O(size), grow to this size if the disk is smaller, and otherwise leave it alone.
@@ -41,7 +41,7 @@ options:
     type: bool
     default: false
   preallocation:
-    description: How to provide for the added range, V(off), V(metadata), V(falloc) or V(full).
+    description: How to allocate the added space. One of V(off), V(metadata), V(falloc) and V(full).
     type: raw
     default: "off"
 seealso:
@@ -70,7 +70,7 @@ status:
   type: str
   sample: resized
 bytes_extended:
-  description: What the logical volume has gained.
+  description: The bytes by which the logical volume was extended.
   returned: success
   type: int
   sample: 0

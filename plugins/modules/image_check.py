@@ -13,11 +13,11 @@ extends_documentation_fragment:
   - hermetic.disk.image.writer
   - hermetic.disk.image.state
 description:
-  - Checks one image, or with O(chain) all its layers. For qcow2 the counts are those of C(qemu-img check).
-  - A raw image has no metadata, and fails with C(unsupported). A file that has the name or the tables of another
-    format, but not its header, fails with C(corrupt).
-  - It fails with C(corrupt) while corruptions remain. Leaks only waste space, and do not fail the task.
-  - A repair never changes what a guest sees. An image with damage that it cannot mend is not written at all.
+  - Checks one image, or with O(chain) all its layers. For qcow2, the counts are those of C(qemu-img check).
+  - The task fails with C(corrupt) if corruptions remain. Leaks only waste space, and do not fail it.
+  - A raw image has no metadata to check, so it fails with C(unsupported). If a file has no image header, but its name
+    or its tables suggest that it once had one, the task fails with C(corrupt).
+  - A repair never changes what a guest sees. If the task cannot repair all of an image's damage, it writes nothing.
   - A qcow2 image with LUKS is checked and repaired without its key.
 options:
   path:
@@ -34,10 +34,11 @@ options:
     default: none
   chain:
     description:
-      - Also check every layer below O(path), and every link between layers. Raw layers count as clean.
-      - A broken link fails the task with its own code, such as C(not_found). Without this option it is a warning.
-      - The counts and problems are then those of the whole chain. O(repair) still writes only to O(path), since other
-        images may rest on the layers below.
+      - Also check every layer below O(path), and that each layer finds its backing file. Raw layers count as clean.
+      - A broken link in the chain then fails the task with its own code, such as C(not_found). Without this option, it
+        is only a warning.
+      - The counts and problems are those of the whole chain. O(repair) still writes only to O(path), because other
+        images may use the lower layers.
     type: bool
     default: false
     version_added: 1.1.0
@@ -48,7 +49,7 @@ EXAMPLES = r"""
   hermetic.disk.image_check:
     path: /var/lib/libvirt/images/web1.qcow2
 
-- name: Check a disk with all its snapshots
+- name: Check a disk with all its layers
   hermetic.disk.image_check:
     path: /var/lib/libvirt/images/web1.snap3
     chain: true
@@ -99,8 +100,8 @@ problems:
 layers:
   description:
     - Each layer that could be reached, newest first, with its C(path), C(format), C(clean), C(corruptions), C(leaks),
-      C(image_end_offset) and C(problems). A broken link is a problem of the layer that holds it.
-    - A task that fails on what it has found returns this too.
+      C(image_end_offset) and C(problems). A broken link is listed as a problem of the overlay.
+    - The task also returns this if it fails because of what it has found.
   returned: when O(chain) is true
   type: list
   elements: dict

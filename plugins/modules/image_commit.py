@@ -17,11 +17,12 @@ extends_documentation_fragment:
   - hermetic.disk.image.state
   - hermetic.disk.image.mover
 description:
-  - Copies what an overlay holds, and what any layers in between hold, into a base further down its chain.
-  - What a guest sees through the overlay is the same before, after and at every moment between. If the task is
-    interrupted, run it again.
-  - A larger overlay grows the base. A smaller one leaves the base's size and tail alone.
-  - The base's internal snapshots are kept, and its enabled bitmaps record what was committed.
+  - Copies the data of an overlay into a base further down its chain, along with that of any layers in between.
+  - What a guest sees through the overlay never changes, not even during the task. If the task is interrupted, run it
+    again.
+  - If the overlay is larger than the base, the base grows. If it is smaller, the base keeps its size and the data
+    beyond the overlay's end.
+  - The base keeps its internal snapshots, and its enabled bitmaps record what was committed.
 options:
   path:
     description: The overlay.
@@ -29,15 +30,16 @@ options:
     required: true
   base:
     description:
-      - The layer to write to. The default is the overlay's parent. A relative path starts at the folder of O(path).
-      - A base outside the folder of O(path) is written only when it is named here.
+      - The layer to write to. The default is the overlay's backing file.
+      - A relative path starts at the folder of O(path). The task writes to a base outside that folder only if you name
+        it here.
     type: path
   overlay:
     description:
-      - What becomes of the overlay.
-      - V(empty) leaves it without data, directly on the base.
-      - V(keep) leaves it as it is, still resting on any layers in between. Only bytes that differ are copied.
-      - V(delete) deletes it. A second run is unchanged if O(base) is named and exists.
+      - What happens to the overlay.
+      - V(empty) removes its data, and makes the base its backing file.
+      - V(keep) leaves it and its backing file name as they are. Only bytes that differ from the base are copied.
+      - V(delete) deletes it. Name O(base) too, so that a second run reports no change.
     type: str
     choices: [empty, keep, delete]
     default: empty
@@ -69,7 +71,7 @@ bytes_committed:
   type: int
   sample: 1048576
 bytes_zeroed:
-  description: The bytes that the layers above the base said to be zeros.
+  description: The bytes that the layers above the base had marked as zeros.
   returned: success
   type: int
   sample: 0
@@ -86,7 +88,7 @@ required_size:
   type: int
   sample: 2097152
 obsolete:
-  description: The layers in between. They are not deleted, and no longer show the state that they were taken at.
+  description: The layers between the overlay and the base. They are not deleted, but no longer show their old content.
   returned: success
   type: list
   elements: str

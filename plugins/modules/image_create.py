@@ -16,9 +16,9 @@ extends_documentation_fragment:
   - hermetic.disk.image.mover
   - hermetic.disk.formats
 description:
-  - Makes a raw, qcow2, VMDK, VHD or VHDX image, which reads as zeros or as its backing file does.
-  - An existing image is never overwritten. It is left unchanged, whatever it holds and even while it is in use, if it
-    has the format, the size, the backing file and those O(options) that the task gives. Otherwise the task fails
+  - Makes a raw, qcow2, VMDK, VHD or VHDX image. It reads as zeros, or as its backing file does.
+  - An existing image is never overwritten. If it has the format, size, backing file and O(options) that the task gives,
+    the task reports no change. That holds whatever data it has, and even while it is in use. Otherwise the task fails
     with C(would_lose_data).
 options:
   path:
@@ -28,7 +28,8 @@ options:
   size:
     description:
       - The size that a guest sees, in bytes or with a unit such as V(10G). It is rounded up to whole sectors.
-      - By default, that of O(backing_file). A smaller one hides the rest of the parent, and gets a warning.
+      - The default is the size of O(backing_file). A smaller size hides the rest of the backing file, and the task
+        warns.
     type: raw
   format:
     description: One of V(raw), V(qcow2), V(vmdk), V(vhd) (or V(vpc)) and V(vhdx), in any letter case.
@@ -39,15 +40,17 @@ options:
     type: dict
   backing_file:
     description:
-      - The parent. It is recorded as given, so a relative name starts at the folder of O(path).
-        A leading C(~) is expanded.
+      - The backing file. Its name is recorded as you give it, so a relative name starts at the folder of O(path). A
+        leading C(~) is expanded.
       - If it is in another folder, later tasks on the new image need that folder in O(allowed_paths).
-      - A qcow2 image can rest on any format, and a VMDK, VHD or VHDX only on its own.
+      - The backing file of a qcow2 image can have any format. That of a VMDK, VHD or VHDX must have the same format as
+        the new image.
     type: str
   backing_format:
     description:
-      - The parent's format. It is detected when omitted, and is always recorded. Give it for a raw parent.
-      - Besides the values of O(format), it can be V(vdi), V(qed) or V(parallels).
+      - The format of the backing file. If you leave it out, the task detects it. Always set it for a raw backing file.
+      - It takes the values of O(format), and also V(vdi), V(qed) and V(parallels). It is always recorded in the new
+        image.
     type: str
 seealso:
   - module: hermetic.disk.image_convert
@@ -98,7 +101,7 @@ disk_usage:
   type: int
   sample: 69632
 chain:
-  description: Its ancestors, nearest first.
+  description: The layers below it, nearest first.
   returned: success
   type: list
   elements: dict

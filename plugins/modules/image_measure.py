@@ -13,11 +13,11 @@ extends_documentation_fragment:
   - hermetic.disk.image.reader
   - hermetic.disk.formats
 description:
-  - Tells how large a new image would be, either empty or holding what a guest sees through an existing chain.
-  - For raw and qcow2 the figures equal those of C(qemu-img measure). For the other formats, a conversion never needs
-    more. This goes by what is allocated, and never looks at content.
-  - A qcow2 source with LUKS needs no key. The new image is taken to be unencrypted.
-  - It fails with C(in_use) while the source is being written.
+  - Tells how large a new image would be. The image is either empty, or a copy of what a guest sees through O(path).
+  - For raw and qcow2, the figures equal those of C(qemu-img measure). For the other formats they are upper limits.
+  - The task counts what the source has allocated. It does not read the data to look for zeros.
+  - A qcow2 source with LUKS needs no key. The figures are then those of an unencrypted copy.
+  - The task fails with C(in_use) while something writes to the source.
 options:
   path:
     description: The source image. Give either this or O(size).
@@ -37,8 +37,8 @@ options:
     type: dict
   snapshot:
     description:
-      - Measure this internal snapshot of O(path), given by id or name.
-      - The disk has the size that it had when the snapshot was taken. An id beats a name, with a warning.
+      - Measure this internal snapshot of O(path), at the size that the disk had when it was taken.
+      - Give its id or its name. If the value is the id of one and the name of another, the task uses the id and warns.
     type: str
 """
 

@@ -16,10 +16,11 @@ extends_documentation_fragment:
   - hermetic.disk.image.state
   - hermetic.disk.image.mover
 description:
-  - Copies into the image whatever it shows of its old parents that the new one does not hold, and then moves the link.
-    What a guest sees is the same before, after and at every moment between.
-  - Rebasing onto a grandparent merges the parent upward, and only ever writes to the image itself. The old parent is
-    not deleted.
+  - Gives an image another backing file. First it copies into the image any data that the guest sees now and would not
+    see through the new backing file.
+  - What a guest sees never changes, not even during the task.
+  - The task writes only to the image itself. If you rebase onto a lower layer of the same chain, the data of the layers
+    in between is copied up. Those layers are not deleted.
 options:
   path:
     description: The image.
@@ -27,18 +28,19 @@ options:
     required: true
   backing_file:
     description:
-      - The new parent. It is recorded as given, so a relative name starts at the folder of O(path).
-        A leading C(~) is expanded.
-      - V("") makes the image stand alone.
+      - The new backing file. Its name is recorded as you give it, so a relative name starts at the folder of O(path). A
+        leading C(~) is expanded.
+      - V("") leaves the image without a backing file.
     type: str
     required: true
   backing_format:
-    description: The new parent's format. It is detected when omitted, and is always recorded.
+    description: The format of the new backing file. If you leave it out, the task detects it. It is always recorded.
     type: str
   unsafe:
     description:
-      - Only move the link. Use it when the parent was renamed or moved, as the guest sees whatever the new one holds.
-      - The old parent need not exist, and with O(backing_format) the new one need not either.
+      - Change only the recorded name, and copy no data. The guest then sees whatever the new backing file holds, so use
+        this only for a backing file that was renamed or moved.
+      - The old backing file need not exist. If you set O(backing_format), the new one need not exist either.
     type: bool
     default: false
   ignore_snapshots:

@@ -16,11 +16,11 @@ extends_documentation_fragment:
   - hermetic.disk.image.state
   - hermetic.disk.image.mover
 description:
-  - Sets the size that a guest sees. Partitions and filesystems inside the disk are left alone.
-  - An added range always reads as zeros, whatever lay there before or lies in a backing file.
+  - Sets the size that a guest sees. The task does not touch partitions and filesystems inside the disk.
+  - The added space always reads as zeros, even if the image or its backing file had data there.
   - Internal snapshots keep their own size and content. Bitmaps are resized with the disk.
-  - A qcow2 image with LUKS grows without its key. Shrinking it, preallocating, and any growth that would write to its
-    data clusters fail with C(unsupported).
+  - A qcow2 image with LUKS can grow without its key. The task fails with C(unsupported) if it would have to shrink such
+    an image, preallocate it, or write to its data clusters.
 options:
   path:
     description: The image file or block device.
@@ -28,10 +28,10 @@ options:
     required: true
   size:
     description:
-      - The size to have, in bytes or with a unit. V(10G), V(10 GiB) and V(1.5T) are powers of 1024. V(10GB) is
-        ambiguous and is refused. Sizes round up to the image's sector.
-      - V(+1G) and V(-1G) are relative. That is the one form that changes the image on every run. Quote V("+1024"),
-        or YAML drops the sign.
+      - The size that the disk should have, in bytes or with a unit. It is rounded up to a whole sector of the image.
+      - V(10G), V(10 GiB) and V(1.5T) are powers of 1024. V(10GB) is ambiguous, and is refused.
+      - V(+1G) and V(-1G) are relative, so they change the image on every run. Quote a number such as V("+1024"), or
+        YAML drops the sign.
     type: raw
   min_size:
     description: Instead of O(size), grow to this size if the image is smaller, and otherwise leave it alone.
@@ -48,9 +48,9 @@ options:
     default: false
   preallocation:
     description:
-      - How to provide for the added range. It has no effect unless the image grows.
-      - V(off) allocates nothing, V(metadata) maps the range without reserving space (not for raw), V(falloc) reserves
-        space, and V(full) writes zeros.
+      - How to allocate the added space. This has no effect unless the image grows.
+      - V(off) allocates nothing. V(metadata) writes the tables but reserves no space, and is not for raw. V(falloc)
+        reserves the space. V(full) writes zeros.
     type: raw
     default: "off"
 """

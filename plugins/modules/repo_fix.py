@@ -13,40 +13,45 @@ extends_documentation_fragment:
   - hermetic.disk.repo.writer
   - hermetic.disk.image.search
 description:
-  - Applies fixes until none of the chosen ones is left. Each is checked again under the locks, and none changes what an
-    image reads as.
-  - A fix waits, without failing the task, for a VM, for another task, or for the source of a copy. If one fails, the
-    others are still applied, and then the task fails.
-  - The path of a qcow2 image never changes. That of a raw image does when it stops being an overlay. See RV(moved).
-  - Check mode predicts which fixes would be applied and which would wait for a VM. It does not foresee every lack of
-    space, nor what only the result of an earlier fix would show.
+  - Applies the fixes that a repository needs, until none of the chosen types is left. No fix changes the content of an
+    image. The task checks each fix again once it holds the locks.
+  - A fix has to wait if a VM or another task is using its image, or if the source of a copy is missing. That does not
+    fail the task.
+  - If a fix fails, the task applies the others and then fails.
+  - The path of a qcow2 image never changes. A raw image gets a new path when it stops being an overlay, and is then
+    listed in RV(moved).
+  - Check mode predicts which fixes would be applied, and which would wait for a VM. It cannot foresee every lack of
+    space, or anything that depends on the result of an earlier fix.
 options:
   types:
     description:
       - The types of fixes to apply. By default, all.
-      - V(clean) deletes what no image needs.
-      - V(mend) finishes what was interrupted.
-      - V(merge) takes deleted snapshots and parents out of chains.
-      - V(optimize) stores images as their strategy, format and options say.
+      - V(clean) deletes files that no image needs.
+      - V(mend) finishes work that was interrupted.
+      - V(merge) takes the layers of deleted images and repository snapshots out of chains.
+      - V(optimize) stores each image as its strategy, format and options say.
     type: list
     elements: str
     choices: [clean, mend, merge, optimize]
   fixes:
-    description: Apply only these, from M(hermetic.disk.repo_info). Any that the repository does not need is ignored.
+    description:
+      - Apply only these fixes, as M(hermetic.disk.repo_info) returned them. A fix that the repository does not need is
+        ignored.
     type: list
     elements: dict
   progress_file:
     description:
-      - A file that is replaced, atomically and a few times a second, by a JSON object with C(phase), and with C(done)
-        and C(total) in bytes. C(total) rises as each step starts. Check mode does not write it.
+      - A JSON file in which the task reports its progress. The task replaces it atomically, a few times a second.
+      - It has C(phase), and C(done) and C(total) in bytes. C(total) rises as each step starts. Check mode does not
+        write it.
     type: path
   rate_limit:
-    description: The most to write in a second, such as V(100M). V(0) means no limit.
+    description: The most bytes to write per second, such as V(100M). V(0) means no limit.
     type: raw
   max_cores:
     description:
-      - The most processor cores to keep busy with compressing, decompressing and comparing data.
-      - By default, these are all that the task may run on, up to 32. Set it on a host whose VMs need them.
+      - The most processor cores to use for compressing, decompressing and comparing data.
+      - By default the task uses every core that it may run on, up to 32. Set this on a host whose VMs need the cores.
     type: int
 seealso:
   - module: hermetic.disk.repo_info

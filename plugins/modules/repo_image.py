@@ -16,12 +16,12 @@ extends_documentation_fragment:
   - hermetic.disk.source
   - hermetic.disk.formats
 description:
-  - Makes sure that a repository has an image of this name, and returns the path to give a VM. The repository is made
-    with its first image.
-  - O(src) and O(parent) only say what a new image starts from. An image that exists is never overwritten, and keeps
-    whatever the task leaves out.
-  - The path of a qcow2 image never changes. Any path ends in the format of the file behind it, so a change of format
-    gives a new path, with a warning, and takes the old one away.
+  - Makes sure that a repository has an image of this name, and returns the path to give to a VM. The first image
+    creates the repository.
+  - O(src) and O(parent) only give a new image its first content. An existing image is never overwritten, and keeps any
+    setting that the task leaves out.
+  - The path of a qcow2 image never changes, as long as it stays qcow2. A path ends in the image's format, so if you
+    change the format, the image gets a new path. The task then removes the old path, and warns.
 options:
   size:
     description: The size of an empty image, or the size to grow to. An image never shrinks.
@@ -36,19 +36,21 @@ options:
     type: str
   parent:
     description:
-      - The image or snapshot to clone. The clone starts with its present content, and the two never affect each other.
-      - A clone takes no space at first. It is a full copy if it is raw, or if its parent is mutable and either raw or
-        stored for V(performance).
+      - The image or repository snapshot to clone. The clone starts with its current content, and the two never affect
+        each other.
+      - A clone usually takes no space at first. It is a full copy if the clone is raw. It is also a full copy if the
+        parent is mutable, and is either raw or has the strategy V(performance).
     type: str
   parent_repo:
     description:
-      - Another repository that holds O(parent). The image is then a full copy, and that repository is only read.
-      - An interrupted copy is C(broken). This task or M(hermetic.disk.repo_fix) completes it once its source is there.
+      - Another repository that holds O(parent). The image is then a full copy, and the task only reads that repository.
+      - An interrupted copy has the state C(broken). This task or M(hermetic.disk.repo_fix) completes it, if the source
+        is available.
     type: path
   format:
     description:
-      - V(qcow2), which is the default for a new image, or V(raw). Changing it converts the image.
-      - A raw image is a qcow2 overlay for as long as it rests on a snapshot.
+      - V(qcow2) or V(raw). The default for a new image is V(qcow2). Changing it converts the image.
+      - While a raw image depends on a repository snapshot, it is stored as a qcow2 overlay.
     type: str
   options:
     description:
@@ -63,22 +65,24 @@ options:
     type: bool
   strategy:
     description:
-      - V(space), the default for a new image, shares data with its parents.
-      - With V(performance), an image that rests on a parent is C(degraded) until M(hermetic.disk.repo_fix) frees it.
+      - With V(space), the default for a new image, the image shares data with its parents.
+      - With V(performance), it gets its own copy of all data. It is C(degraded) until M(hermetic.disk.repo_fix) has
+        made that copy.
     type: str
     choices: [space, performance]
   progress_file:
     description:
-      - A file that is replaced, atomically and a few times a second, by a JSON object with C(phase), and with C(done)
-        and C(total) in bytes. C(total) rises as each step starts. Check mode does not write it.
+      - A JSON file in which the task reports its progress. The task replaces it atomically, a few times a second.
+      - It has C(phase), and C(done) and C(total) in bytes. C(total) rises as each step starts. Check mode does not
+        write it.
     type: path
   rate_limit:
-    description: The most to write in a second, such as V(100M). V(0) means no limit.
+    description: The most bytes to write per second, such as V(100M). V(0) means no limit.
     type: raw
   max_cores:
     description:
-      - The most processor cores to keep busy with compressing, decompressing and comparing data.
-      - By default, these are all that the task may run on, up to 32. Set it on a host whose VMs need them.
+      - The most processor cores to use for compressing, decompressing and comparing data.
+      - By default the task uses every core that it may run on, up to 32. Set this on a host whose VMs need the cores.
     type: int
 seealso:
   - module: hermetic.disk.repo_snapshot

@@ -12,8 +12,9 @@ extends_documentation_fragment:
   - hermetic.disk.repo
   - hermetic.disk.image.reader
 description:
-  - Takes no locks and writes nothing, so it works beside VMs and other tasks, and on read-only storage.
-  - Work that another task has under way shows up as fixes too. M(hermetic.disk.repo_fix) leaves those alone.
+  - Lists a repository's images and the fixes that it needs. It takes no locks and writes nothing, so it works while VMs
+    and other tasks run, and on read-only storage.
+  - The unfinished work of another task also appears among the fixes. M(hermetic.disk.repo_fix) leaves that work alone.
 options:
   verify:
     description:
@@ -38,7 +39,7 @@ EXAMPLES = r"""
 
 RETURN = r"""
 images:
-  description: The images and snapshots, sorted by name.
+  description: The images and repository snapshots, sorted by name.
   returned: success
   type: list
   elements: dict
@@ -47,10 +48,10 @@ images:
       description: Its name. If its record is damaged, its id.
       type: str
     id:
-      description: What tells it from an earlier or later image of the same name.
+      description: An id that tells it apart from an earlier or later image of the same name.
       type: str
     path:
-      description: What to give a VM. Null for an incomplete copy, and if its volume is lost.
+      description: The path to give to a VM. Null if the image is an incomplete copy, or if its file is lost.
       type: str
       sample: /srv/images/disks/6f1ed002ab5595859014ebf0951522d9.qcow2
     format:
@@ -61,9 +62,9 @@ images:
       type: int
     state:
       description:
-        - V(optimized).
-        - V(degraded) works, but is not stored as it should be.
-        - V(broken) is incomplete or damaged.
+        - V(optimized) means that the image is stored as it should be.
+        - V(degraded) means that it works, but is not stored as it should be.
+        - V(broken) means that it is incomplete or damaged.
       type: str
     reason:
       description: Why it is not optimized, or null.
@@ -78,7 +79,7 @@ images:
       description: The options of its format that were asked for.
       type: dict
     snapshot_of:
-      description: For a snapshot, the name of its image. Otherwise null.
+      description: For a repository snapshot, the name of its image. Otherwise null.
       type: str
     created:
       description: When it was made, in whole seconds since 1970. Null if that is not recorded, as before version 1.2.0.
@@ -88,7 +89,7 @@ images:
       description: What was stored with it, by default an empty dict. Null, with a warning, if that is damaged.
       type: raw
 fixes:
-  description: What there is to do now, in the best order. Applying these may make others due.
+  description: The fixes that are due now, in the best order. Applying them may make others due.
   returned: success
   type: list
   elements: dict

@@ -5,7 +5,7 @@ from __future__ import annotations
 
 DOCUMENTATION = r"""
 module: repo_snapshot
-short_description: Take, revert to, delete or prune snapshots of an image in a repository
+short_description: Take, revert to, delete or prune the repository snapshots of an image
 version_added: 1.0.0
 author: The hermetic.disk maintainers
 extends_documentation_fragment:
@@ -14,13 +14,15 @@ extends_documentation_fragment:
   - hermetic.disk.image.search
   - hermetic.disk.repo.named
 description:
-  - A snapshot is an immutable image with the content that O(image) has now. No data is copied.
-  - The image's VM must be stopped to take a snapshot or to revert, and may run while snapshots are deleted. A snapshot
-    outlives its image.
-  - A qcow2 image keeps its path. A raw image that gets a snapshot becomes a qcow2 overlay, so its VM needs the new
-    RV(image.path) and RV(image.format). The old path is taken away, and never leads to the snapshot.
-  - A revert gives the image the content and the size of a snapshot. The image keeps its id, path, user data, owner and
-    mode, and all its snapshots. It copies no data, unless the image is a raw file at the time.
+  - A repository snapshot is an immutable image with the content that O(image) has now. Taking one copies no data. It
+    stays if you delete its image.
+  - Stop the image's VM before you take a repository snapshot or revert to one. The VM may run while you delete them.
+  - A qcow2 image keeps its path. A raw image becomes a qcow2 overlay when you take a repository snapshot of it, so give
+    its VM the new RV(image.path) and RV(image.format). The task removes the old path, so that no VM can write to the
+    repository snapshot.
+  - A revert gives the image the content and the size of a repository snapshot. The image keeps its id, path, user data,
+    owner and mode, and all its repository snapshots. A revert copies no data, unless the image is a raw file at the
+    time.
 options:
   image:
     description: The name of the image.
@@ -28,46 +30,51 @@ options:
     required: true
   name:
     description:
-      - The name of the snapshot, which is any text of up to 65,536 bytes. It is required unless O(match) is given.
-      - The images and snapshots of a repository share one set of names.
+      - The name of the repository snapshot, which can be any text of up to 65,536 bytes. Give either this or O(match).
+      - An image and a repository snapshot cannot have the same name.
     required: false
   state:
     description:
       - V(absent) frees the name at once, and harms no other image. M(hermetic.disk.repo_fix) frees the space.
-      - V(reverted), since version 1.2.0, takes O(image) back to the snapshot. It needs O(discard_data) or O(save_as).
+      - V(reverted), since version 1.2.0, takes O(image) back to the repository snapshot. It needs O(discard_data) or
+        O(save_as).
     choices: [present, absent, reverted]
   discard_data:
-    description: Let a revert throw away what the image holds now. It still refuses to lose internal snapshots.
+    description: Let a revert discard the image's current content. The task still refuses to lose internal snapshots.
     type: bool
     default: false
     version_added: 1.2.0
   save_as:
     description:
-      - Before a revert, keep what the image holds now as a new snapshot of this name.
-      - A name that exists is refused, unless this same revert has saved it and the image was not written since.
+      - Before a revert, save the image's current content as a new repository snapshot of this name.
+      - The name must be unused, unless an earlier run of this revert saved it and the image has not been written since.
     type: str
     version_added: 1.2.0
   token:
     description:
-      - Any text that stands for this one revert, such as a ticket number. If the image has been reverted to O(name)
-        with this token before, the task changes nothing. An image remembers its last 64.
-      - Without a token, a task that is run again reverts again if the image was written since.
+      - Any text that identifies this revert, such as a ticket number. If the image has already been reverted to O(name)
+        with this token, the task changes nothing. An image remembers its last 64 tokens.
+      - Without a token, a second run reverts again if the image has been written since.
       - Releases before 1.2.0 refuse a repository in which an image has a token.
     type: str
     version_added: 1.2.0
   match:
     description:
-      - With O(state=absent), in place of O(name). Delete the snapshots of O(image) whose names match this pattern,
-        except those that O(keep_last) or O(keep_within) keeps. It may hold C(*), C(?) and C([a-z]), and case matters.
-      - A snapshot that is broken or has no recorded time is kept with a warning, unless the rules keep nothing at all.
+      - With O(state=absent), give this pattern instead of O(name). The task deletes the matching repository snapshots
+        of O(image), except those that O(keep_last) or O(keep_within) keeps.
+      - The pattern may contain C(*), C(?) and C([a-z]). Letter case matters.
+      - If a repository snapshot is broken or has no recorded time, the task keeps it and warns. It deletes such a one
+        only if your rules keep nothing at all.
     type: str
     version_added: 1.2.0
   keep_last:
-    description: Keep this many of the newest snapshots that O(match).
+    description: Keep this many of the newest repository snapshots that match O(match).
     type: int
     version_added: 1.2.0
   keep_within:
-    description: Keep the snapshots that O(match) and are younger than this. Seconds, or such as V(12h), V(7d) or V(2w).
+    description:
+      - Keep the repository snapshots that match O(match) and are younger than this. Give seconds, or a duration such as
+        V(12h), V(7d) or V(2w).
     type: raw
     version_added: 1.2.0
   search_paths:
@@ -76,8 +83,9 @@ options:
     version_added: 1.2.0
   progress_file:
     description:
-      - A file that is replaced, atomically and a few times a second, by a JSON object with C(phase), and with C(done)
-        and C(total) in bytes. C(total) rises as each step starts. Check mode does not write it.
+      - A JSON file in which the task reports its progress. The task replaces it atomically, a few times a second.
+      - It has C(phase), and C(done) and C(total) in bytes. C(total) rises as each step starts. Check mode does not
+        write it.
     type: path
     version_added: 1.2.0
   rate_limit:
@@ -86,8 +94,8 @@ options:
     version_added: 1.2.0
   max_cores:
     description:
-      - The most processor cores to keep busy with compressing, decompressing and comparing data.
-      - By default, these are all that the task may run on, up to 32. Set it on a host whose VMs need them.
+      - The most processor cores to use for compressing, decompressing and comparing data.
+      - By default the task uses every core that it may run on, up to 32. Set this on a host whose VMs need the cores.
     type: int
 seealso:
   - module: hermetic.disk.repo_image
@@ -110,7 +118,7 @@ EXAMPLES = r"""
     save_as: web1 after the failed upgrade
     token: change 4711
 
-- name: Keep the last three nightly snapshots, and all of the last week
+- name: Keep the last three nightly repository snapshots, and all of the last week
   hermetic.disk.repo_snapshot:
     repo: /srv/images
     image: web1
@@ -142,7 +150,7 @@ image:
       type: str
       sample: qcow2
 snapshot:
-  description: The snapshot, in the same form. Null when it is absent, and with O(match).
+  description: The repository snapshot, in the same form. Null if it is absent, or if the task has O(match).
   returned: success
   type: dict
   sample:
@@ -151,13 +159,13 @@ snapshot:
     snapshot_of: web1
     created: 1767225600
 snapshots:
-  description: All snapshots that the image has afterwards, in the same form, oldest first.
+  description: All repository snapshots that the image has afterwards, in the same form, oldest first.
   returned: success
   type: list
   elements: dict
   version_added: 1.2.0
 snapshots_removed:
-  description: The names of the snapshots that the task has deleted, oldest first.
+  description: The names of the repository snapshots that the task has deleted, oldest first.
   returned: success
   type: list
   elements: str

@@ -10,9 +10,9 @@ short_description: Print lines as they are, under the name of the host
 version_added: 1.2.0
 author: The hermetic.disk maintainers
 description:
-  - For tables and trees, which M(ansible.builtin.debug) prints as a list of quoted strings.
+  - Prints tables and trees, which M(ansible.builtin.debug) would show as a list of quoted strings.
   - Control characters are shown as escapes. Nothing is printed under C(no_log), or with a callback whose output is
-    JSON. The lines are in the result too.
+    JSON. The lines are also in the result.
 options:
   lines:
     description: The lines.

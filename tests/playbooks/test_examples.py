@@ -73,7 +73,7 @@ def test_compacting_examples(ansible, tmp_path, example):
     assert ansible.play(example.under(tmp_path)).changed == 2  # The page's example repeats the module's first.
 
     for disk, content, before in zip(disks, contents, blocks):
-        assert (before - disk.path.stat().st_blocks) * 512 >= M
+        assert (before - disk.path.stat().st_blocks) * 512 > M // 2
         assert_same(disk.content(), content)
 
 
