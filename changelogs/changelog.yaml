@@ -29,6 +29,9 @@ releases:
       - name: image_snapshot
         description: Take, delete or revert to an internal snapshot of a qcow2 image
         namespace: ""
+      - name: image_compare
+        description: Tell whether two disk images have the same content
+        namespace: ""
       - name: show_lines
         description: Print lines as they are, under the name of the host
         namespace: ""
@@ -100,6 +103,13 @@ releases:
         - >-
           ``image_compact`` gives the unused space of a qcow2 or raw image back to the filesystem. It works in place,
           and needs no free space.
+        - >-
+          With ``verify: true``, ``image_convert``, ``image_merge``, ``disk_merge`` and ``domain_snapshot`` read their
+          result back from storage, and compare it before the original is given up. The roles have
+          ``cold_merge_verify``, ``disk_merge_verify`` and ``snapshots_verify``.
+        - >-
+          ``image_compare`` tells whether two images have the same content. ``image_info`` returns a digest of a disk
+          with ``digest``, lists its extents with ``map``, and walks subfolders with ``recurse``.
         - >-
           ``image_snapshot`` takes, deletes and reverts to the internal snapshots of a qcow2 image. ``image_bitmap``
           manages its bitmaps. ``image_amend`` changes its ``compat``, ``lazy_refcounts`` and ``refcount_bits``.

@@ -179,3 +179,27 @@ def test_both_disks_of_a_stopped_vm_are_compacted(ansible, libvirt, root, images
     for disk, target, content in zip((system, data), ("vda", "vdb"), contents):
         assert disk.path.stat().st_blocks * 512 < M
         assert_same(web.content(target), content)
+
+
+@runs(f"{RECIPES}#prove-that-a-copy-is-right")
+def test_true_copies_pass_and_a_changed_sector_fails(ansible, libvirt, root, images, example):
+    archive, *comparisons = ({**play, "gather_facts": False} for play in example.under(root))
+    top = images.create("web1.qcow2", M).write(0, K, 1).overlay("web1.later").write(K, K, 2)
+    content = libvirt.define("web1", images.folder, disk_xml(top)).content()
+    (root / "srv/archive").mkdir()
+    copies = [
+        Qemu(root / "srv/export").create("web1.vmdk", M, "vmdk").put(0, content),
+        Qemu(root / "srv/backups").create("web1.qcow2", M).put(0, content),
+    ]
+    here = {"ansible_connection": "local"}
+    inventory = ansible.write("inventory", {"hypervisors": {"hosts": {"h": here}}, "all": {"hosts": {"backup1": here}}})
+
+    def run(*plays):
+        playbook = ansible.write("play.yml", plays)
+        return ansible.playbook(playbook, "-i", inventory, ansible_become=False, ansible_pipelining=True)
+
+    assert run(archive, *comparisons).changed == 1
+    assert_same(Disk(root / "srv/archive/web1.qcow2").content(), content)
+    for copy in copies:
+        copy.write(512, 512, 3)
+    assert "ignored=2" in run(*({**play, "ignore_errors": True} for play in comparisons)).words

@@ -3,6 +3,7 @@
 import errno
 import importlib
 import json
+import re
 from unittest import mock
 
 import pytest
@@ -128,3 +129,10 @@ def test_changelog_has_every_module_and_role():
     modules = [module["name"] for release in releases for module in release.get("modules", ())]
     assert sorted(modules) == sorted(module.stem for module in ROOT.glob("plugins/modules/*.py"))
     assert sorted(roles) == sorted(role.name for role in ROOT.glob("roles/*"))
+
+
+@pytest.mark.parametrize("role", sorted(role.name for role in ROOT.glob("roles/*")))
+def test_a_roles_readme_lists_its_variables(role):
+    listed = re.findall(rf"^\| `({role}_\w+)` \|", (ROOT / f"roles/{role}/README.md").read_text(), re.MULTILINE)
+
+    assert set(listed) == set(read(f"roles/{role}/meta/argument_specs.yml")["argument_specs"]["main"]["options"])
