@@ -70,7 +70,7 @@ test-python: test-tools ## Run the module, sandbox and playbook tests on PYTHON=
 	scripts/pytest.sh "$(OTHER)/bin/python" tests/modules tests/sandbox tests/packages tests/host/test_coders.py \
 		tests/playbooks/test_modules.py tests/playbooks/test_cold_merge.py tests/playbooks/test_host_setup.py \
 		tests/fleet/audit/test_reports.py
-	MANAGED_PYTHON="$(OTHER)/bin/python" pytest -n 2 tests/playbooks/test_modules.py -k "async or pipelining"
+	LONG=1 MANAGED_PYTHON="$(OTHER)/bin/python" pytest -n 2 tests/playbooks/test_modules.py -k "async or pipelining"
 
 test-nested: test-tools ## Run the sandbox tests and a real merge on stock kvm-amd, under software emulation
 	scripts/nested.sh pytest -n 2 tests/sandbox 'tests/playbooks/test_installs.py::test_playbook_merges_a_foreign_chain[clone]'

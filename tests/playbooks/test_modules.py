@@ -71,17 +71,43 @@ def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **varia
     return output
 
 
-def test_every_module_runs_under_async(ansible, qemu):
-    output = run_every_module(ansible, qemu, keywords={"async": 300, "poll": 1})
+def run_some_modules(ansible, qemu, keywords=None, **variables):
+    """One that only reads, one that writes, and one that has an action plugin."""
+    base, _, top = qemu.chain(3)
+    content = top.content()
+    steps = {"image_info": {}, "image_resize": {"size": "6M"}, "disk_merge": {}}
+    tasks = [
+        {f"hermetic.disk.{module}": {"path": top, **options}, "register": module, **(keywords or {})}
+        for module, options in steps.items()
+    ]
+
+    output = ansible.play(tasks, **variables)
+
+    assert len(output.registered["image_info"]["images"][0]["chain"]) == 2
+    assert output.changed == 2
+    assert set(qemu.folder.iterdir()) == {base.path, top.path}
+    assert_same(top.content(), content + bytes(2 * M))
+    return output
+
+
+some_or_every = pytest.mark.parametrize(
+    "run_modules", [run_some_modules, pytest.param(run_every_module, marks=pytest.mark.long)], ids=["some", "every"]
+)
+
+
+@some_or_every
+def test_modules_run_under_async(ansible, qemu, run_modules):
+    output = run_modules(ansible, qemu, keywords={"async": 300, "poll": 1})
 
     polled_by_ansible = [result for module, result in output.registered.items() if module != "disk_merge"]
     assert all(result["ansible_job_id"] for result in polled_by_ansible)
 
 
-def test_every_module_runs_with_pipelining(ansible, qemu):
+@some_or_every
+def test_modules_run_with_pipelining(ansible, qemu, run_modules):
     ansible.environment["ANSIBLE_VERBOSITY"] = "3"
 
-    output = run_every_module(ansible, qemu, ansible_pipelining=True)
+    output = run_modules(ansible, qemu, ansible_pipelining=True)
 
     assert "EXEC" in output.text
     assert "AnsiballZ_" not in output.text  # No module was copied as a file.

@@ -9,8 +9,8 @@ from fleet import guests
 from fleet.snapshots.machine import LONG, killed
 from fleet.snapshots.test_kills import Attempt
 
-FIRST_SEED = int(os.environ.get("FIRST_SEED", "0"))
-SEEDS, STEPS = (24, 40) if LONG else (2, 12)
+FIRST_SEED = int(os.environ.get("FIRST_SEED", 0 if LONG else 1))  # An odd seed has two disks.
+SEEDS, STEPS = (24, 40) if LONG else (1, 12)
 
 
 class Walk:
