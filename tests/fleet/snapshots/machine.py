@@ -4,7 +4,9 @@ import contextlib
 import hashlib
 import itertools
 import json
+import multiprocessing
 import os
+import signal
 from pathlib import Path
 from unittest import mock
 from xml.etree import ElementTree
@@ -16,7 +18,7 @@ from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.files 
 from ansible_collections.hermetic.disk.plugins.module_utils._host.storage.journal import MergeJournal
 from fleet import guests, writer
 from fleet.hypervisor import disk_xml, wait_for
-from fleet.test_interruptions import CHANGES, Killed
+from fleet.test_interruptions import CHANGES
 from support.qemu import K, M, assert_same, qemu_img
 
 LONG = bool(os.environ.get("LONG"))
@@ -274,17 +276,27 @@ def at_each_step(callback):
 
 
 def killed(machine, when, **options):
-    """Whether the task has reached a step for which `when(number, name)` holds. Otherwise it has ended."""
-    numbers = itertools.count()
+    """Whether the task has reached a step for which `when(number, name)` holds. Otherwise it has ended.
+
+    It runs in a process of its own and gets a real SIGKILL, so that it cleans nothing up. A guest that it is holding
+    then stays paused for the rest of `max_pause`.
+    """
+    numbers, shell = itertools.count(), machine.libvirt.shell
 
     def stop(name):
         if when(next(numbers), name):
-            raise Killed
+            os.kill(os.getpid(), signal.SIGKILL)
 
-    with at_each_step(stop), contextlib.suppress(Killed):
-        print(machine.task(**options).warnings)
-        return False
-    return True
+    def work():
+        shell._owner = os.getpid()  # The test only waits meanwhile.
+        with at_each_step(stop):
+            print(machine.task(**{"max_pause": 4, **options}).warnings)
+
+    task = multiprocessing.get_context("fork").Process(target=work)
+    task.start()
+    task.join()
+    assert task.exitcode in (0, -signal.SIGKILL), "The task has failed. Its traceback is in the captured stderr."
+    return task.exitcode != 0
 
 
 def before(step, occurrence=1):

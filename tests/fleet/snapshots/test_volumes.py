@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pytest
 from fleet.hypervisor import disk_xml
-from fleet.snapshots.machine import LONG, before, killed
+from fleet.snapshots.machine import LONG, at_each_step
+from fleet.test_interruptions import Killed
 from fleet.volumes import Group, length_of
 from support.qemu import Disk, M
 
@@ -61,14 +62,25 @@ def test_a_volume_that_someone_else_made_is_only_reported(machine, group, kept):
     web.assert_sound()
 
 
+def interrupt(web, step, **options):
+    """By an exception, since the stand-in for LVM lives in the test's process."""
+
+    def stop(name):
+        if name == step:
+            raise Killed
+
+    with at_each_step(stop), pytest.raises(Killed):
+        web.task(**options)
+
+
 def test_no_volume_is_left_by_a_kill(machine, group, kept):
     base = group.volume("disk", 4 * M, "raw")
     web = machine(bases=[base])
 
-    assert killed(web, before("define"), name="never", **kept)
+    interrupt(web, "define", name="never", **kept)
     web.take("a", **kept)
     assert volumes(base) == ["disk", "web-vda.a"]
-    assert killed(web, before("lvremove"), name="a", state="absent", **kept)
+    interrupt(web, "lvremove", name="a", state="absent", **kept)
     web.delete("a", **kept)
 
     assert volumes(base) == ["disk"]
