@@ -13,6 +13,7 @@ from .. import turns
 from ..libvirt import markup, set_aside
 from ..libvirt.live.block_job import mirror_state
 from ..snapshots import record as snapshot_record
+from ..snapshots.revert_power import lost_state_notice
 from .disks import Disk, is_locked, unless_unreadable
 from .findings import Finding, Remedies
 from .records import DomainRecord
@@ -76,6 +77,8 @@ def of_domain(record: DomainRecord, disks: Sequence[Disk], remedies: Remedies) -
         return
     if pending.revert:
         msg = f"A revert of {name} to {pending.revert.name!r} was interrupted. Run that task again."
+        if pending.revert.drops_saved_state and record.state != "saved":
+            msg += f" {lost_state_notice(name, pending.revert)}"
         yield Finding("unfinished_merge", msg, domain=name, name=pending.revert.name)
     elif pending.take:
         msg = f"The taking of the snapshot {pending.take.name!r} of {name} was interrupted."

@@ -50,7 +50,11 @@ class Label(NamedTuple):
 
 
 class PendingRevert(NamedTuple):
-    """`power` is the state to which the domain is still to return. `newer` are the snapshots to delete."""
+    """`power` is the state to which the domain is still to return. `newer` are the snapshots to delete.
+
+    `checkpoints` are the digests of those to drop after the switch. A saved state has to go before it, and
+    `drops_saved_state` is noted just ahead of that.
+    """
 
     name: str
     save_as: str | None
@@ -61,6 +65,8 @@ class PendingRevert(NamedTuple):
     power: PowerState
     freezes: bool
     is_switched: bool
+    checkpoints: list[str]
+    drops_saved_state: bool
 
 
 class Span(NamedTuple):

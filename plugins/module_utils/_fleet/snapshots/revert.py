@@ -5,11 +5,13 @@ create    An empty overlay on each of the snapshot's states. So far the domain h
 stop      Power it off.
 save      With `save_as`, the layers that it leaves become a snapshot on a side branch.
 switch    One `define` changes the disks and the settings, stores the token, and lists the files to discard.
-start     The snapshot becomes the current one, and the domain runs if it did before.
+start     The void checkpoints go, the snapshot becomes the current one, and the domain runs if it did before.
 discard   The layers that it has left, and then any newer snapshots.
 
 Interrupted before the switch: the next task takes it all back, so that none discards data unless it is asked to.
-Interrupted after it: the next task goes on.
+Only a saved state, which goes just before the switch, cannot be brought back. The next task warns of that.
+Interrupted after it: the next task goes on. Until then libvirt makes no backup from a void checkpoint, since the new
+overlays lack its bitmap.
 """
 
 from __future__ import annotations
@@ -18,6 +20,7 @@ import contextlib
 import dataclasses
 import os
 from collections.abc import Mapping
+from xml.etree.ElementTree import Element
 
 from ..._host.storage import locks
 from ..._host.storage.files import File
@@ -92,8 +95,13 @@ def settle(context: Context, pending: PendingRevert, *, is_own: bool) -> None:
         return
     if pending.is_switched:
         context.task.warn(f"The domain has moved on since an unfinished revert to {pending.name!r}, which is given up.")
+        _drop_checkpoints(context, pending)
         context.record.note_revert(None)
         return
+    if pending.drops_saved_state and context.domain.state() != "saved":
+        context.task.warn(revert_power.lost_state_notice(context.domain.name, pending))
+    else:
+        pending = pending._replace(drops_saved_state=False)
     if pending.freezes and not quiesce.thaw(context.domain):
         context.task.warn(f"The filesystems of {context.domain.name} may be frozen. Try virsh domfsthaw.")
     saved = SnapshotTree(context.domain).by_name.get(pending.save_as or "")
@@ -179,22 +187,36 @@ def _switch(context: Context, tree: SnapshotTree, plan: RevertPlan) -> None:
             top.lock(locks.READER)
             if pending.save_as:
                 top.sync()
-        power.require_off(domain)
+        revert_power.require_stopped(context)
         _require_same_disks(context, plan)
         context.task.changed = True
-        for name in revert_plan.voided_checkpoints(context, plan):
-            domain.forget_checkpoint(name)
-            context.outcome.checkpoints_removed.append(name)
+        voided = [_digest_of_checkpoint(domain.checkpoint(x)) for x in revert_plan.voided_checkpoints(context, plan)]
         saving = _save(context, tree, plan, pending.save_as) if pending.save_as else None
-        leaving = plan.survey.plan(plan.future, [PRESENT], delete.means_of(context), None)
+        leaving = plan.survey.plan(plan.future, [PRESENT], delete.means_of(context)._replace(obstacle=None), None)
         context.task.warn(*leaving.notes)
         earlier = record.value.deletion or PendingDeletion([], [], [], [])
         switched = record.value.with_tokens(pending.token or saving)._replace(
-            revert=pending._replace(is_switched=True, freezes=False),
+            revert=pending._replace(is_switched=True, freezes=False, checkpoints=voided),
             deletion=earlier._replace(files=[*leaving.work.files, *earlier.files]),
         )
         saved = revert_plan.definition_in(context, plan.snapshot)
-        record.save_with(switched, labels.on_overlays(context, saved, pending.overlays))
+        definition = labels.on_overlays(context, saved, pending.overlays)
+        revert_power.drop_saved_state(context, pending)
+        record.save_with(switched, definition)
+
+
+def _digest_of_checkpoint(checkpoint: Element) -> str:
+    """A backup tool may give its name to a new one."""
+    return digest(checkpoint.findtext("name"), checkpoint.findtext("creationTime"))
+
+
+def _drop_checkpoints(context: Context, pending: PendingRevert) -> None:
+    if not pending.checkpoints:
+        return
+    for name, checkpoint in context.domain.checkpoints().items():
+        if _digest_of_checkpoint(checkpoint) in pending.checkpoints:
+            context.domain.forget_checkpoint(name)
+            context.outcome.checkpoints_removed.append(name)
 
 
 def _require_same_disks(context: Context, plan: RevertPlan) -> None:
@@ -219,6 +241,7 @@ def _save(context: Context, tree: SnapshotTree, plan: RevertPlan, name: str) -> 
 def _finish(context: Context, pending: PendingRevert, *, is_own: bool) -> None:
     """If the domain does not start, the rest is still done. The task that `is_own` then fails, and tries again."""
     domain, failure = context.domain, None
+    _drop_checkpoints(context, pending)
     if pending.labels:
         labels.apply(domain, pending.labels)
         if snapshot := SnapshotTree(domain).by_name.get(pending.name):

@@ -125,6 +125,8 @@ def plan(
         power=context.record.value.revert.power if context.record.value.revert else "off",
         freezes=False,
         is_switched=False,
+        checkpoints=[],
+        drops_saved_state=False,
     )
     saved = {disk.target: new.reserve(disk.target, wanted.save_as, disk.path) for disk in left if wanted.save_as}
     if wanted.save_as and not saved:

@@ -27,23 +27,45 @@ def consistency_of(context: Context, *, survives: bool) -> Consistency:
 
 
 def stop(context: Context, pending: PendingRevert, *, survives: bool) -> Consistency:
+    """A saved state that is to be dropped stays until `drop_saved_state`."""
     domain, state, consistency = context.domain, context.power.state, consistency_of(context, survives=survives)
-    if state == power.OFF:
+    if state == power.OFF or _gives_up_saved_state(context):
         return consistency
     context.task.changed = True
-    if state == "saved" and context.rules.if_saved != "restart":
-        domain.ask("managedsave-remove")
+    before: PowerState = "paused" if state == "paused" else "running"
+    context.record.note_revert(pending._replace(power=before, freezes=consistency == "filesystem"))
+    if powers_off(context):
+        consistency = _power_off(context, consistency)
     else:
-        before: PowerState = "paused" if state == "paused" else "running"
-        context.record.note_revert(pending._replace(power=before, freezes=consistency == "filesystem"))
-        if powers_off(context):
-            consistency = _power_off(context, consistency)
-        else:
-            if state == "saved":
-                power.wake(domain)
-            power.shut_down(context.task, domain, context.rules.shutdown_timeout)
+        if state == "saved":
+            power.wake(domain)
+        power.shut_down(context.task, domain, context.rules.shutdown_timeout)
     context.power.look_again()
     return consistency
+
+
+def _gives_up_saved_state(context: Context) -> bool:
+    return context.power.state == "saved" and context.rules.if_saved != "restart"
+
+
+def require_stopped(context: Context) -> None:
+    if not _gives_up_saved_state(context) or context.domain.state() != "saved":
+        power.require_off(context.domain)
+
+
+def drop_saved_state(context: Context, pending: PendingRevert) -> None:
+    """It cannot be taken back, so call it last before the switch. Any later, a start could still restore the state."""
+    if _gives_up_saved_state(context):
+        context.record.note_revert(pending._replace(drops_saved_state=True))
+        context.domain.ask("managedsave-remove")
+        context.power.look_again()
+
+
+def lost_state_notice(domain_name: str, pending: PendingRevert) -> str:
+    return (
+        f"The saved state of {domain_name} is gone: a revert to {pending.name!r} was dropping it, and was interrupted "
+        "before it had reverted the disks. It left them as a power failure would."
+    )
 
 
 def _power_off(context: Context, consistency: Consistency) -> Consistency:
