@@ -66,13 +66,25 @@ class Overlays:
         options: dict[str, object] = {}
         if layer.image.format == "qcow2":
             options = {"cluster_size": layer.image.cluster_size, "extended_l2": layer.image.details.get("extended_l2")}
-        overlay = NewOverlay(target, self.reserve(target, label, parent.path), parent.path, layer.image.format)
+        path = self._reserve(self._stem(target, label), parent.path)
+        overlay = NewOverlay(target, path, parent.path, layer.image.format)
         self._planned.append(_Planned(overlay, parent, size, options, bitmaps, lvm.volume_at(parent.path)))
         return overlay
 
-    def reserve(self, target: str, label: str, parent: str) -> str:
+    def placeholder(self, target: str, label: str, parent: str) -> str:
+        """A path for a snapshot to name. No file holds it, so it must be one that no overlay of any domain can get."""
+        return self._reserve(f"{self._stem(target, label)}.{self._context.domain.uuid}", parent)
+
+    def _stem(self, target: str, label: str) -> str:
+        """Two domains never have the same, since a snapshot on a side branch still names an overlay that is gone."""
+        domain = self._context.domain
+        owner = _plain(domain.name)
+        if owner != domain.name:
+            owner += f"--{domain.uuid[:8]}"
+        return f"{owner}-{_plain(target)}.{_plain(label)}"
+
+    def _reserve(self, stem: str, parent: str) -> str:
         """A path beside the parent that nothing has."""
-        stem = f"{_plain(self._context.domain.name)}-{_plain(target)}.{_plain(label)}"
         volume = lvm.volume_at(parent)
         if volume and stem.startswith(("snapshot", "pvmove")):  # LVM keeps these for itself.
             stem = f"vm-{stem}"

@@ -128,7 +128,7 @@ def plan(
         checkpoints=[],
         drops_saved_state=False,
     )
-    saved = {disk.target: new.reserve(disk.target, wanted.save_as, disk.path) for disk in left if wanted.save_as}
+    saved = {disk.target: new.placeholder(disk.target, wanted.save_as, disk.path) for disk in left if wanted.save_as}
     if wanted.save_as and not saved:
         raise DiskError(Code.INVALID_ARGUMENT, f"{domain.name} has no disk to save. Use discard_data instead.")
     return RevertPlan(wanted, snapshot, pending, new, left, saved, future, survey, whole, survives)
