@@ -92,10 +92,10 @@ class DiskReader:
 
     def disks_of(self, record: DomainRecord) -> list[Disk]:
         hard_disks = (each for each in record.disks if each.element.get("device", "disk") in ("disk", "lun"))
-        return [self._read(Disk(record, xml)) for xml in hard_disks]
+        return [self.read(record, xml) for xml in hard_disks]
 
-    def _read(self, disk: Disk) -> Disk:
-        xml = disk.xml
+    def read(self, record: DomainRecord, xml: XmlDisk) -> Disk:
+        disk = Disk(record, xml)
         format = "raw" if xml.format in _READ_AS_RAW else format_named(xml.format or "raw")
         if not xml.path and xml.element.get("type") == "volume" and not xml.paths():
             disk.note = "Its pool gives no local path for it."

@@ -13,6 +13,7 @@ from ..libvirt.checkpoints import bitmap_names, bitmaps_in, has_no_bad_part
 from ..programs import NoAnswerError
 from .disks import Disk
 from .findings import Finding, Remedies
+from .obstacles import Obstacles
 from .records import TIME_FOR_QEMU, DomainRecord
 
 
@@ -95,6 +96,13 @@ def _deleting(finding: Finding, disks: Sequence[Disk], remedies: Remedies) -> Fi
     allowed = sorted({path for disk in disks for path in disk.allowed})
     remedy = remedies.on_domain("domain_snapshot", finding.domain or "", allowed, name=finding.name, state="absent")
     return finding._replace(remedy=remedy)
+
+
+def unless_refused(finding: Finding, obstacles: Obstacles) -> Finding:
+    """A remedy that would fail gives way to the reason, so that a loop over the remedies gets to its end."""
+    if finding.remedy and finding.name and (obstacle := obstacles.to_deleting(finding.name)):
+        return finding._replace(msg=f"{finding.msg} It cannot be deleted yet. {obstacle}", remedy=None)
+    return finding
 
 
 def broken_checkpoints(record: DomainRecord, disks: Sequence[Disk]) -> dict[tuple[str, str], Disk]:

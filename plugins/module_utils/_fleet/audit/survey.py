@@ -17,6 +17,7 @@ from .chain_faults import Checker
 from .disks import Disk, DiskReader
 from .findings import Finding, Remedies
 from .mounts import FileId, Mounts, behind_loop_devices
+from .obstacles import Obstacles
 from .orphans import Search, Unused
 from .records import CachingLibvirt, DomainRecord
 from .space import MinFree, Space
@@ -56,8 +57,8 @@ class Survey:
         chosen = domains if options.domains is None else [libvirt.domain(x, among=domains) for x in options.domains]
         everyone = records.read(libvirt, domains)
 
-        reader = DiskReader(task, options.allowed_paths)
-        self._disks = {record: reader.disks_of(record) for record in everyone}
+        self._reader = DiskReader(task, options.allowed_paths)
+        self._disks = {record: self._reader.disks_of(record) for record in everyone}
         self._all_disks = [disk for disks in self._disks.values() for disk in disks]
         self.usage = Usage(task, everyone, self._all_disks)
         uuids = {domain.uuid for domain in chosen}
@@ -110,9 +111,11 @@ class Survey:
                 if not (is_in_a_task and finding.kind == "unfinished_merge" and finding.remedy):  # That finishes it.
                     yield chain_faults.about(disk, finding)
         stale = list(history.stale_snapshots(record, disks, remedies))
-        yield from stale
-        sound = [each for each in snapshots if each.name not in {finding.name for finding in stale}]
-        yield from history.old_snapshots(sound, disks, self._options.max_age, remedies)
+        stale_names = {finding.name for finding in stale if finding.name}
+        sound = [each for each in snapshots if each.name not in stale_names]
+        obstacles = Obstacles(record, disks, stale_names, self._reader, self.usage)
+        for finding in (*stale, *history.old_snapshots(sound, disks, self._options.max_age, remedies)):
+            yield history.unless_refused(finding, obstacles)
         yield from history.checkpoint_findings(record, disks, remedies)
 
     def _of_disk(self, disk: Disk) -> Iterator[Finding]:
