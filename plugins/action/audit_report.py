@@ -23,4 +23,14 @@ class ActionModule(ActionBase):  # type: ignore[misc]
         variables = task_vars or {}
         hosts = variables["ansible_play_hosts_all"]
         results = {host: variables["hostvars"][host].get(arguments["registered"]) for host in hosts}
-        return {"changed": False, "report": fleet.report(results)}
+        return {"changed": False, "report": fleet.report(results, self._left_out(variables))}
+
+    def _left_out(self, variables: dict[str, Any]) -> list[str]:
+        """The hosts that the play's pattern matches, and --limit does not. No variable holds that pattern."""
+        if not variables.get("ansible_limit"):
+            return []
+        block = self._task
+        while not hasattr(block, "_play"):
+            block = block._parent
+        lookup = self._shared_loader_obj.lookup_loader.get("ansible.builtin.inventory_hostnames", loader=self._loader)
+        return sorted(set(lookup.run(block._play.hosts, variables)) - set(variables["ansible_play_hosts_all"]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, get_args
 
 from ...module_utils._fleet.audit.findings import Severity
@@ -17,10 +17,13 @@ _ON = ("running", "paused")
 _LISTS = ("disks", "snapshots", "checkpoints", "shared", "storage")
 
 
-def report(results: Mapping[str, Fields | None]) -> dict[str, Any]:
+def report(results: Mapping[str, Fields | None], left_out: Sequence[str] = ()) -> dict[str, Any]:
+    """`left_out` are the hosts that --limit has taken out of the play."""
     read = {host: result for host, result in results.items() if result and "findings" in result}
     errors = {host: _why_not_read(result) for host, result in results.items() if host not in read}
     doubts = [f"{host} was not audited." for host in errors]
+    if left_out:
+        doubts.append(f"--limit has left out {', '.join(left_out)}.")
     doubts += [f"{host}: {doubt}" for host, result in read.items() for doubt in result["doubts"]]
     orphans = _orphans(read, is_certain=not doubts)
     running = {(x["domain"], host) for host, each in read.items() for x in each["disks"] if x["state"] in _ON}
