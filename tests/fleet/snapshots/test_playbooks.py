@@ -56,14 +56,19 @@ def test_the_modules_examples(engine, domain, tmp_path, example):
 
 @runs("docs/recipes.md#upgrade-with-rollback")
 @pytest.mark.parametrize("status", [1, *([0] if LONG else [])])
-def test_an_upgrade_with_rollback(ansible, domain, tmp_path, example, status):
+@pytest.mark.parametrize("power", ["shut off", *(["running"] if LONG else [])])
+def test_an_upgrade_with_rollback(ansible, domain, tmp_path, example, status, power):
     web, script = domain("web1", {"upgrade-old": 8}), tmp_path / "srv/app/upgrade"
     content = web.content()
     script.parent.mkdir(parents=True)
     top = "$(virsh domblklist web1 | sed -n 's/^ *vda *//p')"
-    script.write_text(
-        f'#!/bin/sh\nPATH=$PATH:/usr/bin\nqemu-io -c "write -P 9 0 1k" "{top}" && exit {status}\nexit 0\n'
-    )
+    write = f'qemu-io -c "write -P 9 0 1k" "{top}"'
+    if power == "running":
+        web.virsh("start")
+        monitor = "virsh qemu-monitor-command web1 --hmp 'qemu-io -d /machine/peripheral/virtio-disk0/virtio-backend"
+        write = f"""{monitor} "write -P 9 0 1k"' && {monitor} flush'"""
+    boot = web.virsh("domid")
+    script.write_text(f"#!/bin/sh\nPATH=$PATH:/usr/bin\n{write} && exit {status}\nexit 0\n")
     script.chmod(0o755)
     here = {"ansible_connection": "local"}
     inventory = ansible.write("inventory.json", {"all": {"hosts": {"web1": {**here, "hypervisor": "h"}, "h": here}}})
@@ -75,6 +80,7 @@ def test_an_upgrade_with_rollback(ansible, domain, tmp_path, example, status):
 
     assert ("was rolled back" in output.words, "upgrade-old" in web.snapshots) == (bool(status), bool(status))
     assert_same(web.content(), content if status else bytes([9]) * K + content[K:])
+    assert (web.state, web.virsh("domid") != boot) == (power, power == "running" and bool(status))
 
 
 @runs("docs/recipes.md#rotate-vm-snapshots-every-night")
