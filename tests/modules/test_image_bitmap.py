@@ -1,6 +1,7 @@
 """image_bitmap, judged by qemu-img and qemu-nbd."""
 
 import pytest
+from support import luks, qcow2
 from support.operations import assert_settled, predicted_and_run
 from support.qemu import K, M, T, fingerprint
 
@@ -121,3 +122,35 @@ def test_no_bitmap_is_added_that_qemu_would_not_open(qemu, engine):
         refused(engine, "invalid_argument", disk, name=name)
     refused(engine, "invalid_argument", disk, name="b", state="absent", enabled=True)
     edit(engine, disk, name="n" * 1023, granularity="2G")
+
+
+@pytest.mark.parametrize("has_gap", [False, True])
+def test_a_part_that_is_disabled_or_past_a_gap_keeps_the_lower_one_in_place(qemu, engine, has_gap):
+    """Without the lower part, either could pass for the whole record."""
+    base = qemu.create("base.qcow2", M).add_bitmap("backup").write(0, K, 1)
+    (base.overlay("middle.qcow2") if has_gap else base).overlay("top.qcow2").add_bitmap("backup", enabled=has_gap)
+
+    refusal = engine.refused("has_dependents", "image_bitmap", path=base, name="backup", state="absent")
+
+    assert "top.qcow2" in refusal.msg
+    assert base.dirty_ranges("backup") == [(0, 64 * K)]
+
+
+def test_an_encrypted_overlay_without_a_part_is_no_obstacle(qemu, engine):
+    base = qemu.create("base.qcow2", M).write(0, K, 1).add_bitmap("backup")
+    luks.encrypt(base.overlay("top.qcow2"))
+
+    engine("image_bitmap", path=base, name="backup", state="absent")
+
+    assert "bitmaps" not in base.details()
+
+
+def test_dropped_leaks_do_not_make_the_header_look_forged(qemu, engine):
+    disk = qemu.create("disk.img", 4 * M).write(0, 64 * K, 1)
+    while disk.length < 3 * M:
+        qcow2.leak(disk)
+
+    assert [engine("image_bitmap", path=disk, name="backup").changed for _run in range(2)] == [True, False]
+
+    assert disk.check().clean
+    assert disk.holds(0, 64 * K, 1)

@@ -6,7 +6,7 @@ whole record but miss a write.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 from .._formats.device import Host
 from .._formats.dirty import DirtyBitmap
@@ -67,9 +67,6 @@ class EditBitmap(Edit):
             )
             if any(image.size != self._image.size for image in self._holders):
                 yield f"{subject} has parts of another size in its backing files, so a backup from it will fail."
-
-    def bitmaps_lost_through(self, index: int) -> Collection[str]:
-        return [self._name] if not index and self._old and not self._new else []
 
     def _wanted(self) -> PersistentBitmap | None:
         request = self._request

@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Collection, Generator, Iterator
 
 from ..._protocol.errors import Code
-from ..._protocol.patches import Discard, Patch, Truncate, Write
+from ..._protocol.patches import Discard, Patch, Truncate, Write, Zero
 from ..._protocol.units import div_up
 from ..runs import WORD
 from . import layout, refblocks
@@ -98,6 +98,8 @@ class ShadowRefcounts:
         end, taken = self.counts.end() * self._cluster, self._space.end * self._cluster
         if self._device.is_block or (end < taken and self._device.length <= taken):
             yield Truncate(self._device.number, end)
+        elif end < self._device.length:  # It may be preallocated. Old data there would make the header look forged.
+            yield Zero(self._device.number, end, self._device.length - end)
 
     def punch(self) -> Iterator[Patch]:
         """After the switch: give all free clusters back to the filesystem."""

@@ -22,7 +22,7 @@ class AmendOptions(NamedTuple):
 
 def read_options(params: Params) -> AmendOptions:
     values = params.mapping("options")
-    if not values:
+    if all(value is None for value in values.values()):
         raise DiskError(Code.INVALID_ARGUMENT, "options is empty. Set compat, lazy_refcounts or refcount_bits.")
     return AmendOptions(params.image(), AmendRequest(values))
 

@@ -41,8 +41,10 @@ def run(task: Task, options: BitmapOptions) -> BitmapResult:
     plan = plan_for_top(task, chain, options.image.format, options.request, BitmapOutcome)
     old = plan.outcome.old_bitmap
     new = next((bitmap for bitmap in plan.outcome.bitmaps if bitmap.name == options.request.name), None)
-    # An overlay may hold another part of a bitmap that is removed.
-    dependents.require_none(task, dependents.Impact(chain, plan, changed=[image] if old and not new else []))
+    impact = dependents.Impact(chain, plan)
+    if old and not new:
+        impact = impact._replace(changed=[image], removed_bitmap=old.name)
+    dependents.require_none(task, impact)
     plan.perform()
     diff = Diff({"path": image.name, "bitmap": old}, {"path": image.name, "bitmap": new})
     return BitmapResult(plan.outcome.bitmaps, diff)

@@ -35,6 +35,8 @@ class Impact(NamedTuple):
     """Whether a new file takes the place of each deleted image, so that links to it still lead somewhere."""
     is_written_by_qemu: bool = False
     """Whether the `changed` layers are written, though there is no plan."""
+    removed_bitmap: str | None = None
+    """If the removal of this bitmap is all that changes in the `changed` layers."""
 
     @property
     def written(self) -> list[File]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 
 from ..._protocol.errors import DiskError
-from ..._protocol.requests import CompareOverlay, Comparison
+from ..._protocol.requests import CompareOverlay, Comparison, Describe, Description
 from ..session.session import Session
 from ..storage import paths
 from ..storage.chain import Chain
@@ -66,6 +66,8 @@ class Harms:
         if file not in self._impact.chain.layers:
             return f"rests on {file.name}, which holds its data" if file in self._written else None
         reads_its_bytes = user.format == "raw" and file in self._written
+        if file in self._changed and self._impact.removed_bitmap is not None and not reads_its_bytes:
+            return self._continues(user, self._impact.removed_bitmap)
         if file in self._changed or reads_its_bytes:
             return self._compare(user, file)
         return None
@@ -75,16 +77,35 @@ class Harms:
         by_another_name = file.links > 1 and user.via is not None and user.via.real != file.real
         return file in self._deleted and not by_another_name
 
+    def _continues(self, user: User, bitmap: str) -> str | None:
+        """Any part counts. A disabled one can be enabled, and only the part that is to go shows a gap before it."""
+        for name in dict.fromkeys([user.name, *(image.file.name for image in self._search.with_descendants(user))]):
+            session = Session(self._task.neighbours_sandbox)
+            try:
+                with contextlib.closing(Chain(name, self._policy_for(name))) as overlay:
+                    answer = session.call(Describe(session.image(overlay, None), False, False), Description)
+            except DiskError as error:
+                return f"may hold a part of the bitmap {bitmap!r} ({error.msg})"
+            if answer.error:
+                return f"may hold a part of the bitmap {bitmap!r} ({answer.error.msg})"
+            if any(part.name == bitmap for layer in answer.layers for part in layer.bitmaps):
+                return (
+                    _holds_a_part(bitmap) if name == user.name else f"lies under {name}, which {_holds_a_part(bitmap)}"
+                )
+        return None
+
+    def _policy_for(self, overlay: str) -> paths.Policy:
+        chain, allowed = self._impact.chain, [*self._task.scope.allowed_paths, *self._search.folders]
+        return paths.Policy(chain.layers[0].name, allowed, [overlay, *(file.real for file in chain.files)])
+
     def _compare(self, user: User, layer: File) -> str | None:
         """An overlay that hides all that changes is not harmed."""
         chain, plan = self._impact.chain, self._impact.plan
         if not plan:
             return "would read differently"
-        allowed = [*self._task.scope.allowed_paths, *self._search.folders]
-        policy = paths.Policy(chain.layers[0].name, allowed, [user.name, *(file.real for file in chain.files)])
         session = Session(self._task.neighbours_sandbox)
         try:
-            with contextlib.closing(Chain(user.name, policy)) as overlay:
+            with contextlib.closing(Chain(user.name, self._policy_for(user.name))) as overlay:
                 request = CompareOverlay(
                     session.introduce(overlay), chain.layers.index(layer), plan.request_in(session)
                 )
@@ -95,5 +116,9 @@ class Harms:
         if answer.differs or not has_that_parent:
             return "would read differently or stop working"
         if answer.cut_bitmaps:
-            return f"holds a part of the bitmap {answer.cut_bitmaps[0]!r}, which would then pass for the whole"
+            return _holds_a_part(answer.cut_bitmaps[0])
         return None
+
+
+def _holds_a_part(bitmap: str) -> str:
+    return f"holds a part of the bitmap {bitmap!r}, which would then pass for the whole"
