@@ -174,7 +174,8 @@ def test_snapshots_bitmaps_and_amendments(engine, data):
         editor = Editor(engine, data.draw, top)
         for _ in range(data.draw(st.integers(5, 12))):
             editor.step()
-        for layer in layers:
-            layer.verify()
+        editor.verify()
         engine("image_compact", path=top.disk)
-        top.verify()
+        editor.verify()
+        for layer in layers[:-1]:
+            layer.verify()

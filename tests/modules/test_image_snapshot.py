@@ -173,6 +173,14 @@ def test_a_refcount_never_overflows(qemu, engine, bits):
     edit(engine, disk, name="last")
 
 
+def test_a_revert_needs_no_reference_to_spare(qemu, engine):
+    disk = qemu.create("disk.qcow2", M, refcount_bits=2).write(0, 128 * K, 1).snapshot("one").snapshot("two")
+
+    edit(engine, disk.write(0, K, 2), name="one", **REVERT)
+
+    assert disk.holds(0, 128 * K, 1)
+
+
 def test_snapshots_of_one_name_are_told_apart_by_id(qemu, engine):
     disk = qemu.create("disk.qcow2", M).write(0, K, 1).snapshot("twin").write(0, K, 2).snapshot("twin").write(0, K, 3)
 

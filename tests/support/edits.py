@@ -1,10 +1,13 @@
 """Random edits to a layer of a random chain, by the modules and by qemu in turn, beside a model of their effect."""
 
+import dataclasses
+import shutil
+
 from hypothesis import strategies as st
 
 from .chains import assert_covers, draw_range, fitted, sizes
 from .operations import assert_settled, predicted_and_run
-from .qemu import K, pattern
+from .qemu import Disk, K, pattern
 
 
 class Editor:
@@ -25,6 +28,18 @@ class Editor:
         self._draw(st.sampled_from(steps))()
         assert self._disk.check().clean or not self._is_clean
         assert sorted(each["name"] for each in self._disk.info().get("snapshots", [])) == sorted(self._layer.snapshots)
+
+    def verify(self):
+        """qemu cannot revert while a refcount is at its maximum, so it gets a copy with wider ones."""
+        if not self._layer.snapshots or self._disk.details()["refcount-bits"] >= 16:
+            self._layer.verify()
+            return
+        copy = Disk(shutil.copy(self._disk, self._disk.path.with_name("wider.qcow2")))
+        if self._layer.is_dirty:
+            copy.img("check", "-r", "all", copy)
+        copy.img("amend", "-o", "refcount_bits=16", copy)
+        dataclasses.replace(self._layer, disk=copy).verify()
+        copy.path.unlink()
 
     def _run(self, module, **options):
         """The code of a refusal, or None."""
@@ -70,7 +85,7 @@ class Editor:
             assert code == "limit_exceeded" and self._disk.details()["refcount-bits"] <= 8, self._msg
             return
         layer.content = new
-        layer.verify()
+        self.verify()
         for bitmap, enabled in layer.bitmaps.items():
             now = self._disk.dirty_ranges(bitmap)
             before = [(start, min(end, kept)) for start, end in dirty[bitmap] if start < kept]
