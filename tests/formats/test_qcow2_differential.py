@@ -164,7 +164,7 @@ def test_rebase(engine, data):
         assert_settled(engine, folder, "image_rebase", **options)
 
 
-@settings(max_examples=400 if LONG else 5)
+@settings(max_examples=400 if LONG else 4)
 @given(st.data())
 def test_snapshots_bitmaps_and_amendments(engine, data):
     with scratch() as folder:

@@ -68,8 +68,7 @@ def downgrade_an_overlay_with_a_long_header(qemu):
         take_a_snapshot,
         delete_a_snapshot,
         revert_to_another_size_with_a_bitmap,
-        downgrade_an_overlay_with_a_long_header,
-        *([remove_a_bitmap, add_a_bitmap_to_a_dirty_image] if LONG else []),
+        *([downgrade_an_overlay_with_a_long_header, remove_a_bitmap, add_a_bitmap_to_a_dirty_image] if LONG else []),
     ],
 )
 def test_every_crash_state(engine, make, record_states):

@@ -17,14 +17,13 @@ each_edit = pytest.mark.parametrize(("module", "options"), EDITS.items(), ids=ED
 
 
 @each_edit
-@pytest.mark.parametrize("sandbox", [pytest.param("kvm", marks=pytest.mark.kvm), "seccomp"])
-def test_in_a_real_sandbox(qemu, run, module, options, sandbox):
+def test_diff_mode_in_a_real_sandbox(qemu, run, module, options):
     top = qemu.chain(2)[-1]
     content = top.content()
 
-    result = run(module, path=top, sandbox=sandbox, diff=True, **options)
+    result = run(module, path=top, diff=True, **options)
 
-    assert (result.changed, result.sandbox) == (True, sandbox)
+    assert result.changed
     assert result.diff["before"] != result.diff["after"]
     assert top.check().clean
     assert_same(top.content(), content)

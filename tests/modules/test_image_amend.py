@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 from support import qcow2
+from support.crashes import LONG
 from support.operations import assert_settled, predicted_and_run
 from support.qemu import Disk, K, M, assert_same, fingerprint, option_text, pattern
 
@@ -41,10 +42,10 @@ def refused(engine, code, disk, **options):
     return result.msg
 
 
-def test_every_refcount_width(qemu, engine):
+def test_refcount_widths(qemu, engine):
     disk = qemu.create("disk.qcow2", 4 * M, cluster_size=512).put(0, pattern(1, 2100 * K)).add_bitmap("backup")
 
-    for bits in (64, 1, 32, 2, 8, 4, 16):
+    for bits in (64, 1, 32, 2, 8, 4, 16) if LONG else (64, 1, 16):
         amend(engine, disk, refcount_bits=bits)
         assert disk.write(3 * M + bits * K, K, bits).check().clean
 

@@ -184,7 +184,9 @@ class Image(ABC):
 
     def add_bitmaps(self, bitmaps: Sequence[DirtyBitmap]) -> Iterator[Patch]:
         """Enabled ones, under names that the image does not have yet."""
-        raise self.device.error(Code.UNSUPPORTED, "cannot hold bitmaps. That takes qcow2 with compat 1.1.")
+        raise self.device.error(
+            Code.UNSUPPORTED, "cannot hold bitmaps. That takes qcow2 with compat 1.1, which image_amend can set."
+        )
 
     def drop_bitmaps(self, names: Collection[str]) -> Iterator[Patch]:
         """Remove those of them that the image has, durably. It can still `relink` or `empty` afterwards."""
