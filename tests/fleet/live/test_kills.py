@@ -11,6 +11,7 @@ from unittest import mock
 
 import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._fleet import programs
+from ansible_collections.hermetic.disk.plugins.module_utils._fleet.libvirt.live import hold
 from fleet.hypervisor import wait_for
 from fleet.live.steps import LIVE, LONG, at_each_step
 from fleet.test_interruptions import Killed
@@ -146,17 +147,24 @@ class TestKills:
     def test_the_pivot_waits_for_a_hold_that_has_time_left(self, libvirt, pool, engine, tmp_path):
         web, real, states = Writer(libvirt, pool, 1), programs.output, []
 
+        def first_hold_is_short(domain, max_pause, *pipes, keep=hold._keep):
+            """The second is so long that even a busy machine gets through the pivot."""
+            return keep(domain, max_pause if (tmp_path / "once").exists() else 1, *pipes)
+
         def first_suspend_is_slow(*arguments, **options):
             answer = real(*arguments, **options)
             if "suspend" in arguments and not (tmp_path / "once").exists():
                 (tmp_path / "once").touch()
-                time.sleep(3)
+                time.sleep(1)
             if "--pivot" in arguments:
                 states.append(web.domain.state)
             return answer
 
-        with mock.patch.object(programs, "output", first_suspend_is_slow):
-            result = engine("disk_merge", **{**LIVE, "max_pause": 3}, keep=0)
+        with (
+            mock.patch.object(programs, "output", first_suspend_is_slow),
+            mock.patch.object(hold, "_keep", first_hold_is_short),
+        ):
+            result = engine("disk_merge", **{**LIVE, "max_pause": 60}, keep=0)
 
         assert (set(states), sum("suspending" in line for line in result.log)) == ({"paused"}, 2)
 
