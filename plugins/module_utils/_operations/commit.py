@@ -194,7 +194,7 @@ class Commit(Change):
                 raise image.device.error(
                     Code.WOULD_LOSE_DATA,
                     f"has an internal snapshot {snapshot.name!r} that would {harm}. "
-                    "Delete the snapshot first, or set ignore_snapshots: true.",
+                    "Delete it with image_snapshot first, or set ignore_snapshots: true.",
                 )
 
     def _keep_base_recognisable(self) -> None:

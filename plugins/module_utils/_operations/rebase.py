@@ -61,7 +61,7 @@ class Rebase(Change):
                 raise self._image.device.error(
                     Code.WOULD_LOSE_DATA,
                     f"has an internal snapshot {snapshot.name!r} that would read differently on the new parent. "
-                    "Delete the snapshot first, or set ignore_snapshots: true.",
+                    "Delete it with image_snapshot first, or set ignore_snapshots: true.",
                 )
 
     def patches(self) -> Iterator[Patch]:
