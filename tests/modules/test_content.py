@@ -72,7 +72,7 @@ def qemus_difference(one, other):
     return int(found[1]) // 512 * 512 if found else None
 
 
-@settings(max_examples=300 if LONG else 8)
+@settings(max_examples=300 if LONG else 5)
 @given(data=st.data())
 def test_random_chains(engine, data):
     with scratch() as folder:
@@ -204,7 +204,7 @@ class TestMap:
 
 
 class TestCompare:
-    @pytest.mark.parametrize("variant", VARIANTS if LONG else VARIANTS[1:4])
+    @pytest.mark.parametrize("variant", VARIANTS if LONG else VARIANTS[1:3])
     def test_one_byte_is_found_in_any_format(self, engine, tmp_path, variant):
         raw = sample(tmp_path / "raw")
         copy = converted(raw, tmp_path / "copy", *variant)

@@ -170,7 +170,7 @@ class TestMerge:
         assert (result.verified, top.path.exists(), len(result.warnings)) == (False, False, 1)
         assert "not verified" in result.warnings[0]
 
-    @settings(max_examples=300 if LONG else 6)
+    @settings(max_examples=300 if LONG else 4)
     @given(data=st.data())
     def test_random_chains_raise_no_false_alarm(self, engine, data):
         with scratch() as folder:
@@ -222,7 +222,7 @@ class TestConvert:
         with before_the_check(spoil):
             assert "Verification failed" in engine.refused("corrupt", "image_convert", **task, verify=True).msg
 
-    @pytest.mark.parametrize("kind", ["chain", "snapshot", "raw.xz", "qcow2.gz", "ova", "tar.gz"])
+    @pytest.mark.parametrize("kind", ["snapshot", "raw.xz", "ova", *(["chain", "qcow2.gz", "tar.gz"] * LONG)])
     def test_each_source(self, engine, raw, tmp_path, kind):
         folder, more = raw.path.parent, {}
         if kind == "chain":
