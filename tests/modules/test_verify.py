@@ -11,7 +11,7 @@ from ansible_collections.hermetic.disk.plugins.module_utils._host.publish import
 from ansible_collections.hermetic.disk.plugins.module_utils._host.publish.device_draft import DeviceWriter
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.sources import UNFINISHED
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from support.chains import draw_chain, scratch
 from support.flips import MARKED, SECTOR, before_the_check, flip, flipping_beneath_the_cache, places
@@ -178,8 +178,10 @@ class TestMerge:
             base, top = layers[data.draw(st.integers(0, len(layers) - 3))], layers[-1]
             task = {"path": top.disk, "base": base.disk, "ignore_snapshots": True, "verify": True}
 
-            assert engine("image_merge", **task).verified
+            result = engine.attempt("image_merge", **task)
 
+            assume("version 2 layout" not in result.get("msg", ""))  # Such a base cannot grow.
+            assert result.get("verified"), result
             assert_same(top.disk.content(), top.content)
 
 

@@ -8,6 +8,8 @@ from fleet.writer import FREE, Writer
 from support.flips import before_the_check, flip
 from support.qemu import K, Qemu, assert_same
 
+long = pytest.mark.skipif(not LONG, reason="it is left to make test-long")
+
 AT = FREE + 2 * 64 * K
 """The writer's second layer has data here, which no later one hides."""
 
@@ -52,6 +54,7 @@ def test_a_flip_keeps_the_layers_until_a_cold_run_has_mended_it(libvirt, pool, e
     web.assert_merged(*([top, base] if keep else [base]))
 
 
+@long
 def test_a_job_that_an_earlier_run_has_started_is_verified(libvirt, pool, engine):
     web = Writer(libvirt, pool)
     kill_before(engine, "inner copy started", **LIVE, rate_limit="64K")
@@ -99,6 +102,7 @@ class TestDeletingSnapshots:
         web.assert_true()
 
 
+@long
 def test_the_roles_pass_it_on(ansible, libvirt, pool, engine):
     ansible.environment["LIBVIRT_DEFAULT_URI"] = libvirt.uri
     libvirt.define("web", pool.folder, disk_xml(pool.create("base", "1M")))
