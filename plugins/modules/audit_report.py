@@ -12,7 +12,8 @@ author: The hermetic.disk maintainers
 description:
   - Joins the results of M(hermetic.disk.disk_info) from all hosts of the play. Storage may be shared, so an image is an
     orphan only if no host uses it.
-  - If a host was not audited or a chain cannot be read, all orphans are reported as uncertain.
+  - If a host was not audited or a chain cannot be read, all orphans are reported as uncertain. That includes hosts
+    that C(--limit) has left out.
   - It runs on the controller, and its result is the same for every host. So give it C(run_once).
 options:
   registered:
