@@ -17,10 +17,9 @@ def strace(folder):
 
 
 def bytes_written(folder, pool):
-    lines = (line for log in folder.glob("calls.*") for line in log.read_text().splitlines())
-    return sum(
-        int(count[1]) for line in lines if f"<{pool.folder}/" in line and (count := re.search(r"= (\d+)$", line))
-    )
+    """To images. The journal is a hidden file."""
+    calls = "".join(log.read_text() for log in folder.glob("calls.*"))
+    return sum(map(int, re.findall(rf"<{re.escape(str(pool.folder))}/[^.].*= (\d+)$", calls, re.MULTILINE)))
 
 
 @contextlib.contextmanager
@@ -49,7 +48,7 @@ def test_deleting_neighbours_writes_each_byte_once(machine, run, pool, tmp_path,
 
     # Each layer has two blocks and hides one of the layer below. Merged one by one, they would cost twice as much.
     data = (count + 1) * BLOCK
-    tables = (3 if state == "off" else 6) * BLOCK  # And the journal. qemu also writes whole clusters for headers.
+    tables = 4 * BLOCK  # A cluster each for the L2 table, the refcounts and two headers.
     assert data <= bytes_written(tmp_path, pool) <= data + tables
     web.note_removed(result)
     web.assert_sound()
