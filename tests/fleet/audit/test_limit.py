@@ -3,18 +3,17 @@
 import json
 
 import pytest
-from fleet.snapshots.machine import LONG
 from support.qemu import M
 
-long = pytest.mark.skipif(not LONG, reason="only make test-long runs it")
+pytestmark = pytest.mark.long
 
 
 @pytest.mark.parametrize(
     ("target", "limit", "doubts"),
     [
         ("hypervisors", "one", ["--limit has left out two."]),
-        pytest.param("all:!two", "one", ["--limit has left out guest."], marks=long),
-        pytest.param("hypervisors", "one,two", [], marks=long),
+        ("all:!two", "one", ["--limit has left out guest."]),
+        ("hypervisors", "one,two", []),
     ],
 )
 def test_orphans_are_certain_only_if_the_whole_pattern_was_audited(ansible, libvirt, pool, target, limit, doubts):

@@ -3,9 +3,7 @@
 import time
 
 import pytest
-from fleet.snapshots.machine import LONG, Machine
-
-long = pytest.mark.skipif(not LONG, reason="only make test-long runs it")
+from fleet.snapshots.machine import Machine
 
 
 def saved_branch(web):
@@ -54,15 +52,15 @@ def commit_under_a_branch(web):
     ("plant", "state", "reasons"),
     [
         (saved_branch, "paused", {"older": "until the domain is off", "start": "snapshots first: tip"}),
-        pytest.param(saved_branch, "off", {"start": "snapshots first: tip"}, marks=long),
-        pytest.param(kept_branch, "off", {"start": "snapshots first: tail, tip"}, marks=long),
-        pytest.param(clone, "paused", {"a": "clone-of-a:vda uses it"}, marks=long),
-        pytest.param(clone, "off", {}, marks=long),
-        pytest.param(protected, "paused", {"a": "protected"}, marks=long),
-        pytest.param(hard_link, "paused", {"a": "hard link"}, marks=long),
-        pytest.param(saved_state, "paused", {"a": "saved state"}, marks=long),
-        pytest.param(lost_layer, "off", {"a": "cannot be read", "b": "cannot be read"}, marks=long),
-        pytest.param(commit_under_a_branch, "paused", {"start": "of that first: tip"}, marks=long),
+        pytest.param(saved_branch, "off", {"start": "snapshots first: tip"}, marks=pytest.mark.long),
+        pytest.param(kept_branch, "off", {"start": "snapshots first: tail, tip"}, marks=pytest.mark.long),
+        pytest.param(clone, "paused", {"a": "clone-of-a:vda uses it"}, marks=pytest.mark.long),
+        pytest.param(clone, "off", {}, marks=pytest.mark.long),
+        pytest.param(protected, "paused", {"a": "protected"}, marks=pytest.mark.long),
+        pytest.param(hard_link, "paused", {"a": "hard link"}, marks=pytest.mark.long),
+        pytest.param(saved_state, "paused", {"a": "saved state"}, marks=pytest.mark.long),
+        pytest.param(lost_layer, "off", {"a": "cannot be read", "b": "cannot be read"}, marks=pytest.mark.long),
+        pytest.param(commit_under_a_branch, "paused", {"start": "of that first: tip"}, marks=pytest.mark.long),
     ],
 )
 def test_a_loop_over_the_remedies_gets_to_its_end(libvirt, pool, engine, plant, state, reasons):

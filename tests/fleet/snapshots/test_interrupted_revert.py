@@ -4,12 +4,11 @@ import time
 
 import pytest
 from fleet import guests
-from fleet.snapshots.machine import LONG, before, killed
+from fleet.snapshots.machine import before, killed
 from fleet.snapshots.test_kills import start_over
 
 DISCARD = {"name": "a", "state": "reverted", "discard_data": True}
 SAVE = {"name": "a", "state": "reverted", "save_as": "x"}
-long = pytest.mark.skipif(not LONG, reason="only make test-long runs it")
 
 
 def with_checkpoint(machine):
@@ -31,7 +30,7 @@ def has_saved_state(web):
     return bool(web.libvirt.virsh("list", "--all", "--with-managed-save").strip())
 
 
-@pytest.mark.parametrize("options", [DISCARD, pytest.param(SAVE, marks=long)], ids=["discard", "save"])
+@pytest.mark.parametrize("options", [DISCARD, pytest.param(SAVE, marks=pytest.mark.long)], ids=["discard", "save"])
 def test_checkpoints_are_still_good_when_it_is_taken_back(machine, options):
     web = with_checkpoint(machine)
     assert killed(web, before("define"), **options)
@@ -43,6 +42,7 @@ def test_checkpoints_are_still_good_when_it_is_taken_back(machine, options):
     web.assert_sound()
 
 
+@pytest.mark.long
 def test_after_the_switch_a_checkpoint_gives_no_backup_and_the_next_task_drops_it(machine):
     web = with_checkpoint(machine)
     assert killed(web, before("checkpoint-delete"), **DISCARD)
@@ -56,7 +56,7 @@ def test_after_the_switch_a_checkpoint_gives_no_backup_and_the_next_task_drops_i
     web.assert_sound()
 
 
-@long
+@pytest.mark.long
 def test_a_new_checkpoint_of_the_same_name_stays(machine):
     web = with_checkpoint(machine)
     assert killed(web, before("checkpoint-delete"), **DISCARD)
@@ -69,7 +69,7 @@ def test_a_new_checkpoint_of_the_same_name_stays(machine):
     assert (web.take("b").checkpoints_removed, guests.checkpoints(web.domain)) == ([], ["sunday"])
 
 
-@long
+@pytest.mark.long
 @pytest.mark.parametrize("options", [DISCARD, SAVE], ids=["discard", "save"])
 def test_at_any_step_the_checkpoint_goes_only_with_the_disks(machine, options):
     for number in range(100):
@@ -100,7 +100,7 @@ def test_the_loss_of_a_saved_state_is_reported(machine, engine):
     web.assert_sound()
 
 
-@long
+@pytest.mark.long
 def test_at_any_step_a_saved_state_is_whole_or_reported_and_never_on_reverted_disks(machine):
     outcomes = []
     for number in range(100):

@@ -16,7 +16,7 @@ def keep_newer(web):
     web.revert("a", newer="keep")
 
 
-@pytest.mark.parametrize("branch", [save_as, keep_newer])
+@pytest.mark.parametrize("branch", [save_as, *([keep_newer] if LONG else [])])
 def test_a_domain_with_a_similar_name(machine, libvirt, pool, engine, branch):
     web = machine()
     branch(web)
@@ -27,7 +27,7 @@ def test_a_domain_with_a_similar_name(machine, libvirt, pool, engine, branch):
     assert other.named_files().isdisjoint(web.domain.named_files())
 
 
-@pytest.mark.skipif(not LONG, reason="only make test-long runs it")
+@pytest.mark.long
 def test_a_domain_that_takes_over_the_name(machine, libvirt, pool, engine):
     web = machine()
     save_as(web)

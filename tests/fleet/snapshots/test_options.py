@@ -6,10 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from fleet.hypervisor import wait_for
-from fleet.snapshots.machine import BLOCK, LONG
+from fleet.snapshots.machine import BLOCK
 from support.qemu import M
-
-long = pytest.mark.skipif(not LONG, reason="only make test-long runs it")
 
 
 def as_libvirt_has_it(web, descriptions):
@@ -35,7 +33,7 @@ def test_the_diff_shows_the_snapshots_and_the_chain(machine):
         assert forecast.diff == result.diff == {"before": before, "after": as_libvirt_has_it(web, descriptions)}
 
 
-@long
+@pytest.mark.long
 def test_ansible_gets_a_diff_only_if_it_asks(machine, run):
     machine()
 
@@ -68,7 +66,8 @@ def kernel_locks():
         return list(locks)
 
 
-@pytest.mark.parametrize("job", ["commit", pytest.param("inner commit", marks=long), pytest.param("pull", marks=long)])
+@pytest.mark.long
+@pytest.mark.parametrize("job", ["commit", "inner commit", "pull"])
 def test_a_live_deletion_gives_up_at_the_deadline_and_the_next_task_finishes_it(machine, tmp_path, job):
     web, progress = machine(state="paused"), tmp_path / "progress"
 
@@ -87,7 +86,7 @@ def test_a_live_deletion_gives_up_at_the_deadline_and_the_next_task_finishes_it(
     if job == "inner commit":
         web.take("b")
     options, length = {"name": "a", "state": "absent"}, len(web.chain())
-    slow = {"rate_limit": "64K", "deadline": 6 if LONG else 2, "max_pause": 0.5, "progress_file": progress}
+    slow = {"rate_limit": "64K", "deadline": 6, "max_pause": 0.5, "progress_file": progress}
 
     web.engine.refused("not_converging", "domain_snapshot", domain="web", **options, **slow)
 

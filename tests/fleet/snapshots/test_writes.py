@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from fleet.hypervisor import wait_for
-from fleet.snapshots.machine import BLOCK, LONG
+from fleet.snapshots.machine import BLOCK
 
 WRITES = "write,writev,pwrite64,pwritev,pwritev2,copy_file_range,sendfile,splice"
 
@@ -36,7 +36,7 @@ def tracing_qemu(web, folder):
             tracer.terminate()
 
 
-@pytest.mark.skipif(not LONG, reason="only make test-long runs it")
+@pytest.mark.long
 @pytest.mark.parametrize("state", ["off", "paused"])
 def test_deleting_neighbours_writes_each_byte_once(machine, run, pool, tmp_path, state):
     web, count = machine(state=state), 20
