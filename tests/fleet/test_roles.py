@@ -111,6 +111,18 @@ def test_disk_resize_goes_on_after_a_failure(ansible, libvirt, pool):
     assert plain.length == 3 * M // 2
 
 
+def test_disk_resize_grows_a_running_disk(ansible, libvirt, pool):
+    web = Writer(libvirt, pool, 0)
+    disks = [{"domain": "web", "target": "vda", "min_size": "100M"}]
+    role = {"role": "hermetic.disk.disk_resize", "disk_resize_disks": disks, "disk_resize_if_running": "live"}
+    play = ansible.write("play.yml", [{"hosts": "localhost", "gather_facts": False, "roles": [role]}])
+
+    ansible.playbook(play, disk_resize_uri=libvirt.uri, ansible_pipelining=True)
+
+    assert int(web.virsh("domblkinfo", "vda").split()[1]) == 100 * M
+    web.assert_nothing_lost()
+
+
 def test_loop_devices_with_the_module_defaults_of_image_merge(ansible, tmp_path, loop_device):
     def device(name, length, size=None, **options):
         (tmp_path / name).write_bytes(b"\xee" * length)

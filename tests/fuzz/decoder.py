@@ -70,7 +70,7 @@ _MESSAGES = [
     *(({"kind": kind, "patches": [[9, 0, 512, 8, 0, 1, 8, 4, 512, 0, 0]]}, b"") for kind in ("apply", "verify")),
     *(
         ({"kind": "submit", "number": 1, "task": task, "pieces": pieces, "unit": 512, "codec": 0}, b"")
-        for task in ("scan", "compare", "compress")
+        for task in ("scan", "compare", "compress", "hash")
         for pieces in ([[1, 0, 512], [512]], [[1, 8, 4, 512, 0, 0, 0, 512], [0, 0, 512]])
     ),
     ({"kind": "collect", "number": 1}, b""),
@@ -81,7 +81,7 @@ _VALUES = [
     *(None, True, False, -1, 0.5, float("inf"), float("nan"), [], {}, [[]], [0], [[0, 0, 0]], {"kind": "result"}),
     *("", ".", "..", "upper", "lower", "lower/x", "a:b", "\0", "\ud800", "\udcff", "x" * 300, "x" * 70000),
     *("result", "error", "apply", "verify", "read", "open", "map", BACKING, PARENT, PART, NEW_PART),
-    *("submit", "collect", "scan", "compare", "compress"),
+    *("submit", "collect", "scan", "compare", "compress", "hash"),
 ]
 
 

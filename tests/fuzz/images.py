@@ -5,6 +5,7 @@ import contextlib
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.chain import open_chain
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.stack import Stack
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol import changes, requests
+from ansible_collections.hermetic.disk.plugins.module_utils._protocol.compaction import CompactRequest
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.errors import Code, DiskError
 from support import esxi
 from support.qemu import G, K, M
@@ -167,11 +168,23 @@ def _edit(case, option):
     )
     content = None if getattr(request, "state", None) == "reverted" else case.content()
     if case.change(request).effects:
-        with _parsing_again():
-            found = case.change(changes.CheckRequest("none", in_chain=False)).outcome.found
-        require(not found.corruptions, "an edit leaves corruptions behind")
-        if content is not None:
-            case.require_content(content)
+        _require_sound(case, content)
+
+
+def _compact(case, option):
+    (free_space,) = _choices(option, (G, 16 * K, 0))
+    content = case.content()
+    answer = case.change(CompactRequest(free_space, block_size=4 * K, has_reserved_space=False))
+    if answer.effects and answer.outcome.format == "qcow2":
+        _require_sound(case, content)
+
+
+def _require_sound(case, content):
+    with _parsing_again():
+        found = case.change(changes.CheckRequest("none", in_chain=False)).outcome.found
+    require(not found.corruptions, "a change leaves corruptions behind")
+    if content is not None:
+        case.require_content(content)
 
 
 def _convert(case, option):
@@ -210,4 +223,4 @@ def _references(case, _option):
         raise Fault("a neighbour's references could not be read") from error
 
 
-TASKS = [_references, _info, _measure, _check, _resize, _commit, _convert, _edit]
+TASKS = [_references, _info, _measure, _check, _resize, _commit, _convert, _edit, _compact]

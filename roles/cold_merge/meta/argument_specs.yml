@@ -1,7 +1,7 @@
 ---
 argument_specs:
   main:
-    short_description: Merge the snapshots of stopped VMs' disks
+    short_description: Merge the overlays of stopped VMs' disks
     version_added: 1.0.0
     author: The hermetic.disk maintainers
     description:

@@ -1,7 +1,7 @@
 ---
 argument_specs:
   main:
-    short_description: Merge the snapshots of VMs' disks, whether the VMs run or not
+    short_description: Merge the overlays of VMs' disks, whether the VMs run or not
     version_added: 1.1.0
     author: The hermetic.disk maintainers
     description:

@@ -12,9 +12,9 @@ argument_specs:
         description: The connection to libvirt. By default, that of C(virsh).
         type: str
       disk_resize_if_running:
-        description: Whether to skip a running domain, or to shut it down and start it again.
+        description: Whether to skip a running domain, to shut it down and start it again, or to grow its disk live.
         type: str
-        choices: [skip, restart]
+        choices: [skip, restart, live]
         default: skip
       disk_resize_if_saved:
         description: Whether to skip a domain with a saved state, or to wake it, shut it down and start it again.
@@ -94,7 +94,7 @@ argument_specs:
           if_running:
             description: What to do if this domain is running.
             type: str
-            choices: [skip, restart]
+            choices: [skip, restart, live]
           if_saved:
             description: What to do if this domain has a saved state.
             type: str
