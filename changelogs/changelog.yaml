@@ -125,6 +125,7 @@ releases:
           Long writes bypass the page cache on ext4, XFS and block devices.
         - >-
           The role ``host_setup`` also tries to install libdeflate and ISA-L, which make compressed images faster.
+          As an ad hoc command, it no longer prints every installed package.
         - >-
           ``ansible-doc`` lists the options of each format. The manual has a page of recipes and a glossary.
       bugfixes:

@@ -29,6 +29,16 @@ def test_check_mode_names_only_the_missing_packages(ansible):
     assert output.registered["sandbox"]["msg"] == "untried"
 
 
+def test_the_ad_hoc_command_shows_no_other_packages(ansible):
+    output = ansible.shell(
+        f"ansible localhost --check -e ansible_python_interpreter={ansible.python} -e host_setup_packages=bash,bas"
+        " -m include_role -a name=hermetic.disk.host_setup"
+    )
+
+    assert "installed bash" in output.text
+    assert "installed coreutils" not in output.text
+
+
 def test_it_fails_when_no_sandbox_can_start(ansible, python_with):
     ansible.python = python_with("construct")
 
@@ -39,7 +49,7 @@ def test_it_fails_when_no_sandbox_can_start(ansible, python_with):
 
 
 def test_a_faster_library_that_cannot_be_installed_stops_nothing(ansible):
-    listing = ["echo", "installed bash"]
+    listing = ["sh", "-c", "echo installed bash"]
     family = {"packages": ["bash"], "faster": ["not-a-package"], "list_installed": listing}
 
     output = ansible.play(ROLE, "--extra-vars", json.dumps({"host_setup_family": family}), ansible_pipelining=True)

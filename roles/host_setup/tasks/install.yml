@@ -1,23 +1,21 @@
 ---
 # Asking first means that a host that is ready needs no root, no package lists and no network. Unlike package_facts
 # and apt, this also works in check mode on a host without python3-apt.
-- name: List the installed packages
+- name: Ask which of the packages are installed
   ansible.builtin.command:
-    argv: "{{ host_setup_family.list_installed }}"
+    argv: "{{ host_setup_family.list_installed + host_setup_needed + host_setup_faster }}"
   register: host_setup_installed
   changed_when: false
+  failed_when: false  # Both dpkg-query and rpm fail if a package is missing.
   check_mode: false
+  when: (host_setup_needed + host_setup_faster) | length > 0
 
 - name: Find the missing packages
   ansible.builtin.set_fact:
-    host_setup_missing: >-
-      {{ (host_setup_wanted.split(',') | select if host_setup_wanted is string else host_setup_wanted)
-         | reject('in', host_setup_present) | list }}
-    host_setup_missing_faster: >-
-      {{ [] if host_setup_packages is defined else host_setup_family.faster | reject('in', host_setup_present) | list }}
+    host_setup_missing: "{{ host_setup_needed | reject('in', host_setup_present) | list }}"
+    host_setup_missing_faster: "{{ host_setup_faster | reject('in', host_setup_present) | list }}"
   vars:
-    host_setup_present: "{{ host_setup_installed.stdout | regex_findall('(?m)^installed (.+)$') }}"
-    host_setup_wanted: "{{ host_setup_packages | default(host_setup_family.packages) or [] }}"
+    host_setup_present: "{{ host_setup_installed.stdout | default('') | regex_findall('(?m)^installed (.+)$') }}"
 
 - name: Say what would be installed
   ansible.builtin.debug:
