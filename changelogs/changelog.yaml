@@ -137,6 +137,8 @@ releases:
           ``disk_merge`` dropped VM snapshots that did not include the merged disk. They now stay.
         - >-
           A file that replaced another one inherited libvirt's count of the old file's users.
+        - >-
+          After the block job of a live merge had ended, the reported progress stayed below 100%.
   1.1.0:
     objects:
       role:

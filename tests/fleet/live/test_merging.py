@@ -6,8 +6,9 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from ansible_collections.hermetic.disk.plugins.module_utils._host.task.progress import Progress
 from fleet.guests import assert_snapshots_true, checkpoints, incremental_backup, snapshot, with_live_snapshots
-from fleet.hypervisor import disk_xml, wait_for
+from fleet.hypervisor import BOOT_SECTOR, disk_xml, wait_for
 from fleet.volumes import Group, length_of
 from fleet.writer import FREE, SIZE, Writer
 from support.qemu import Disk, K, M, assert_same, fingerprint
@@ -101,6 +102,23 @@ def test_a_relative_name_stays_relative_and_rate_limit_and_progress_apply(libvir
     assert json.loads(progress.read_text())["phase"] == "done"
     web.assert_merged(top, base)
     assert top.info()["backing-filename"] == "base"
+
+
+def test_progress_is_complete_once_the_block_job_has_ended(libvirt, pool, engine, tmp_path, monkeypatch):
+    top = pool.create("base", SIZE).overlay("middle").write(0, M, 1).write(2 * M, M, 1).overlay("top")
+    libvirt.define("web", pool.folder, disk_xml(top.put(0, BOOT_SECTOR))).start()
+    progress, write, reports = tmp_path / "progress", Progress._write, []
+
+    def record(self, path):
+        write(self, path)
+        reports.append(json.loads(progress.read_text()))
+
+    monkeypatch.setattr(Progress, "_write", record)
+
+    engine("disk_merge", **LIVE, rate_limit="1M", progress_file=progress)
+
+    deleting = next(report for report in reports if report["phase"] == "destroy")
+    assert deleting["done"] == deleting["total"] > 0
 
 
 def test_a_volume_is_extended_and_a_device_that_the_guest_has_left_is_emptied(libvirt, pool, engine, group):

@@ -57,11 +57,15 @@ class Progress:
         """So many bytes are to be written next. A task of several jobs counts on from one to the other."""
         self._total = self._done + length
 
+    def complete(self) -> None:
+        """All that was expected has been written."""
+        self._done = self._total
+
     def enter(self, phase: Phase) -> None:
         self._log(phase)
         self._phase = self._phase and phase  # Without a phase, nothing is reported.
         if phase == "done":
-            self._done = self._total
+            self.complete()
         self._report()
 
     def advance(self, length: int, *, is_free: bool = False) -> None:

@@ -196,6 +196,7 @@ class Watch:
                 f"qemu's commit into {self._base} has ended without success. It may have been aborted, or have met a "
                 "full or failing disk. The domain's chain is sound. Run the task again.",
             )
+        self._task.progress.complete()  # The job has ended some time after the last look.
         self._await_release()
         for layer in disk.layers:  # qemu does not sync the child's new link.
             if layer.path:
