@@ -74,6 +74,7 @@ class Pull:
                     f"qemu's pull into {self._span.top} ended before it was complete, as when the storage is full. "
                     "The chain is as it was. Run the task again.",
                 )
+            self._task.progress.complete()  # The job has ended some time after the last look.
         else:
             self._note(0, outcome.bitmaps_dropped)  # So that no checkpoint outlives its bitmap.
             self._rebase()
