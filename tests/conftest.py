@@ -18,7 +18,7 @@ from support.runners import ROOT, EngineRunner, ModuleRunner  # noqa: E402
 _UNHURRIED = {"deadline": None, "database": None, "suppress_health_check": list(hypothesis.HealthCheck)}
 # Shrinking a failure takes minutes here, so only the long mode does it.
 hypothesis.settings.register_profile(
-    "quick", max_examples=40, derandomize=True, phases=[hypothesis.Phase.generate], **_UNHURRIED
+    "quick", max_examples=15, derandomize=True, phases=[hypothesis.Phase.generate], **_UNHURRIED
 )
 hypothesis.settings.register_profile("long", max_examples=1500, derandomize=False, print_blob=True, **_UNHURRIED)
 hypothesis.settings.load_profile("long" if os.environ.get("LONG") else "quick")
@@ -111,7 +111,8 @@ def pytest_configure():
 
 
 def pytest_collection_modifyitems(config, items):
-    if not os.environ.get("LONG"):
+    """`make test-syncs` needs every crash test, but not the many random cases of LONG."""
+    if not os.environ.get("LONG") and config.option.markexpr != "power_failure":
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("long")])
         items[:] = [item for item in items if not item.get_closest_marker("long")]
 

@@ -9,7 +9,7 @@ from support.operations import assert_settled, predicted_and_run
 from support.qemu import fingerprint
 
 
-@settings(max_examples=600 if LONG else 20)
+@settings(max_examples=600 if LONG else 10)
 @given(st.data())
 def test_compact(engine, data):
     with scratch() as folder:

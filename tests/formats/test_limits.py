@@ -11,6 +11,7 @@ from ansible_collections.hermetic.disk.plugins.module_utils._formats import devi
 from ansible_collections.hermetic.disk.plugins.module_utils._host.storage import chain
 from support import excess, vhd, vmdk
 from support.excess import descriptor, descriptor_chain, qcow2, qcow2_chain, with_bitmaps, with_snapshots
+from support.long import long_for
 from support.qemu import G, K, M, T
 
 SECONDS, MEMORY = 2, 256 * M
@@ -127,7 +128,10 @@ def is_quick_and_small(run, result):
     return is_quick and result.memory < MEMORY
 
 
-@pytest.mark.parametrize("cause", {**LIMITS, **DAMAGE})
+@pytest.mark.parametrize(
+    "cause",
+    long_for({**LIMITS, **DAMAGE}, "65536 updates", "1024 layers (VHDX)", "1024 layers (VMDK)", "1024 layers (VHD)"),
+)
 def test_a_refusal_is_quick_and_small(run, tmp_path, cause):
     (module, options), make = {**LIMITS, **DAMAGE}[cause]
     disk = make(tmp_path)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from support import qcow2
 from support.chains import assert_covers, draw_chain, fitted, scratch, sizes
 from support.crashes import LONG, survive
+from support.long import long_for
 from support.qemu import K, M, Qemu, assert_same, pattern
 
 
@@ -208,7 +209,16 @@ CASES = [
 
 
 @pytest.mark.power_failure
-@pytest.mark.parametrize("make", CASES)
+@pytest.mark.parametrize(
+    "make",
+    long_for(
+        CASES,
+        commit_that_grows_everything,
+        commit_through_a_short_layer,
+        grow_with_bitmaps_and_preallocation,
+        shrink_and_drop_refcount_blocks,
+    ),
+)
 def test_every_crash_state(engine, make, record_states):
     with scratch() as folder:
         record_states(make(Qemu(folder), engine).survive())

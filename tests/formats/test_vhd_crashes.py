@@ -9,6 +9,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from support.chains import fitted, scratch, sizes
 from support.crashes import LONG, Recording, survive
+from support.long import long_for
 from support.qemu import K, M, assert_same, pattern
 from support.vhd import Vhd, build, draw_vhd_chain, model
 
@@ -148,7 +149,19 @@ CASES = [
 
 
 @pytest.mark.power_failure
-@pytest.mark.parametrize("make", CASES)
+@pytest.mark.parametrize(
+    "make",
+    long_for(
+        CASES,
+        commit_past_a_layer,
+        commit_qcow2_into_a_growing_dynamic_disk,
+        commit_qcow2_into_a_growing_fixed_disk,
+        grow_over_a_longer_parent,
+        grow_with_preallocation,
+        merge_under_a_child,
+        shrink_and_move_the_table_back,
+    ),
+)
 def test_every_crash_state(engine, make, record_states):
     with scratch() as folder:
         record_states(make(folder, engine).survive())

@@ -7,6 +7,7 @@ import pytest
 from ansible_collections.hermetic.disk.plugins.module_utils._formats.extents import split
 from ansible_collections.hermetic.disk.plugins.module_utils._operations import measure
 from support import libvhdi, vhdx
+from support.long import long_for
 from support.operations import assert_settled
 from support.qemu import Disk, G, K, M, assert_same
 from support.vhdx import Vhdx
@@ -33,7 +34,7 @@ def digest_as_we_read(engine, disk):
     return digest.hexdigest()
 
 
-@pytest.mark.parametrize("name", CORPUS)
+@pytest.mark.parametrize("name", long_for(CORPUS, "qemu-iotests/iotest-dynamic-1G.vhdx"))
 def test_corpus_content_and_resize(engine, corpus, tmp_path, name):
     size, digest = CORPUS[name]
     disk = Vhdx(corpus(name))

@@ -7,6 +7,7 @@ from ansible_collections.hermetic.disk.plugins.module_utils._formats.vhdx import
 from support import libvhdi
 from support.chains import fitted, scratch
 from support.crashes import LONG, Recording, blamed_on, survive
+from support.long import long_for
 from support.qemu import G, K, M, assert_same, pattern
 from support.vhdx import BAT, FULL, ZERO, Vhdx, log_entry
 
@@ -169,7 +170,9 @@ MORE_CASES = [
 
 
 @pytest.mark.power_failure
-@pytest.mark.parametrize("make", CASES + MORE_CASES if LONG else CASES)
+@pytest.mark.parametrize(
+    "make", CASES + MORE_CASES if LONG else long_for(CASES, commit_a_differencing_disk, grow_past_the_bat)
+)
 def test_every_crash_state(engine, make, record_states):
     with scratch() as folder:
         record_states(make(folder, engine).survive())

@@ -12,7 +12,7 @@ import pytest
 from support.chains import scratch
 from support.forests import SIZE, SLOT, Forest
 
-FIRST, BEYOND = map(int, os.environ.get("FORESTS", "0:10000" if os.environ.get("LONG") else "0:100").split(":"))
+FIRST, BEYOND = map(int, os.environ.get("FORESTS", "0:10000" if os.environ.get("LONG") else "0:50").split(":"))
 BATCH = 50 if BEYOND - FIRST < 1000 else 250
 REFUSALS = {"has_dependents", "not_allowed", "unsupported", "invalid_argument", "not_found", "corrupt"}
 

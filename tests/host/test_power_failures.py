@@ -9,6 +9,7 @@ from ansible_collections.hermetic.disk.plugins.module_utils._formats.device impo
 from ansible_collections.hermetic.disk.plugins.module_utils._protocol.patches import Sync
 from support.chains import scratch
 from support.crashes import Recording, blamed_on, survive
+from support.long import long_for
 from support.qemu import K, Qemu, assert_same, pattern
 from support.vmdk import Vmdk, small_extents
 
@@ -75,7 +76,9 @@ def test_a_link_that_only_a_killed_merge_has_written_is_durable_before_the_old_p
 
 
 @pytest.mark.power_failure
-@pytest.mark.parametrize(("old", "new"), [(None, SPARSE), (None, FLAT), (FLAT, FLAT), (SPLIT, FLAT)])
+@pytest.mark.parametrize(
+    ("old", "new"), long_for([(None, SPARSE), (None, FLAT), (FLAT, FLAT), (SPLIT, FLAT)], (None, FLAT), (SPLIT, FLAT))
+)
 def test_a_new_image_is_whole_or_absent(engine, folder, record_states, old, new):
     source, disk = folder / "source", Vmdk(folder / "images/disk.vmdk")
     disk.path.parent.mkdir()

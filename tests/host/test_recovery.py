@@ -55,7 +55,9 @@ def names(folder):
     return sorted(path.name for path in folder.iterdir())
 
 
-@pytest.mark.parametrize("choice", [{}, {"keep": 0}, {"top": "2.qcow2", "base": "0.qcow2"}], ids=str)
+@pytest.mark.parametrize(
+    "choice", [{}, {"keep": 0}, pytest.param({"top": "2.qcow2", "base": "0.qcow2"}, marks=pytest.mark.long)], ids=str
+)
 def test_a_rerun_after_any_step_equals_an_undisturbed_run(engine, choice):
     def outcome(folder):
         disks = [Disk(folder / name) for name in names(folder)]

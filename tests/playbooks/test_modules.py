@@ -28,6 +28,7 @@ def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **varia
         "image_measure": {},
         "image_create": {"backing_file": "2.qcow2"},
         "image_convert": {"dest": copy, "target_format": "vhdx"},
+        "image_compare": {"other": copy},
         "image_rebase": {"backing_file": lower.path.name},
         "image_merge": {"ignore_dependents": True},  # The layer that the rebase has left aside.
         "image_resize": {"size": "6M"},
@@ -59,6 +60,7 @@ def run_every_module(ansible, qemu, prepare=lambda: None, keywords=None, **varia
     assert len(results["image_info"]["images"][0]["chain"]) == 3
     assert results["image_measure"]["required"] == measured[0]
     assert results["image_merge"]["chain"] == [str(top), str(base)]
+    assert results["image_compare"]["identical"]
     assert results["image_check"]["clean"]
     assert [image["name"] for image in results["repo_info"]["images"]] == ["disk", "then"]
     assert output.changed == 10

@@ -84,7 +84,8 @@ def returned_by(root, libvirt, pool):
 
     def note(module, **options):
         result = run.attempt(module, diff=True, **options)
-        del result["invocation"], result["warnings"]
+        result.pop("invocation", None)  # Newer versions of ansible-core leave it out.
+        del result["warnings"]
         found.update(_fields(f"{module} ({result.get('error_code', 'success')})", result))
 
     files, repo = Qemu(pool.folder / "files"), pool.folder / "repo"

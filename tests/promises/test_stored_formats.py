@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import sys
 
 import pytest
 from fleet.conftest import daemon, libvirt, pool  # noqa: F401
@@ -12,6 +13,19 @@ from support.runners import ROOT, ModuleRunner
 
 VERSION_1 = "9d409c48b168e83f3aa6871ac953f9aedbb46c9c"
 """Of both the journal and the repository."""
+AS_ON_DEBIAN = """
+import ctypes, os, runpy, sys
+vars(os).setdefault("copy_file_range", lambda *_: 0)  # It then copies by reading and writing.
+vars(os).setdefault("memfd_create", lambda name: ctypes.CDLL(None).memfd_create(name.encode(), 1))
+runpy.run_module(sys.argv.pop(1), run_name="__main__", alter_sys=True)
+"""
+
+
+class Released(ModuleRunner):
+    """The release needs two calls that some builds of Python lack. Its KVM sandbox does too."""
+
+    def attempt(self, module, **options):
+        return super().attempt(module, interpreter=(sys.executable, "-c", AS_ON_DEBIAN), sandbox="seccomp", **options)
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +46,7 @@ def released(tmp_path_factory):
     if archive.returncode:
         pytest.skip("this is no clone with the project's history")
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-    return ModuleRunner(folder)
+    return Released(folder)
 
 
 def version_in(folder):

@@ -10,6 +10,7 @@ import pytest
 from repository.site import PRIMITIVES, SIZE, SYSTEM_CALLS, Site, disk_of, start, was_killed
 from support.chains import scratch
 from support.crashes import Recording, blamed_on, survive
+from support.long import long_for
 from support.qemu import Disk, assert_same
 
 POINTS = PRIMITIVES + SYSTEM_CALLS if os.environ.get("LONG") else SYSTEM_CALLS
@@ -149,7 +150,7 @@ POWER_CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", long_for(CASES, "snapshot of raw", "convert"))
 def test_a_kill_at_any_point_loses_nothing_and_leaves_no_garbage(repo, tmp_path, record_states, case):
     prepare, act, outcome = CASES[case]
     prepare(repo) if prepare else repo.folder.mkdir()
@@ -179,7 +180,7 @@ def test_a_kill_at_any_point_loses_nothing_and_leaves_no_garbage(repo, tmp_path,
 
 
 @pytest.mark.power_failure
-@pytest.mark.parametrize("case", POWER_CASES)
+@pytest.mark.parametrize("case", long_for(POWER_CASES, "create", "convert"))
 def test_a_power_failure_loses_nothing_and_leaves_no_garbage(engine, record_states, case):
     prepare, act, outcome = POWER_CASES[case]
     with scratch() as folder:

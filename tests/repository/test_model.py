@@ -209,7 +209,7 @@ def test_every_image_reads_as_the_model_says(engine, other, record_states):
     other.snapshot("far", "below")
     other.write("far", (50, 100, 8))
     kills = []
-    examples, steps = (40, 40) if os.environ.get("LONG") else (5, 20)
+    examples, steps = (40, 40) if os.environ.get("LONG") else (3, 20)
 
     run_state_machine_as_test(
         lambda: Life(engine, other, kills), settings=settings(max_examples=examples, stateful_step_count=steps)

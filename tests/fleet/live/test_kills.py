@@ -16,11 +16,12 @@ from fleet.hypervisor import wait_for
 from fleet.live.steps import LIVE, LONG, at_each_step
 from fleet.test_interruptions import Killed
 from fleet.writer import FREE, Writer
+from support.long import long_for
 from support.qemu import K, Qemu
 
 
 class TestKills:
-    @pytest.mark.parametrize("victim", ["module", "libvirtd"])
+    @pytest.mark.parametrize("victim", long_for(["module", "libvirtd"], "libvirtd"))
     def test_each_run_is_cut_one_step_further_on(self, libvirt, pool, engine, victim):
         web, seen = Writer(libvirt, pool), []
 
@@ -164,7 +165,7 @@ class TestKills:
             mock.patch.object(programs, "output", first_suspend_is_slow),
             mock.patch.object(hold, "_keep", first_hold_is_short),
         ):
-            result = engine("disk_merge", **{**LIVE, "max_pause": 60}, keep=0)
+            result = engine("disk_merge", **{**LIVE, "max_pause": 10}, keep=0)
 
         assert (set(states), sum("suspending" in line for line in result.log)) == ({"paused"}, 2)
 

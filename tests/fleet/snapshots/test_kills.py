@@ -62,13 +62,11 @@ def revert_and_save(web):
 
 OPERATIONS = [take, delete_inner, delete_newest, delete_all, delete_shared, delete_branch, revert, revert_and_save]
 IN_EVERY_RUN = {
-    ("take", "off"): 1,
-    ("take", "running"): 2,
-    ("delete_all", "off"): 5,
-    ("delete_newest", "running"): 7,
+    ("take", "off"): 2,
+    ("delete_all", "off"): 11,
     ("delete_shared", "paused"): 5,
-    ("revert", "running"): 5,
-    ("revert_and_save", "off"): 5,
+    ("revert", "running"): 9,
+    ("revert_and_save", "off"): 7,
 }
 """The short run takes only these, and only each so-manyth step."""
 

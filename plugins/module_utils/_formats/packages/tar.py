@@ -79,7 +79,8 @@ class _File:
         if length < 0:
             raise ValueError
         self._spent += length
-        if length > _LONGEST_HEADER or self._spent > _MOST_FOR_HEADERS:
+        # Newer versions of tarfile read a longer header in pieces of just this length.
+        if length >= _LONGEST_HEADER or self._spent > _MOST_FOR_HEADERS:
             raise _too_many(self._reader, f"{_MOST_FOR_HEADERS // MIB} MiB of headers, or 1 MiB in one")
         self.last_asked, self.last_read = length, self._reader.read(self._position, length)
         self._position += len(self.last_read)
