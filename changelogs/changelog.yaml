@@ -115,6 +115,8 @@ releases:
           manages its bitmaps. ``image_amend`` changes its ``compat``, ``lazy_refcounts`` and ``refcount_bits``.
       minor_changes:
         - >-
+          The role ``disk_resize`` takes ``live`` for ``if_running``, as its module does.
+        - >-
           A qcow2 image with LUKS can be grown, measured, checked and repaired without its key. ``disk_merge`` merges it
           while its VM runs.
         - >-
@@ -129,6 +131,10 @@ releases:
         - >-
           ``ansible-doc`` lists the options of each format. The manual has a page of recipes and a glossary.
       bugfixes:
+        - >-
+          A commit of small writes read its overlay twice if that was not in the page cache.
+        - >-
+          Tasks crashed on builds of Python that lack ``os.memfd_create`` or ``os.copy_file_range``.
         - >-
           On a managed host with Python 3.9, every task failed with ``sandbox_unavailable``.
         - >-
