@@ -1,7 +1,7 @@
 #!/bin/bash
 # Usage: pytest.sh PYTHON [ARGUMENT...]
-# Runs pytest. Where /dev/kvm is not usable, tests marked `kvm` run in the nested kernel instead. Each takes some twenty
-# seconds there, so only LONG runs them all.
+# Runs pytest. Where /dev/kvm is not usable, the tests marked `kvm` need the nested kernel. Each takes some twenty
+# seconds there, so they then run only if LONG is set.
 set -euo pipefail
 # Container images often set these. Each module would then be compiled anew, or read from its pipe a byte at a time.
 unset PYTHONDONTWRITEBYTECODE PYTHONUNBUFFERED
@@ -11,15 +11,12 @@ pytest=("$1" -m pytest -n 3 --dist worksteal "${@:2}")
 if [[ -c /dev/kvm ]] && (: <>/dev/kvm) 2>/dev/null; then
   exec "${pytest[@]}"
 fi
-"${pytest[@]}" -m "not kvm"
-# The nested kernel starts with an empty environment.
-nested=("$(dirname "$0")/nested.sh" env CURRENT_TREE="${CURRENT_TREE:-}")
-if [[ ${LONG:-} ]]; then
-  echo "/dev/kvm is not usable here, so the tests marked kvm run under software emulation."
-  "${nested[@]}" "${pytest[@]}" -m kvm || (($? == 5))  # 5 means that none of the chosen tests is marked kvm.
-else
-  echo "/dev/kvm is not usable here. Of the tests marked kvm, two run under software emulation, and the others are SKIPPED."
-  echo "make test-long runs them all."
-  "${nested[@]}" "$1" -m pytest tests/sandbox/test_kvm.py::test_the_code_really_runs_in_the_guest \
-    'tests/sandbox/test_takeover.py::test_a_granted_write_lands[kvm]'
+if [[ -z ${LONG:-} ]]; then
+  "${pytest[@]}" -m "not kvm"
+  echo "SKIPPED: the tests marked kvm, since /dev/kvm is not usable here. make test-nested runs those of the sandbox."
+  exit
 fi
+echo "/dev/kvm is not usable here. The tests marked kvm will run afterwards, under software emulation."
+"${pytest[@]}" -m "not kvm"
+# The nested kernel starts with an empty environment. Status 5 means that none of the chosen tests is marked kvm.
+"$(dirname "$0")/nested.sh" env CURRENT_TREE="${CURRENT_TREE:-}" "${pytest[@]}" -m kvm || (($? == 5))

@@ -170,6 +170,7 @@ def test_the_playbook_merges_live_unless_it_is_given_the_variables_of_cold_merge
     web.assert_merged(web.layers[2], web.layers[0])
 
 
+@pytest.mark.long
 def test_max_hosts_limits_how_many_hosts_merge_at_once(ansible, qemu):
     """All three are this machine, and have the same disk. Side by side, two would find it in use."""
     top = qemu.chain(3)[-1]

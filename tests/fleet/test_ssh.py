@@ -86,6 +86,7 @@ def test_the_next_run_completes_what_a_lost_connection_or_host_has_left(ansible,
         assert not base.check().corruptions
 
 
+@pytest.mark.long
 def test_of_two_hosts_that_race_for_a_chain_one_wins(ansible, hosts, tmp_path):
     base, middle, top = chain_in(tmp_path / "shared")
     content, rivals = top.content(), hosts[:2]

@@ -95,6 +95,7 @@ def test_every_crash_state(engine, make, record_states):
 @pytest.mark.power_failure
 @settings(max_examples=40 if LONG else 2)
 @given(st.data())
+@pytest.mark.long
 def test_random_chains(engine, record_states, data):
     with scratch() as folder:
         *parents, top = draw_chain(data.draw, folder, data.draw(st.integers(1, 2)), largest=256 * K)

@@ -215,6 +215,7 @@ CASES = [
         CASES,
         commit_that_grows_everything,
         commit_through_a_short_layer,
+        commit_with_a_bitmap,
         grow_with_bitmaps_and_preallocation,
         shrink_and_drop_refcount_blocks,
     ),
@@ -274,6 +275,7 @@ def test_the_simulator_catches_a_removed_sync(engine, sync):
 @pytest.mark.power_failure
 @settings(max_examples=60 if LONG else 3)
 @given(st.data())
+@pytest.mark.long
 def test_random_chains(engine, record_states, data):
     with scratch() as folder:
         layers = draw_chain(data.draw, folder, data.draw(st.integers(2, 3)), largest=256 * K)

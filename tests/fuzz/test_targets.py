@@ -29,7 +29,8 @@ def run_openings(name, seconds=10):
 def test_the_properties_hold(name):
     run, outcomes = target(name), set()
 
-    @settings(max_examples=5 * settings().max_examples)
+    # Few random messages are so harmless that the decoder gets to its end.
+    @settings(max_examples=max(1000 if name == "decoder" else 200, 5 * settings().max_examples))
     @given(st.randoms(use_true_random=True), st.integers(8, 32))
     def attempt(random, length):
         with bounded(seconds=10):

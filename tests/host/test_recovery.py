@@ -56,7 +56,13 @@ def names(folder):
 
 
 @pytest.mark.parametrize(
-    "choice", [{}, {"keep": 0}, pytest.param({"top": "2.qcow2", "base": "0.qcow2"}, marks=pytest.mark.long)], ids=str
+    "choice",
+    [
+        pytest.param({}, marks=pytest.mark.long),
+        {"keep": 0},
+        pytest.param({"top": "2.qcow2", "base": "0.qcow2"}, marks=pytest.mark.long),
+    ],
+    ids=str,
 )
 def test_a_rerun_after_any_step_equals_an_undisturbed_run(engine, choice):
     def outcome(folder):

@@ -110,6 +110,7 @@ def test_even_an_empty_clone_is_not_given_up_for_a_protected_template(qemu, engi
     engine.refused("not_allowed", module, path=clone, base=template, **options)
 
 
+@pytest.mark.long
 def test_a_chain_of_a_thousand_layers(qemu, run):
     """qemu-img makes only the first overlay. The others are copies of it with the next name in their header."""
     base = qemu.create("0000", M, cluster_size=4 * K).write(0, M, 1)

@@ -150,7 +150,7 @@ POWER_CASES = {
 }
 
 
-@pytest.mark.parametrize("case", long_for(CASES, "snapshot of raw", "convert"))
+@pytest.mark.parametrize("case", long_for(CASES, "snapshot of raw", "convert", "copy", "merge down into raw"))
 def test_a_kill_at_any_point_loses_nothing_and_leaves_no_garbage(repo, tmp_path, record_states, case):
     prepare, act, outcome = CASES[case]
     prepare(repo) if prepare else repo.folder.mkdir()

@@ -30,6 +30,7 @@ def build(repo, count):
 
 
 @pytest.mark.parametrize(("verify", "most"), [(False, 10_000), (True, 10_000 if os.environ.get("LONG") else 500)])
+@pytest.mark.long
 def test_repo_info_is_linear(tmp_path, engine, verify, most):
     seconds = {}
     for count in (most // 10, most):

@@ -109,6 +109,7 @@ def test_inner_layers_and_then_the_active_one(libvirt, pool, engine):
     web.assert_merged(base)
 
 
+@pytest.mark.long
 def test_a_commit_below_what_the_definition_spells_out(libvirt, pool, run):
     """libvirt by itself would then take the whole chain out of the definition, with its secrets."""
     web = Vault(libvirt, pool, "ppEE", spelled=2)

@@ -114,7 +114,7 @@ class TestKills:
                     break
             assert point > 20
 
-    @pytest.mark.parametrize("victims", ["module", "module and libvirtd", "module and its keeper"])
+    @pytest.mark.parametrize("victims", long_for(["module", "module and libvirtd", "module and its keeper"], "module"))
     def test_a_real_kill_inside_the_pivot_does_not_leave_the_guest_paused(
         self, libvirt, pool, engine, run, tmp_path, victims
     ):

@@ -66,7 +66,6 @@ IN_EVERY_RUN = {
     ("delete_all", "off"): 11,
     ("delete_shared", "paused"): 5,
     ("revert", "running"): 9,
-    ("revert_and_save", "off"): 7,
 }
 """The short run takes only these, and only each so-manyth step."""
 
@@ -247,6 +246,7 @@ class TestLibvirtMissesTheSwitch:
 
 
 @pytest.mark.parametrize("operation", OPERATIONS if LONG else [take])
+@pytest.mark.long
 def test_libvirtd_is_killed_before_any_step(machine, libvirt, operation):
     for number in itertools.count(0, 2 if LONG else 3):
         web = machine(disks=2, state="running", guest=True)

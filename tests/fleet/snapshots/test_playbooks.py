@@ -105,6 +105,7 @@ def test_nightly_rotation(ansible, domain, tmp_path, example):
 
 
 @runs("roles/snapshots/README.md")
+@pytest.mark.long
 def test_the_role_prunes_only_the_domains_whose_snapshot_was_taken(ansible, domain, tmp_path, example):
     db = domain("db1", nights("nightly-", 20, 10))
     mixed, scratch = domain("mixed", nights("nightly-", 4, 3, 2, 1)), domain("scratch", {})
