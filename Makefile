@@ -78,7 +78,7 @@ test-nested: test-tools ## Run the sandbox tests and a real merge on stock kvm-a
 fuzz: test-tools .venv/requirements-fuzz.installed ## Fuzz each parser and the host's decoder for ten minutes; FUZZ=--help
 	PYTHONPATH=collections:tests python -m fuzz $(FUZZ)
 
-bench: test-tools ## Time the modules against qemu-img 10. Needs root, /dev/kvm and 60 GiB; BENCH=--help lists the options
+bench: test-tools ## Time the modules against qemu-img 10. Needs root, 60 GiB, and /dev/kvm or SANDBOX=seccomp; BENCH=--help lists the options
 	tree=$$(scripts/current-tree.sh $(CURRENT_TREE)) && python -m benchmarks --peer $$tree/bin $(BENCH)
 
 bench-live: test-tools ## Time a live merge against virsh blockcommit, and a run over 200 domains. Needs 5 GiB

@@ -32,7 +32,7 @@ class Cost(NamedTuple):
 
 
 def module_command(module: str, options: dict[str, object], arguments: Path) -> list[str]:
-    arguments.write_text(json.dumps({"ANSIBLE_MODULE_ARGS": {"sandbox": "kvm", **options}}))
+    arguments.write_text(json.dumps({"ANSIBLE_MODULE_ARGS": {"sandbox": os.environ.get("SANDBOX", "kvm"), **options}}))
     return [sys.executable, "-m", f"ansible_collections.hermetic.disk.plugins.modules.{module}", str(arguments)]
 
 
