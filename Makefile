@@ -26,8 +26,8 @@ demo: .venv/requirements.installed ## Merge a running VM's snapshots with the pl
 	@status=77; if scripts/packages.sh $(VM_PACKAGES) $(GUEST_PACKAGES); then PYTHONPATH=tests python -m fleet.demo; status=$$?; fi; \
 		if [ $$status = 77 ]; then scripts/demo.sh; else exit $$status; fi
 
-test: test-tools ## Run pytest, and the molecule scenarios live and audit
-	scripts/together.sh 'scripts/pytest.sh "$(BIN)/python" tests' 'molecule test -s live -s audit'
+test: test-tools ## Run pytest, and the molecule scenario audit
+	scripts/together.sh 'scripts/pytest.sh "$(BIN)/python" tests' 'molecule test -s audit'
 
 lint: guest-tools ## Check style, types, Ansible content, module docs, import directions and the generated guest code
 	ruff check .

@@ -105,6 +105,7 @@ def test_the_role_cold_merge(ansible, domain, tmp_path, example):
 
 
 @runs("roles/disk_merge/README.md")
+@pytest.mark.long
 def test_the_role_disk_merge(ansible, domain, libvirt, pool, tmp_path, example):
     mail, named_all = domain("mail"), domain("all")
     web, wiki = (Writer(libvirt, Qemu(pool.folder / name), name=name) for name in ("web", "wiki"))

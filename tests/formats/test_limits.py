@@ -130,7 +130,14 @@ def is_quick_and_small(run, result):
 
 @pytest.mark.parametrize(
     "cause",
-    long_for({**LIMITS, **DAMAGE}, "65536 updates", "1024 layers (VHDX)", "1024 layers (VMDK)", "1024 layers (VHD)"),
+    long_for(
+        {**LIMITS, **DAMAGE},
+        "65536 updates",
+        "65536 extent files",
+        "1024 layers (VHDX)",
+        "1024 layers (VMDK)",
+        "1024 layers (VHD)",
+    ),
 )
 def test_a_refusal_is_quick_and_small(run, tmp_path, cause):
     (module, options), make = {**LIMITS, **DAMAGE}[cause]
