@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from .._formats.chain import chain_of, tables_of
 from .._formats.device import Host
+from .._formats.image import Image
 from .._protocol.changes import ContinueBitmapsOutcome, ContinueBitmapsRequest, DropBitmapsOutcome, DropBitmapsRequest
 from .._protocol.patches import Patch
 from .._protocol.requests import ImageFile
@@ -39,3 +40,10 @@ class DropBitmaps(Change):
 
     def outcome(self) -> DropBitmapsOutcome:
         return DropBitmapsOutcome(self._names)
+
+
+def uneven_bitmaps(chain: Sequence[Image], size: int) -> list[str]:
+    """Those with a lower part of another size once the newest layer has `size`. qemu cannot join them for a backup."""
+    own = {bitmap.name for bitmap in chain[0].bitmaps() if bitmap.is_valid}
+    lower = [image for image in chain[1:] if own and image.size != size]
+    return sorted(own.intersection(bitmap.name for image in lower for bitmap in image.bitmaps()))

@@ -12,6 +12,7 @@ from .._protocol.changes import InternalSnapshot, SnapshotOutcome, SnapshotReque
 from .._protocol.errors import Code
 from .._protocol.patches import Patch
 from .._protocol.requests import ImageFile
+from .bitmaps import uneven_bitmaps
 from .edit import Edit
 
 _LISTED = 10
@@ -116,7 +117,11 @@ class _Revert(_SnapshotEdit):
 
     def outcome(self) -> SnapshotOutcome:
         outcome = self._leaving([self._described(entry) for entry in self._entries])
-        return outcome._replace(reverts=self._reverts, new_size=self._layer.size, uneven_bitmaps=self._uneven_bitmaps())
+        return outcome._replace(
+            reverts=self._reverts,
+            new_size=self._layer.size,
+            uneven_bitmaps=uneven_bitmaps(self.images, self._layer.size) if self._resizes else [],
+        )
 
     def warnings(self) -> Iterator[str]:
         if self._reverts and self._entry.vm_state_size:
@@ -127,11 +132,6 @@ class _Revert(_SnapshotEdit):
 
     def layers_after(self, index: int) -> Sequence[Layer]:
         return self.images[index:] if index else [self._layer, *self.images[1:]]
-
-    def _uneven_bitmaps(self) -> list[str]:
-        own = {bitmap.name for bitmap in self._image.bitmaps() if bitmap.is_valid} if self._resizes else set()
-        lower = [image for image in self.images[1:] if own and image.size != self._layer.size]
-        return sorted(own.intersection(bitmap.name for image in lower for bitmap in image.bitmaps()))
 
 
 def edit_snapshot(host: Host, file: ImageFile, request: SnapshotRequest) -> Edit:

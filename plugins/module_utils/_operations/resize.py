@@ -15,6 +15,7 @@ from .._protocol.errors import Code
 from .._protocol.patches import Patch
 from .._protocol.requests import ImageFile
 from .._protocol.units import MAX_SIZE, round_up, show_size
+from .bitmaps import uneven_bitmaps
 from .change import Change
 
 
@@ -68,7 +69,7 @@ class Resize(Change):
             new_size=self._new,
             grows=self._grows,
             affects_children=self._cuts_data or self.breaks_link(0, self._image.format),
-            uneven_bitmaps=self._uneven_bitmaps(),
+            uneven_bitmaps=uneven_bitmaps(self.images, self._new) if self._resizes else [],
         )
 
     def layers_after(self, index: int) -> Sequence[Layer]:
@@ -76,12 +77,6 @@ class Resize(Change):
 
     def breaks_link(self, index: int, child_format: str) -> bool:
         return not index and self._resizes and self._image.breaks_link(child_format, self._new)
-
-    def _uneven_bitmaps(self) -> list[str]:
-        """Those with a part in a lower layer of another size. qemu cannot join such parts for a backup."""
-        own = {bitmap.name for bitmap in self._image.bitmaps() if bitmap.is_valid} if self._resizes else set()
-        lower = [image for image in self.images[1:] if own and image.size != self._new]
-        return sorted(own.intersection(bitmap.name for image in lower for bitmap in image.bitmaps()))
 
     def _guard_shrink(self) -> None:
         image, request = self._image, self._request

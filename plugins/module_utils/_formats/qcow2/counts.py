@@ -130,8 +130,11 @@ class Counts:
         while True:
             number, start = divmod(cluster, CHUNK)
             chunk = self._chunk(number)
-            stop = CHUNK if isinstance(chunk, bytearray) else min(CHUNK, start + _WIDE_STEP)
-            found = chunk.find(0, start) - start if isinstance(chunk, bytearray) else flags(chunk[start:stop]).find(0)
+            if isinstance(chunk, bytearray):
+                stop, found = CHUNK, chunk.find(0, start) - start
+            else:
+                stop = min(CHUNK, start + _WIDE_STEP)
+                found = flags(chunk[start:stop]).find(0)
             if found >= 0:
                 return cluster + found
             cluster += stop - start
